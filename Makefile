@@ -1,0 +1,52 @@
+BIN := .venv/bin
+CURRENT := .venv-current
+MPIEXEC ?= mpiexec
+
+# Open MPI refuses to run as root, or with more ranks than cores, unless told otherwise.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+.PHONY: setup example test lint test-current benchmark clean
+
+setup: .venv/has-plot
+
+.venv/has-%: pyproject.toml .ci/setup
+	.ci/setup $*
+	touch $@
+
+example: setup
+	mkdir -p build/example
+	$(MPIEXEC) -n 2 $(BIN)/vkshpc simulate examples/trap.toml -o build/example/trace.h5 --overwrite
+	$(MPIEXEC) -n 2 $(BIN)/vkshpc invert build/example/trace.h5 -o build/example/result.h5 --overwrite
+	$(MPIEXEC) -n 2 $(BIN)/vkshpc verify build/example/trace.h5 build/example/result.h5
+
+test: .venv/has-test
+	$(BIN)/python -m pytest $(TESTS)
+
+lint: .venv/has-lint
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+# The tests on PyPI's newest PETSc, SLEPc, NumPy and (serial) h5py. PETSc is built from source, once.
+test-current: $(CURRENT)/has-petsc
+	$(CURRENT)/bin/python -m pip install -q -e '.[test]'
+	$(CURRENT)/bin/python -m pytest $(TESTS)
+
+$(CURRENT)/has-petsc: export PETSC_CONFIGURE_OPTIONS ?= --with-fc=0 --with-debugging=0
+$(CURRENT)/has-petsc: | setup
+	$(BIN)/python -m venv $(CURRENT)
+	$(CURRENT)/bin/python -m pip install -q --upgrade pip setuptools wheel cython patchelf numpy mpi4py
+	for package in petsc petsc4py slepc slepc4py; do \
+		env -u PETSC_DIR -u SLEPC_DIR PATH="$(abspath $(CURRENT))/bin:$$PATH" \
+			$(CURRENT)/bin/python -m pip install -q --no-build-isolation $$package || exit 1; \
+	done
+	touch $@
+
+benchmark: setup
+	$(BIN)/python benchmarks/run.py $(BENCHMARKS)
+
+clean:
+	rm -rf build .venv $(CURRENT) *.egg-info

@@ -1,0 +1,37 @@
+"""The errors that users see. Each is raised on all ranks at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class VkshpcError(Exception):
+    """A failure with a known cause, such as a full disk or a solver that did not converge."""
+
+    exit_status = 1
+
+
+class InputError(VkshpcError):
+    """A file, an argument or the installation cannot be used as it is."""
+
+    exit_status = 2
+
+
+class NotFollowedError(VkshpcError):
+    """No potential was found that reproduces the density."""
+
+    exit_status = 3
+
+
+class Interrupted(VkshpcError):
+    """A signal ended the run, after a checkpoint. The status is EX_TEMPFAIL of sysexits.h."""
+
+    exit_status = 75
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    known = list(known)
+    close = get_close_matches(word, known, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -1,0 +1,67 @@
+"""The density, its time derivatives and the current of a set of orbitals with occupations f."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..parallel.backend import Array, logged
+from ..parallel.shell import Linear
+from .lattice import Lattice
+
+
+class Motion(NamedTuple):
+    """n, n' and n'' at one time."""
+
+    density: Array
+    rate: Array
+    acceleration: Array
+
+
+def real_product(occupations: Array, first: Array, second: Array) -> Array:
+    """sum_j f_j Re(conj(a_j) b_j)."""
+    shape = (2 * len(first), first[0, 0].size)
+    return np.asarray(occupations.repeat(2) @ (first * second).reshape(shape)).reshape(first.shape[2:])
+
+
+def imaginary_product(occupations: Array, first: Array, second: Array) -> Array:
+    """sum_j f_j Im(conj(a_j) b_j)."""
+    shape = (2 * len(first), first[0, 0].size)
+    weights = np.outer(occupations, (1.0, -1.0)).ravel()
+    return np.asarray(weights @ (first * second[:, ::-1]).reshape(shape)).reshape(first.shape[2:])
+
+
+def density_of(orbitals: Array, occupations: Array) -> Array:
+    """n = sum f |c|^2."""
+    return np.asarray(np.einsum("j,jp...,jp...->...", occupations, orbitals, orbitals))
+
+
+def density_rate(lattice: Lattice, orbitals: Array, occupations: Array) -> Array:
+    """n' = 2 sum f Im(conj(c) Tc)."""
+    return 2 * imaginary_product(occupations, orbitals, lattice.kinetic(orbitals))
+
+
+@logged("VksDensities")
+def motion_of(lattice: Lattice, hamiltonian: Linear, orbitals: Array, occupations: Array) -> Motion:
+    """n, n' = 2 sum f Im(conj(c) Hc) and n'' = 2 sum f (|Hc|^2 - Re(conj(c) HHc)).
+
+    With H = T + v this is n'' = q + K v. With H = T it is the free acceleration q.
+    """
+    density, rate, acceleration = np.zeros((3, *orbitals.shape[2:]))
+    for batch in lattice.layout.batches(len(orbitals), 2):
+        c, f = orbitals[batch], occupations[batch]
+        once = hamiltonian(c)
+        density += real_product(f, c, c)
+        rate += imaginary_product(2 * f, c, once)
+        acceleration += real_product(2 * f, once, once) - real_product(2 * f, c, hamiltonian(once))
+    return Motion(density, rate, acceleration)
+
+
+def current_of(lattice: Lattice, orbitals: Array, occupations: Array) -> Array:
+    """j = sum f Im(conj(c) grad c), shaped (D, *block)."""
+    current = np.zeros((lattice.dimension, *orbitals.shape[2:]))
+    for batch in lattice.layout.batches(len(orbitals), 2):
+        for component, slope in zip(current, lattice.gradient(orbitals[batch]), strict=True):
+            component += imaginary_product(occupations[batch], orbitals[batch], slope)
+    return current

@@ -1,0 +1,87 @@
+"""A grid spread over ranks, with the operators that act along its axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+
+from ..parallel.backend import Array
+from ..parallel.layout import Layout
+from ..parallel.team import Team
+from .grid import Grid
+from .kinetic import gradient_matrix, kinetic_matrix
+
+
+class Lattice:
+    def __init__(self, team: Team, grid: Grid) -> None:
+        self.team, self.grid, self.dimension = team, grid, len(grid.axes)
+        self.layout = Layout(team, grid.shape)
+        self._axes = list(zip(grid.shape, grid.spacings, strict=True))
+        self.kinetic_matrices = [kinetic_matrix(grid.kinetic, *axis) for axis in self._axes]
+        self.kinetic_diagonal = float(sum(matrix[0, 0] for matrix in self.kinetic_matrices))
+
+    @cached_property
+    def kinetic_limit(self) -> float:
+        """The largest eigenvalue of T: the fastest frequency of free motion on the lattice."""
+        return float(sum(np.linalg.eigvalsh(matrix)[-1] for matrix in self.kinetic_matrices))
+
+    @cached_property
+    def gradient_matrices(self) -> list[Array]:
+        return [gradient_matrix(self.grid.kinetic, *axis) for axis in self._axes]
+
+    def coordinates(self) -> list[Array]:
+        """The coordinates of this rank's block, one broadcastable array an axis."""
+        return [axis[index] for axis, index in zip(self.grid.axes, self.layout.indices(), strict=True)]
+
+    def place_of_peak(self, field: Array) -> tuple[float, ...]:
+        return self.grid.position(self.layout.peak_index(field))
+
+    def multiply_lines(self, matrix: Array, lines: Array, add_to: Array | None = None) -> Array:
+        """A matrix times every line of (before, length, after), as one or a batch of gemm calls."""
+        before, length, after = lines.shape
+        self.team.count_flops(2 * length * lines.size)
+        if add_to is not None and lines.size and after == 1:
+            rows, out = lines.reshape(before, length), add_to.reshape(before, length)
+            dgemm(1.0, matrix.T, rows.T, 1.0, out.T, trans_a=True, overwrite_c=True)
+            return add_to
+        product = (lines[:, :, 0] @ matrix.T)[:, :, None] if after == 1 else matrix @ lines
+        if add_to is None:
+            return np.asarray(product)
+        add_to += product.reshape(add_to.shape)
+        return add_to
+
+    def along(self, axis: int, matrix: Array, fields: Array) -> Array:
+        """Apply a matrix along one axis of stacked fields."""
+        return self.layout.blocks(axis, self.multiply_lines(matrix, self.layout.lines(axis, fields)), fields.shape)
+
+    def sum_along(self, matrices: Sequence[Array], fields: Array, axes: Sequence[int] | None = None) -> Array:
+        """Apply the Kronecker sum of one matrix an axis, or its terms for `axes` alone."""
+        first, *others = range(self.dimension) if axes is None else axes
+        total = self.along(first, matrices[first], fields)
+        for axis in others:
+            if axis in self.layout.pencils:
+                total += self.along(axis, matrices[axis], fields)
+            else:
+                self.multiply_lines(matrices[axis], self.layout.lines(axis, fields), add_to=total)
+        return total
+
+    def product_along(self, matrices: Sequence[Array], fields: Array) -> Array:
+        """Apply the Kronecker product of one matrix an axis."""
+        for axis, matrix in enumerate(matrices):
+            fields = self.along(axis, matrix, fields)
+        return fields
+
+    def kinetic(self, fields: Array) -> Array:
+        return self.sum_along(self.kinetic_matrices, fields)
+
+    def hamiltonian(self, potential: Array, fields: Array) -> Array:
+        """(T + v) c."""
+        product = self.kinetic(fields)
+        product += potential * fields
+        return product
+
+    def gradient(self, fields: Array) -> Array:
+        return np.array([self.along(axis, matrix, fields) for axis, matrix in enumerate(self.gradient_matrices)])

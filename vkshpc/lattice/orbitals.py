@@ -1,0 +1,53 @@
+"""Linear algebra on sets of orbitals, stored as (N, 2, *block)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..parallel.backend import Array
+from ..parallel.layout import Layout
+
+
+def from_complex(orbitals: Array) -> Array:
+    return np.stack([orbitals.real, orbitals.imag], axis=1).astype(float, copy=False)
+
+
+def to_complex(orbitals: Array) -> Array:
+    return np.asarray(orbitals[:, 0] + 1j * orbitals[:, 1])
+
+
+def rotated(orbitals: Array, cosine: Array, sine: Array) -> Array:
+    """exp(i theta) c, given the cosine and sine of one field theta, or of one an orbital."""
+    result = np.empty_like(orbitals)
+    real, imaginary = orbitals[:, 0], orbitals[:, 1]
+    np.subtract(cosine * real, sine * imaginary, out=result[:, 0])
+    np.add(sine * real, cosine * imaginary, out=result[:, 1])
+    return result
+
+
+def with_phase(orbitals: Array, phase: Array) -> Array:
+    return rotated(orbitals, np.cos(phase), np.sin(phase))
+
+
+def overlaps(layout: Layout, orbitals: Array) -> Array:
+    """S_jk = <c_j | c_k>."""
+    parts = orbitals.reshape(2 * len(orbitals), layout.local_size)
+    gram = layout.team.sum(parts @ parts.T)
+    return np.asarray(gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2]))
+
+
+def orthonormality_error(layout: Layout, orbitals: Array) -> float:
+    return float(abs(overlaps(layout, orbitals) - np.eye(len(orbitals))).max())
+
+
+def mixed(orbitals: Array, matrix: Array) -> Array:
+    """The orbitals sum_j c_j A_jk, for a complex square matrix A."""
+    real_form = np.kron(matrix.T.real, np.eye(2)) + np.kron(matrix.T.imag, [[0, -1], [1, 0]])
+    parts = orbitals.reshape(len(real_form), orbitals[0, 0].size)
+    return np.asarray(real_form @ parts).reshape(orbitals.shape)
+
+
+def inverse_root(overlap: Array) -> Array:
+    """S^(-1/2): mixing by it gives the nearest orthonormal set (Loewdin)."""
+    values, vectors = np.linalg.eigh(overlap)
+    return np.asarray((vectors / np.sqrt(values)) @ vectors.conj().T)

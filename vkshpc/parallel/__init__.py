@@ -1,0 +1,1 @@
+"""Ranks, the layout of fields over them, and the bridge to PETSc."""

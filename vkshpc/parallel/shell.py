@@ -1,0 +1,98 @@
+"""Functions of local arrays, dressed as PETSc matrices, preconditioners and solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from ..errors import InputError
+from .backend import Array, PETSc
+from .layout import Layout
+
+Linear = Callable[[Array], Array]
+
+
+class Shell:
+    """The context of a PETSc Python matrix or preconditioner. PETSc fixes the methods' names.
+
+    With `columns`, the matrix takes that many stacked fields to one, and needs `transposed`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        product: Linear,
+        diagonal: Callable[[], Array] | None = None,
+        transposed: Linear | None = None,
+        columns: int | None = None,
+    ) -> None:
+        self._layout, self._product, self._diagonal = layout, product, diagonal
+        self._transposed, self._columns = transposed, columns
+        self._input_shape = layout.local_shape if columns is None else (columns, *layout.local_shape)
+
+    def matrix(self) -> Any:
+        sizes = self._layout.sizes(), self._layout.sizes(self._columns or 1)
+        matrix = PETSc.Mat().createPython(sizes, self, comm=self._layout.team.comm)
+        matrix.setUp()
+        if self._transposed is None:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self._product(x.array_r.reshape(self._input_shape)).ravel()
+
+    apply = mult
+
+    def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = (self._transposed or self._product)(x.array_r.reshape(self._layout.local_shape)).ravel()
+
+    def getDiagonal(self, matrix: Any, diagonal: Any) -> None:
+        if self._diagonal is None:
+            raise NotImplementedError("this operator has no diagonal")
+        diagonal.array_w[:] = self._diagonal().ravel()
+
+
+@contextmanager
+def temporaries() -> Iterator[Callable[[Any], Any]]:
+    """Yields a function that marks a PETSc object for destruction at the end of the block."""
+    with ExitStack() as stack:
+
+        def keep(petsc_object: Any) -> Any:
+            stack.callback(petsc_object.destroy)
+            return petsc_object
+
+        yield keep
+
+
+def user_options() -> dict[str, str]:
+    return dict(PETSc.Options().getAll())
+
+
+@contextmanager
+def default_options(defaults: dict[str, Any]) -> Iterator[None]:
+    """Fill in PETSc options that have no Python setter, where the user has not set them."""
+    options = PETSc.Options()
+    added = [name for name in defaults if name not in options]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        with option_errors():
+            yield
+    finally:
+        for name in added:
+            del options[name]
+
+
+@contextmanager
+def option_errors() -> Iterator[None]:
+    """PETSc refuses a bad option on all ranks alike, so it counts as bad input."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = (line.partition("] ")[2] for line in str(error).splitlines())
+        reason = " ".join(line for line in lines if line and "() at " not in line and "http" not in line)
+        raise InputError(f"PETSc cannot use its options: {reason or error}") from None
+    finally:
+        PETSc.Sys.popErrorHandler()

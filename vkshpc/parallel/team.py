@@ -1,0 +1,141 @@
+"""The ranks that work on one job: their reductions, shared failures and resources."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before threads are limited)
+from threadpoolctl import threadpool_limits
+
+from ..errors import InputError, VkshpcError
+from .backend import MPI, PETSc, launcher_mismatch, start
+
+Value = TypeVar("Value")
+
+
+@dataclass
+class Work:
+    """What this rank has computed and sent, outside PETSc's own solvers."""
+
+    flops: int = 0
+    messages: int = 0
+    bytes: int = 0
+    reductions: int = 0
+
+
+class Team:
+    """A context for collective work. Leaving it frees every MPI and PETSc object that it owns.
+
+    A VkshpcError is known to all ranks and leaves as an exception. Any other exception may be
+    this rank's alone, and the rest would wait for ever, so on several ranks it aborts the job.
+    """
+
+    def __init__(self, comm: Any = None) -> None:
+        if mismatch := launcher_mismatch():
+            raise InputError(mismatch[1])
+        start(comm=comm)
+        self.comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
+        self.rank: int = self.comm.rank
+        self.size: int = self.comm.size
+        self.work = Work()
+        self.cleanup = ExitStack()
+        self.cleanup.callback(self.comm.Free)
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self.ranks_on_node: int = node.size
+        node.Free()
+        self.cleanup.enter_context(threadpool_limits(self._blas_threads()))
+
+    def __enter__(self) -> Team:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self.size > 1 and error is not None and not isinstance(error, VkshpcError):
+            traceback.print_exception(error)
+            sys.stderr.flush()
+            self.comm.Abort(1)
+        self.cleanup.close()
+
+    def _blas_threads(self) -> int:
+        """One thread, or as many as the user asks for and this rank has cores for."""
+        asked = os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS", "")
+        share = (os.cpu_count() or 1) // self.ranks_on_node
+        if hasattr(os, "sched_getaffinity"):
+            share = min(share, len(os.sched_getaffinity(0)))
+        return max(1, min(int(asked) if asked.isdigit() else 1, share))
+
+    def own(self, petsc_object: Value) -> Value:
+        """Destroy a PETSc object with the team; garbage collection would only queue it."""
+        self.cleanup.callback(petsc_object.destroy)  # type: ignore[attr-defined]
+        return petsc_object
+
+    def count_flops(self, flops: int) -> None:
+        self.work.flops += flops
+        PETSc.Log.logFlops(flops)
+
+    def _reduce(self, values: Any, operation: Any) -> Any:
+        total = np.array(values, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total, op=operation)
+        self.work.reductions += 1
+        return total[()]
+
+    def sum(self, values: Any) -> Any:
+        """The element-wise sum over ranks of a number or a small array."""
+        return values if self.size == 1 else self._reduce(values, MPI.SUM)
+
+    def max(self, values: Any) -> Any:
+        return values if self.size == 1 else self._reduce(values, MPI.MAX)
+
+    def collect(self, value: Value) -> list[Value]:
+        """Every rank's small Python value, on every rank."""
+        return list(self.comm.allgather(value))
+
+    @contextmanager
+    def together(self, failure: Callable[[Exception], VkshpcError]) -> Iterator[None]:
+        """Run a step that may fail on some ranks only, and raise its first error on all of them.
+
+        `failure` words an exception that is not a VkshpcError yet.
+        """
+        problem: VkshpcError | None = None
+        try:
+            yield
+        except VkshpcError as error:
+            problem = error
+        except Exception as error:
+            problem = failure(error)
+        if self.max(int(problem is not None)):
+            raise next(found for found in self.collect(problem) if found is not None)
+
+    def on_root(self, action: Callable[[], Value], failure: Callable[[Exception], VkshpcError]) -> Value:
+        """Run `action` on rank 0, and give all ranks its value or its error."""
+        value = None
+        with self.together(failure):
+            if self.rank == 0:
+                value = action()
+        shared: Value = self.comm.bcast(value)
+        return shared
+
+    def require_memory(self, bytes_per_rank: float, purpose: str) -> None:
+        """Refuse work that cannot fit in the memory of the nodes."""
+        needed, available = bytes_per_rank * self.ranks_on_node, -self.max(-node_memory())
+        if self.max(float(needed)) > available:
+            raise InputError(
+                f"{purpose} needs about {bytes_per_rank * self.size / 1e9:.3g} GB of memory "
+                f"({needed / 1e9:.3g} GB on this node, which has {available / 1e9:.3g} GB). "
+                "Use fewer grid points or more nodes."
+            )
+
+
+def node_memory() -> float:
+    """Bytes of physical memory, or the container's limit where that is lower."""
+    memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.is_file() else ""
+    return min(memory, float(text)) if text.isdigit() else memory
