@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class VkshpcError(Exception):
@@ -19,9 +20,13 @@ class InputError(VkshpcError):
 
 
 class NotFollowedError(VkshpcError):
-    """No potential was found that reproduces the density."""
+    """No potential was found that reproduces the density. `result` holds the frames before that, if any."""
 
     exit_status = 3
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class Interrupted(VkshpcError):

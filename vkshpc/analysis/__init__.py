@@ -1,0 +1,1 @@
+"""What is made of a result: its derived fields, its replay, the spectrum of K, and pictures."""

@@ -1,0 +1,1 @@
+"""Models solved exactly, which give densities to invert."""

@@ -1,0 +1,1 @@
+"""Whole jobs, from files or arrays to files or arrays. The Python API and the command line call these."""

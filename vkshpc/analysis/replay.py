@@ -1,0 +1,82 @@
+"""Propagate a result's initial orbitals under its stored potential, trusting nothing else in it.
+
+The propagator is commutator-free Magnus with Lanczos exponentials, which the inversion does not use.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import ceil
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.container import RESULT, Origin, channel_prefixes, check_format, dataset, naming, read_grid, vector
+from ..files.reader import FrameReader, Reader
+from ..files.survey import check_finite
+from ..files.trace import check_times, read_orbitals
+from ..inversion.target import Window
+from ..lattice.lanczos import commutator_free_step
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array
+from ..parallel.team import Team
+
+# A frame's weight in a cubic spline falls by a factor of 3.7 a frame, so this many on each side do.
+SPLINE_REACH = 12
+# A thinned result is replayed in steps no longer than this over the largest kinetic energy.
+LONGEST_PHASE = 3.0
+
+
+class StoredRun:
+    """A result, open for replay on all ranks."""
+
+    def __init__(self, team: Team, origin: Origin) -> None:
+        self.reader = team.cleanup.enter_context(Reader(team, origin))
+        self.name, data = self.reader.name, self.reader.data
+        with naming(self.name), self.reader.reading("its header"):
+            check_format(data, RESULT)
+            grid, self.prefixes = read_grid(data), channel_prefixes(data)
+            self.times = {prefix: vector(data, f"{prefix}time") for prefix in self.prefixes}
+            self.occupations = {prefix: vector(data, f"{prefix}initial/occupations") for prefix in self.prefixes}
+            for prefix, times in self.times.items():
+                check_times(times)
+                dataset(data, f"{prefix}v_ks", (len(times), *grid.shape))
+                dataset(data, f"{prefix}initial/orbitals", (len(self.occupations[prefix]), *grid.shape), kinds="cf")
+        self.lattice = Lattice(team, grid)
+
+    def channel(self, spin: str | None) -> str:
+        prefix = f"{spin}/" if spin else ""
+        if prefix not in self.prefixes:
+            choices = " or ".join(prefix.rstrip("/") for prefix in self.prefixes)
+            raise InputError(f"{self.name}: " + (f"choose a spin channel: {choices}" if choices else "has no spin channels"))
+        return prefix
+
+    def replay(self, prefix: str) -> Iterator[tuple[float, Array, Array]]:
+        """The time, the orbitals and the potential at each stored time."""
+        from scipy.interpolate import CubicSpline
+
+        lattice, times = self.lattice, self.times[prefix]
+        frames = FrameReader(self.reader, f"{prefix}v_ks", lattice.layout)
+
+        def checked(index: int) -> Array:
+            check_finite(lattice, f"{self.name}: {prefix}v_ks", frames[index], f"t = {times[index]:g}, ")
+            return frames[index][None]
+
+        window = Window(checked, 2 * SPLINE_REACH, (1, *lattice.layout.local_shape))
+        orbitals = read_orbitals(self.reader, lattice, prefix)
+        assert orbitals is not None
+        check_finite(lattice, f"{self.name}: {prefix}initial/orbitals", orbitals)
+        yield times[0], orbitals, window[0][0]
+        for k in range(1, len(times)):
+            first = max(0, k - SPLINE_REACH)
+            near = times[first : k + SPLINE_REACH]
+            weights = CubicSpline(near, np.eye(len(near)))
+
+            def potential(time: float, first: int = first, weights: CubicSpline = weights) -> Array:
+                return np.asarray(window.combine(first, weights(time)[None, :, None])[0])
+
+            count = ceil((times[k] - times[k - 1]) * lattice.kinetic_limit / LONGEST_PHASE)
+            starts, step = np.linspace(times[k - 1], times[k], count, endpoint=False, retstep=True)
+            for start in starts:
+                orbitals = commutator_free_step(lattice.layout, lattice.hamiltonian, potential, orbitals, start, step)
+            yield times[k], orbitals, window[k][0]

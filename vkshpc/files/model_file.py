@@ -1,0 +1,171 @@
+"""Models in TOML, or in a dictionary of the same shape."""
+
+from __future__ import annotations
+
+import hashlib
+import tomllib
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, suggestion
+from ..lattice.grid import AXIS_NAMES, Grid
+from ..lattice.interaction import Interaction
+from ..parallel.backend import Array
+from ..reference.formula import SpaceTime, space_time
+from ..reference.model import SPIN_STATES, Model
+from .container import naming
+from .text import text_lines
+from .trace import check_occupations
+
+VERSION = 1
+LARGEST_FILE, MOST_POINTS, MOST_FRAMES = 2**20, 8192, 10**7
+
+
+class Table:
+    """A table that knows its keys, so that a mistyped one is an error."""
+
+    def __init__(self, values: Any, name: str, *known: str) -> None:
+        if not isinstance(values, Mapping):
+            raise InputError(f"{name}: must be a table, not {values!r}")
+        self.values, self.prefix = values, f"{name}." if name else ""
+        for key in values:
+            if known and key not in known:
+                raise InputError(f"unknown key '{self.prefix}{key}'; {suggestion(str(key), known)}")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def get(self, key: str, default: Any = None) -> Any:
+        if key not in self.values and default is None:
+            raise InputError(f"key '{self.prefix}{key}' is missing")
+        return self.values.get(key, default)
+
+    def table(self, key: str, *known: str, default: Any = None) -> Table:
+        return Table(self.get(key, default), self.prefix + key, *known)
+
+    def number(self, key: str, parameters: Mapping[str, float], default: float | None = None) -> float:
+        """A number, or a formula without variables such as "pi / 1600"."""
+        return _constant(self.get(key, default), self.prefix + key, parameters)
+
+    def array(self, key: str) -> list[Any]:
+        if not isinstance(values := self.get(key), list | tuple | np.ndarray) or not len(values):
+            raise InputError(f"{self.prefix}{key}: must be a list that is not empty")
+        return list(values)
+
+
+def _constant(value: Any, name: str, parameters: Mapping[str, float]) -> float:
+    formula = space_time(value, name, 0, parameters)
+    if formula.moves or not np.isfinite(result := formula.function(0.0)) or np.imag(result):
+        raise InputError(f"{name}: must be a finite real number, not {value!r}")
+    return float(np.real(result))
+
+
+def _axis(grid: Table, name: str, parameters: Mapping[str, float]) -> Array:
+    axis = grid.table(name, "from", "to", "points")
+    points = axis.number("points", parameters)
+    if points != int(points) or not 2 <= points <= MOST_POINTS:
+        raise InputError(f"grid.{name}.points: must be a whole number from 2 to {MOST_POINTS}, not {points:g}")
+    return np.linspace(axis.number("from", parameters), axis.number("to", parameters), int(points))
+
+
+def _times(time: Table, parameters: Mapping[str, float], stop: float | None) -> Array:
+    start, step = time.number("start", parameters, 0.0), time.number("step", parameters)
+    stop = time.number("stop", parameters) if stop is None else stop
+    if not (step > 0 and stop >= start):
+        raise InputError(f"time: needs step > 0 and stop >= start, not start {start:g}, step {step:g}, stop {stop:g}")
+    if (stop - start) / step > MOST_FRAMES:
+        raise InputError(f"time: {(stop - start) / step:.3g} frames are more than the limit of {MOST_FRAMES}")
+    return np.asarray(start + step * np.arange(int((stop - start) / step + 1e-6) + 1))
+
+
+def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
+    top = Table(values, "", "version", "parameters", "grid", "time", "potential", "electrons", "interaction")
+    if top.number("version", {}, VERSION) > VERSION:
+        raise InputError(f"model version {values['version']} is newer than this vkshpc reads ({VERSION}); upgrade vkshpc")
+    parameters: dict[str, float] = {}
+    for name, value in top.table("parameters", default={}).values.items():
+        if name in (*AXIS_NAMES, "r", "t", "i", "pi"):
+            raise InputError(f"parameters.{name}: this name has a meaning in formulas already")
+        parameters[name] = _constant(value, f"parameters.{name}", parameters)
+    box = top.table("grid", *AXIS_NAMES, "kinetic")
+    dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if name in box), default=1)
+    grid = Grid(tuple(_axis(box, name, parameters) for name in AXIS_NAMES[:dimension]), str(box.get("kinetic", "sinc")))
+    potential = top.table("potential", "external", "initial")
+    electrons = top.table("electrons", "occupations", "orbitals", "phase", "spin")
+
+    def field(table: Table, key: str, default: Any = None) -> SpaceTime:
+        return space_time(table.get(key, default), table.prefix + key, dimension, parameters)
+
+    spin, interaction = None, Interaction("none")
+    if "interaction" in top or "spin" in electrons:
+        spin, interaction = _interacting(top, electrons, parameters)
+        occupations = np.array(SPIN_STATES[spin].occupations)
+    else:
+        occupations = np.array([_constant(f, "electrons.occupations", parameters) for f in electrons.array("occupations")])
+    check_occupations("electrons.occupations", occupations, int(np.prod(grid.shape)))
+    formulas = electrons.array("orbitals") if "orbitals" in electrons else []
+    if formulas and len(formulas) != len(occupations):
+        raise InputError(f"electrons.orbitals: lists {len(formulas)} orbitals for {len(occupations)} occupations")
+    return Model(
+        grid=grid,
+        time=_times(top.table("time", "start", "stop", "step"), parameters, stop),
+        external=field(potential, "external"),
+        initial=field(potential, "initial" if "initial" in potential else "external"),
+        occupations=occupations,
+        orbitals=[space_time(text, "electrons.orbitals", dimension, parameters) for text in formulas],
+        phase=field(electrons, "phase", 0.0),
+        spin=spin,
+        interaction=interaction,
+        checksum=_checksum({**values, "time": {**values["time"], "stop": None}}),
+    )
+
+
+def _interacting(top: Table, electrons: Table, parameters: Mapping[str, float]) -> tuple[str, Interaction]:
+    for key in ("occupations", "orbitals"):
+        if key in electrons:
+            raise InputError(f"electrons.{key}: is for non-interacting models; give electrons.spin and no {key}")
+    if (spin := str(electrons.get("spin"))) not in SPIN_STATES:
+        raise InputError(f"electrons.spin: unknown state '{spin}'; {suggestion(spin, SPIN_STATES)}")
+    pair = top.table("interaction", "form", "softening", "strength")
+    form = str(pair.get("form", "soft-coulomb"))
+    if form == "coulomb":
+        raise InputError("interaction.form: 'coulomb' is infinite where two electrons share a site; use 'soft-coulomb'")
+    return spin, Interaction(form, pair.number("softening", parameters, 1.0), pair.number("strength", parameters, 1.0))
+
+
+def _checksum(values: Any) -> str:
+    def canonical(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return [(key, canonical(item)) for key, item in sorted(value.items())]
+        if isinstance(value, list | tuple):
+            return [canonical(item) for item in value]
+        return getattr(value, "__qualname__", value)
+
+    return hashlib.sha256(repr(canonical(values)).encode()).hexdigest()[:32]
+
+
+def example_models() -> dict[str, Path]:
+    folder = Path(str(files("vkshpc.examples").joinpath("wavepacket.toml"))).parent
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_model(path: Path, stop: float | None = None) -> Model:
+    """`path` may also be the bare name of an example that comes with the package."""
+    if not path.exists():
+        examples = example_models()
+        if str(path) not in examples:
+            raise InputError(f"{path}: no such file. The built-in examples are {', '.join(examples)}")
+        path = examples[str(path)]
+    with naming(path), text_lines(path) as lines:
+        if path.stat().st_size > LARGEST_FILE:
+            raise InputError(f"is larger than a model file may be ({LARGEST_FILE} bytes)")
+        text = "".join(lines)
+        try:
+            return model_from(tomllib.loads(text), stop)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            advice = "; use straight quotes" if set(text) & set("\u201c\u201d\u2018\u2019") else ""
+            raise InputError(f"is not valid TOML: {error}{advice}") from None

@@ -1,0 +1,140 @@
+"""A density trace, open for reading on all ranks, with its header checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..lattice.interaction import Interaction, check_dimension
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import from_complex
+from ..parallel.backend import Array
+from ..parallel.team import Team
+from ..reference.formula import SpaceTime, evaluate_on
+from .container import (
+    TRACE,
+    Origin,
+    channel_prefixes,
+    check_format,
+    dataset,
+    naming,
+    number_attribute,
+    read_grid,
+    read_interaction,
+    vector,
+)
+from .reader import FrameReader, Reader
+
+DERIVATIVES = ("density", "density_dot", "density_ddot")
+
+
+def check_times(time: Array) -> None:
+    if len(time) > 1 and (steps := np.diff(time)).min() <= 0:
+        k = int(np.argmax(steps <= 0))
+        raise InputError(f"time: does not increase from frame {k} (t = {time[k]:g}) to frame {k + 1} (t = {time[k + 1]:g})")
+
+
+def check_occupations(name: str, occupations: Array, points: int) -> None:
+    if occupations.ndim != 1 or not len(occupations) or not (np.isfinite(occupations) & (occupations > 0)).all():
+        raise InputError(f"{name}: must be a list of positive numbers, one an orbital")
+    if len(occupations) > points:
+        raise InputError(f"{name}: lists {len(occupations)} orbitals, but the grid has {points} points")
+
+
+class Trace:
+    """`external` and `interaction` replace what the trace itself says of v_ext and w."""
+
+    def __init__(
+        self, team: Team, origin: Origin, external: SpaceTime | None = None, interaction: Interaction | None = None
+    ) -> None:
+        self.reader = team.cleanup.enter_context(Reader(team, origin))
+        self.name, data = self.reader.name, self.reader.data
+        with naming(self.name), self.reader.reading("its header"):
+            check_format(data, TRACE)
+            self.grid, self.time = read_grid(data), vector(data, "time")
+            check_times(self.time)
+            self.interaction = interaction or read_interaction(data)
+            if self.interaction is not None:
+                check_dimension(self.interaction, len(self.grid.shape))
+            self.stated_noise = number_attribute(data, "relative_noise", 0), number_attribute(data, "absolute_noise", 0)
+            headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
+            self.stores_external = external is None and "v_ext" in data
+            if self.stores_external:
+                dataset(data, "v_ext", self.grid.shape, (len(self.time), *self.grid.shape))
+        self.lattice = Lattice(team, self.grid)
+        self.knows_external = self.stores_external or external is not None
+        static, moving = self._external(external)
+        self.channels = [Channel(self, prefix, *header, static, moving) for prefix, header in headers.items()]
+
+    def _channel_header(self, data: Any, prefix: str) -> tuple[tuple[int, ...], Array]:
+        orders = tuple(order for order, name in enumerate(DERIVATIVES) if order == 0 or prefix + name in data)
+        for order in orders:
+            dataset(data, prefix + DERIVATIVES[order], (len(self.time), *self.grid.shape))
+        occupations = vector(data, f"{prefix}initial/occupations")
+        check_occupations(f"{prefix}initial/occupations", occupations, int(np.prod(self.grid.shape)))
+        if f"{prefix}initial/orbitals" in data:
+            dataset(data, f"{prefix}initial/orbitals", (len(occupations), *self.grid.shape), kinds="cfiu")
+        return orders, occupations
+
+    def _external(self, function: SpaceTime | None) -> tuple[Array | None, Callable[[int], Array] | None]:
+        """v_ext as one field, or as a function of the frame."""
+        if function is not None and function.moves:
+            return None, lambda frame: evaluate_on(self.lattice, function, self.time[frame])
+        if function is not None:
+            return evaluate_on(self.lattice, function, self.time[0]), None
+        if not self.stores_external:
+            return None, None
+        if self.reader.data["v_ext"].shape == self.grid.shape:
+            return self.reader.block("v_ext", self.lattice.layout), None
+        return None, FrameReader(self.reader, "v_ext", self.lattice.layout).__getitem__
+
+    def frame_range(self, start: float | None, stop: float | None) -> tuple[int, int]:
+        """The first and last frame within the times asked for."""
+        slack = 1e-6 * (np.diff(self.time).min() if len(self.time) > 1 else 1.0)
+        low, high = -np.inf if start is None else start, np.inf if stop is None else stop
+        (inside,) = np.nonzero((self.time >= low - slack) & (self.time <= high + slack))
+        if not len(inside):
+            raise InputError(
+                f"{self.name}: time: no frame lies between start = {low:g} and stop = {high:g}; "
+                f"the trace runs from {self.time[0]:g} to {self.time[-1]:g}"
+            )
+        return int(inside[0]), int(inside[-1])
+
+
+class Channel:
+    """The frames of one spin channel, in lattice units."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        prefix: str,
+        orders: tuple[int, ...],
+        occupations: Array,
+        static_external: Array | None,
+        moving: Callable[[int], Array] | None,
+    ) -> None:
+        self._trace, self.prefix, self.orders, self.occupations = trace, prefix, orders, occupations
+        self.time, self.static_external = trace.time, static_external
+        self._moving, self.moving_external = moving, moving is not None
+        self.names = [prefix + DERIVATIVES[order] for order in orders]
+        self._frames = [FrameReader(trace.reader, name, trace.lattice.layout) for name in self.names]
+
+    def frame(self, index: int) -> Array:
+        return np.array([frames[index] for frames in self._frames]) * self._trace.grid.cell
+
+    def external(self, index: int) -> Array:
+        assert self._moving is not None
+        return self._moving(index)
+
+    def orbitals(self) -> Array | None:
+        return read_orbitals(self._trace.reader, self._trace.lattice, self.prefix)
+
+
+def read_orbitals(reader: Reader, lattice: Lattice, prefix: str) -> Array | None:
+    """The initial orbitals of a trace or result, as lattice amplitudes."""
+    if (name := f"{prefix}initial/orbitals") not in reader.data:
+        return None
+    return from_complex(reader.block(name, lattice.layout, dtype=complex)) * np.sqrt(lattice.grid.cell)

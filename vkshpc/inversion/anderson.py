@@ -1,0 +1,33 @@
+"""Anderson acceleration: a multisecant Newton method for x = x + step(x)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..parallel.backend import Array
+
+
+class Anderson:
+    """`total` sums inner products over ranks, and `weight` sets their metric."""
+
+    def __init__(self, depth: int, weight: Array | float = 1.0, total: Callable[[Array], Array] = np.asarray) -> None:
+        self._depth, self._weight, self._total = depth, weight, total
+        self._images: list[Array] = []
+        self._steps: list[Array] = []
+
+    def __call__(self, point: Array, step: Array) -> Array:
+        image, weighted = point + step, (step * self._weight).ravel()
+        better = image
+        if self._steps:
+            differences = np.array([weighted - earlier for earlier in self._steps])
+            products = self._total(np.column_stack([differences @ differences.T, differences @ weighted]))
+            scale = np.sqrt(products.diagonal()) + 1e-300
+            gram, overlap = products[:, :-1] / np.outer(scale, scale), products[:, -1] / scale
+            shares = np.linalg.lstsq(gram, overlap, rcond=1e-13)[0] / scale
+            for share, earlier in zip(shares, self._images, strict=True):
+                better = better - share * (image - earlier)
+        self._images = [*self._images, image][-self._depth :]
+        self._steps = [*self._steps, weighted][-self._depth :]
+        return better

@@ -1,0 +1,59 @@
+"""Orthonormal orbitals that have the first frame's density and its rate of change."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lattice.densities import Motion
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array, logged
+from .amplitudes import match_density
+from .phases import Phases
+from .solvers import Solver
+
+
+class InitialState(NamedTuple):
+    orbitals: Array
+    moved: float  # the largest distance |c - guess| of an orbital from its normalised guess
+    rate_error: float  # the integral of |n' - n'_aim|, for each electron
+
+
+@logged("VksInitialState")
+def consistent_state(
+    lattice: Lattice,
+    solver: Solver,
+    guess: Array,
+    occupations: Array,
+    aim: Motion,
+    floor: Array,
+    tolerance: float,
+    separate_phases: bool = False,
+) -> InitialState:
+    """Match the density, then the phases.
+
+    A phase shared by all orbitals is tried first, since it disturbs neither the density nor the
+    overlaps. Separate phases take over where it falls short, or from the start as in the paper.
+    They spoil the overlaps, so the sweep follows them, and a shared phase has the last word.
+    """
+    layout, phases = lattice.layout, Phases(lattice, solver, occupations)
+
+    def rate_error(orbitals: Array) -> float:
+        return float(layout.total(abs(phases.excess(orbitals, aim.rate)))) / occupations.sum()
+
+    def with_separate_phases(orbitals: Array) -> Array:
+        orbitals = phases.assign(phases.separate, orbitals, aim.rate, floor, tolerance)
+        orbitals = match_density(layout, orbitals, occupations, aim.density, floor)
+        return phases.assign(phases.shared, orbitals, aim.rate, floor, tolerance)
+
+    orbitals = match_density(layout, guess, occupations, aim.density, floor)
+    if separate_phases:
+        orbitals = with_separate_phases(orbitals)
+    else:
+        orbitals = phases.assign(phases.shared, orbitals, aim.rate, floor, tolerance)
+        if len(orbitals) > 1 and rate_error(orbitals) > 1e3 * tolerance:
+            orbitals = min(orbitals, with_separate_phases(orbitals), key=rate_error)
+    differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
+    moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
+    return InitialState(orbitals, float(moved), rate_error(orbitals))

@@ -1,0 +1,51 @@
+"""The sparse stand-in for -K on which algebraic multigrid works."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array, PETSc, logged
+
+
+def multigrid_options() -> tuple[str, dict[str, Any]]:
+    """The preconditioner type, hypre where PETSc has it, and its default options."""
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        options = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 3, "strong_threshold": 0.25}
+        return "hypre", {f"pc_hypre_boomeramg_{name}": value for name, value in options.items()}
+    return "gamg", {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+
+
+def neighbour_matrix(lattice: Lattice, axis: int, offset: int) -> Array:
+    """Picks the value `offset` sites along; beyond the box it is zero, or periodic for a Fourier lattice."""
+    length = lattice.grid.shape[axis]
+    return np.roll(np.eye(length), offset, 1) if lattice.grid.kinetic == "fourier" else np.eye(length, k=offset)
+
+
+@logged("VksAssemble")
+def weighted_laplacian(lattice: Lattice, density: Array, active: Array) -> Any:
+    """-div(n grad) on nearest neighbours, with the geometric mean of n on each face, as an AIJ matrix.
+
+    Sites that are not active keep their diagonal only. A small shift lifts the constant mode.
+    """
+    layout, grid = lattice.layout, lattice.grid
+    root, indices = np.sqrt(density), list(layout.indices())
+    diagonal = 0.01 * density / max(np.ptp(axis) for axis in grid.axes) ** 2
+    columns, values = [layout.numbering(indices)], [diagonal]
+    for axis, (length, spacing) in enumerate(zip(grid.shape, grid.spacings, strict=True)):
+        for offset in (-1, 1):
+            beside, coupled = lattice.along(axis, neighbour_matrix(lattice, axis, offset), np.array([root, root * active]))
+            diagonal += root * beside / spacing**2
+            values.append(-root * active * coupled / spacing**2)
+            columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))
+    starts = np.arange(layout.local_size + 1) * len(values)
+    rows = csr_matrix((np.stack(values, -1).ravel(), np.stack(columns, -1).ravel(), starts), layout.sizes())
+    rows.eliminate_zeros()
+    rows.sum_duplicates()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    matrix = PETSc.Mat().createAIJ((layout.sizes(), layout.sizes()), csr=csr, comm=lattice.team.comm)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix

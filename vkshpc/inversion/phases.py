@@ -1,0 +1,110 @@
+"""Phases that give orbitals a wanted n', by Newton's method. The Jacobian dn'/dtheta is -K."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..lattice.densities import density_of, density_rate
+from ..lattice.force_balance import ForceBalance
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import with_phase
+from ..parallel.backend import Array, PETSc, logged
+from ..parallel.layout import Field
+from ..parallel.shell import Shell, default_options, temporaries
+from .regularisation import Extension
+from .solvers import Solver, solve
+
+# Newton's method first places the bulk, where it converges from zero phases, then the tails.
+FLOORS = (1e-6, 1e-10, 1e-14, 0.0)
+
+Direction = Callable[[Array, Array, Array, float], Array]
+
+
+class Phases:
+    def __init__(self, lattice: Lattice, solver: Solver, occupations: Array) -> None:
+        self._lattice, self._solver, self._occupations = lattice, solver, occupations
+        self._extend = Extension(lattice)
+
+    def excess(self, orbitals: Array, aim: Array) -> Array:
+        return density_rate(self._lattice, orbitals, self._occupations) - aim
+
+    def shared(self, orbitals: Array, excess: Array, floor: Array, tolerance: float) -> Array:
+        """One phase for all orbitals, from a K solve. It keeps them orthonormal."""
+        operator = ForceBalance(self._lattice, orbitals, self._occupations)
+        phase, _ = solve(self._solver, operator, floor, excess, tolerance)
+        return self._extend(phase, operator.density, 10 * floor)
+
+    @logged("VksPhaseLSQR")
+    def separate(self, orbitals: Array, excess: Array, floor: Array, tolerance: float) -> Array:
+        """A phase for each orbital: LSQR on [K_1 ... K_N], scaled on both sides by Jacobi weights."""
+        if len(orbitals) == 1:
+            return self.shared(orbitals, excess, floor, tolerance)
+        lattice, layout = self._lattice, self._lattice.layout
+        operators = [ForceBalance(lattice, c[None], f[None]) for c, f in zip(orbitals, self._occupations, strict=True)]
+        densities = np.array([operator.density for operator in operators])
+        density = densities.sum(0)
+        rows = (density > floor) / np.sqrt(density + floor)
+        # The total density bounds the weights, or an orbital's phase would be wild in its own tails.
+        columns = (density > floor) / np.sqrt(densities + 1e-3 * density + floor)
+
+        def product(phases: Array) -> Array:
+            return np.asarray(rows * sum(K(phase) for K, phase in zip(operators, columns * phases, strict=True)))
+
+        def transposed(field: Array) -> Array:
+            return np.asarray(columns * np.array([K(rows * field) for K in operators]))
+
+        with temporaries() as keep:
+            right, solution = keep(Field(layout)), keep(Field(layout, (len(operators),)))
+            ksp = keep(PETSc.KSP().create(lattice.team.comm))
+            ksp.setOptionsPrefix("phase_")
+            ksp.setOperators(keep(Shell(layout, product, None, transposed, len(operators)).matrix()))
+            ksp.setType("lsqr")
+            ksp.setTolerances(rtol=1e-4, atol=0.3 * tolerance, max_it=40 * max(layout.shape))
+            # LSQR's own test stops early on an ill-conditioned system; the plain residual test does not.
+            with default_options({"phase_pc_type": "none", "phase_ksp_convergence_test": "default"}):
+                ksp.setFromOptions()
+                ksp.solve(right.assign(rows * excess), solution.vec)
+            return np.array([self._extend(phase, density, 10 * floor) for phase in columns * solution.values])
+
+    def _gauge_fixed(self, orbitals: Array, phase: Array) -> Array:
+        """Phases that leave each orbital as it is at its densest point."""
+        layout = self._lattice.layout
+        phases = np.broadcast_to(phase, (len(orbitals), *layout.local_shape))
+        peaks = [layout.peak_index((c**2).sum(0)) for c in orbitals]
+        return np.array([each - layout.pick(each, peak)[0] for each, peak in zip(phases, peaks, strict=True)])
+
+    def newton(
+        self, direction: Direction, orbitals: Array, aim: Array, floor: Array, tolerance: float, steps: int = 25
+    ) -> Array:
+        """Damped Newton steps, for as long as they bring n' markedly closer to `aim`."""
+        layout = self._lattice.layout
+        density = density_of(orbitals, self._occupations)
+        weight = (density > floor) / (density + floor) / self._occupations.sum()
+
+        def size(excess: Array) -> float:
+            return float(np.sqrt(layout.dot(excess, weight * excess)))
+
+        excess = self.excess(orbitals, aim)
+        for _ in range(steps):
+            if (before := size(excess)) < tolerance:
+                break
+            phase = self._gauge_fixed(orbitals, direction(orbitals, excess, floor, max(tolerance, 1e-5 * before)))
+            for damping in 0.5 ** np.arange(6):
+                trial = with_phase(orbitals, damping * phase)
+                if size(trial_excess := self.excess(trial, aim)) < before:
+                    orbitals, excess = trial, trial_excess
+                    break
+            if size(excess) > 0.97 * before:
+                break
+        return orbitals
+
+    def assign(self, direction: Direction, orbitals: Array, aim: Array, floor: Array, tolerance: float) -> Array:
+        """Newton's method from any phases, lowering the floor in stages."""
+        layout = self._lattice.layout
+        peak, lowest = layout.peak(density_of(orbitals, self._occupations)), layout.peak(floor)
+        for level in (level for level in FLOORS if level == 0 or level * peak > lowest):
+            stage_tolerance = max(tolerance, 0.1 * np.sqrt(level))
+            orbitals = self.newton(direction, orbitals, aim, np.maximum(floor, level * peak), stage_tolerance)
+        return orbitals

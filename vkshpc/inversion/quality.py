@@ -1,0 +1,176 @@
+"""How good a trace is, judged from the history of a few of its grid points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..lattice.eigenstates import random_field
+from ..parallel.backend import Array
+from ..parallel.layout import Layout
+from .stencil import Stencil
+
+# Noise below this is the round-off of the program that made the density.
+EXACT = 3e-13
+DIFFERENCE_ORDER = 10
+DENSE = 1e-2
+
+# From the lightest smoothing to the heaviest.
+STENCILS = [Stencil(width) for width in (6, 8, 11, 15, 20, 28, 40)] + [Stencil(40, degree) for degree in (7, 5, 3)]
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The noise on n is relative_noise * n + absolute_noise * max n, as standard deviations.
+
+    `doubt` is the error of n'' / n between frames where n is large: about the potential's error in
+    Hartree. `coarse` says that this comes from the frames' spacing, not from noise. `jump` is the
+    first frame that does not continue the ones before it.
+    """
+
+    relative_noise: float = 0.0
+    absolute_noise: float = 0.0
+    stencil: Stencil = STENCILS[0]
+    doubt: float = 0.0
+    coarse: bool = False
+    jump: int | None = None
+
+    @property
+    def noise(self) -> float:
+        return self.relative_noise + self.absolute_noise
+
+
+def sample_points(layout: Layout, density: Array, count: int) -> tuple[Array, ...]:
+    """About `count` grid indices in adjacent pairs: half spread evenly, half where the density is."""
+    size, positive = np.prod(layout.shape), np.maximum(density, 0)
+    chance = count / 4 * (1 / size + positive / max(layout.total(positive), 1e-300))
+    flat = np.ravel_multi_index(layout.indices(), layout.shape)
+    chosen = flat[(random_field(layout, 0) + 0.5 < chance) & (flat < size - 1)]
+    firsts = np.sort(np.concatenate(layout.team.collect(chosen)))
+    return np.unravel_index(np.column_stack([firsts, firsts + 1]).ravel(), layout.shape)
+
+
+def rounding_of(values: Array) -> tuple[float, float]:
+    """The relative and absolute noise of values that were rounded to some digits or decimals.
+
+    Rounding that changes slowly in time escapes the differences that find other noise.
+    """
+    values = np.unique(abs(values[abs(values) > 1e-30]))
+    if len(values) < 8:
+        return 0.0, 0.0
+    if np.array_equal(values, values.astype(np.float32)):
+        return 2.5e-8, 0.0
+
+    def places(numbers: Array) -> int | None:
+        for count in range(12):
+            scaled = numbers * 10.0**count
+            if scaled.max() < 1e12 and abs(scaled - scaled.round()).max() < 1e-3 and scaled.min() > 0.5:
+                return count
+        return None
+
+    digits, decimals = places(values / 10 ** np.floor(np.log10(values))), places(values)
+    if digits is None:
+        return 0.0, 0.0
+    if decimals is not None and 10.0**-decimals > values.max() * 10.0 ** -(digits + 1.01):
+        return 0.0, 0.29 * 10.0**-decimals / values.max()
+    return 0.13 * 10.0**-digits, 0.0
+
+
+def _difference_weights(times: Array, order: int) -> Array:
+    """For each run of order + 1 frames, weights that cancel all polynomials of lower degree."""
+    runs = sliding_window_view(times, order + 1)
+    gaps = (runs[:, :, None] - runs[:, None, :]) / np.ptp(runs, axis=1)[:, None, None] + np.eye(order + 1)
+    return np.asarray(1 / gaps.prod(2))
+
+
+def _first_jump(times: Array, samples: Array) -> int | None:
+    """The first frame that a cubic through the four before it misses by far more than is usual."""
+    if len(times) < 10:
+        return None
+    weights = _difference_weights(times, 4)
+    misses = np.einsum("tk,tpk->tp", weights / weights[:, -1:], sliding_window_view(samples, 5, axis=0))
+    sizes = abs(misses).sum(1) / abs(samples).sum(1).max()
+    (suspects,) = np.nonzero(sizes > max(1e-3, 1e3 * np.median(sizes)))
+    return int(suspects[0]) + 4 if len(suspects) else None
+
+
+def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool]:
+    """Noise from high differences in time, and whether those hold motion that the frames miss.
+
+    Noise differs between neighbouring points. Unresolved motion does not.
+    """
+    order = min(DIFFERENCE_ORDER, len(times) - 2)
+    weights = _difference_weights(times, order)
+    runs = sliding_window_view(samples, order + 1, axis=0)
+    rough = np.einsum("tk,tpk->tp", weights / np.linalg.norm(weights, axis=1, keepdims=True), runs)
+    level, peak = abs(runs).max(2), samples.max()
+    relative = rough / np.maximum(level, DENSE * peak)
+    dense = level > DENSE * peak
+    pairs = dense[:, ::2] & dense[:, 1::2]
+    if not pairs.any():
+        return 0.0, 0.0, False
+    left, right = relative[:, ::2][pairs], relative[:, 1::2][pairs]
+    if np.median(abs(left - right)) < 0.6 * np.median(abs(left + right)):
+        return 0.0, 0.0, bool(np.median(abs(left)) > EXACT)
+
+    def spread(values: Array) -> float:
+        return float(np.quantile(abs(values), 0.8)) / 1.28
+
+    faint = (level > 0) & (level <= np.quantile(level[level > 0], 0.25))
+    top = spread(relative[level >= min(0.2 * peak, np.median(level[dense]))])
+    absolute = spread(rough[faint]) / peak
+    if absolute < 10 * top * level[faint].max() / peak:
+        absolute = 0.0
+    return top, absolute, False
+
+
+def _probe_frames(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, 24).round().astype(int))
+
+
+def _best_stencil(times: Array, samples: Array, noise: float) -> Stencil:
+    """The heaviest smoothing that predicts left-out frames nearly as well as any, or to the noise."""
+    scale = np.maximum(samples, DENSE * samples.max())
+    scores = []
+    for stencil in STENCILS:
+        misses = []
+        for frame in _probe_frames(len(times) - 2) + 1:
+            first, weights = stencil.weights(times, times[frame])
+            fitted = weights[0] @ samples[first : first + weights.shape[1]]
+            misses.append((fitted - samples[frame]) / scale[frame] / max(1 - weights[0, frame - first], 1e-9))
+        scores.append(np.sqrt(np.mean(np.square(misses))))
+    good = np.array(scores) <= max(1.1 * min(scores), 0.5 * noise)
+    return STENCILS[np.flatnonzero(good)[-1]]
+
+
+def _doubt(times: Array, samples: Array, stencil: Stencil, derivative: int) -> float:
+    """How much n'' / n between frames changes with the degree of the fit; `samples` is (2, frames, points)."""
+    lower = Stencil(stencil.half_width, max(min(stencil.degree, len(times) - 1) - 2, 0))
+    changes = []
+    for frame in _probe_frames(len(times) - 1):
+        middle = (times[frame] + times[frame + 1]) / 2
+        (first, fine), (_, rough) = stencil.weights(times, middle), lower.weights(times, middle)
+        change = (fine - rough)[derivative] @ samples[1, first : first + fine.shape[1]]
+        changes.append(abs(change).sum() / abs(samples[0, frame]).sum())
+    return float(np.median(changes))
+
+
+def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tuple[float, float]) -> Quality:
+    """`samples` is (frames, orders, points), from `sample_points`; `rounding` is a lower bound on the noise."""
+    density = samples[:, 0]
+    if len(times) == 1 or not density.any():
+        return Quality(*rounding)
+    jump = _first_jump(times, density)
+    if jump is not None and jump > DIFFERENCE_ORDER:
+        times, samples, density = times[:jump], samples[:jump], density[:jump]
+    relative, absolute, coarse = _white_noise(times, density) if len(times) >= 8 else (0.0, 0.0, True)
+    relative, absolute = max(relative, rounding[0]), max(absolute, rounding[1])
+    if relative + absolute < EXACT:
+        relative = absolute = 0.0
+    stencil = STENCILS[0]
+    if relative + absolute and len(times) >= 8:
+        stencil = _best_stencil(times, density, relative + absolute)
+    doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
+    return Quality(relative, absolute, stencil, doubt, coarse, jump)

@@ -1,0 +1,123 @@
+"""The density to be followed, at any time, from a sliding window of frames."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ..lattice.densities import Motion
+from ..lattice.polynomials import combine
+from ..parallel.backend import Array, logged
+from ..parallel.layout import Layout
+from .quality import Quality
+from .stencil import Stencil, hermite_stencil
+
+
+class Frames(Protocol):
+    """One spin channel of a trace. `orders` lists the time derivatives that it holds, from 0."""
+
+    time: Array
+    orders: tuple[int, ...]
+    occupations: Array
+    static_external: Array | None
+    moving_external: bool
+
+    def frame(self, index: int) -> Array:
+        """This rank's block of n and its derivatives, in electrons a site: (orders, *block)."""
+
+    def external(self, index: int) -> Array:
+        """This rank's block of a time-dependent v_ext."""
+
+
+def normalised(layout: Layout, frame: Array, electrons: float) -> Array:
+    """Scale n to the electron count, and take the change of that count out of its derivatives."""
+    totals = layout.total(frame)
+    shares = (totals / totals[0]).reshape(-1, *[1] * (frame.ndim - 1))
+    scaled = frame - shares * frame[0]
+    scaled[0] = frame[0]
+    if len(frame) == 3:
+        scaled[2] -= 2 * shares[1] * scaled[1]
+    return np.asarray(scaled * (electrons / totals[0]))
+
+
+class Window:
+    """The frames last asked for, in a ring, so that a weighted sum of them is one gemm."""
+
+    def __init__(self, read: Callable[[int], Array], size: int, shape: tuple[int, ...]) -> None:
+        self._read, self._ring, self._held = read, np.zeros((size, *shape)), [-1] * size
+
+    def __getitem__(self, index: int) -> Array:
+        slot = index % len(self._ring)
+        if self._held[slot] != index:
+            self._ring[slot], self._held[slot] = self._read(index), index
+        return np.asarray(self._ring[slot])
+
+    def combine(self, first: int, weights: Array) -> Array:
+        """Weights (sums, frames, stack) on the frames from `first` on, each a stack of fields."""
+        size, stack, *block = self._ring.shape
+        spread = np.zeros((len(weights), size, stack))
+        for offset in range(weights.shape[1]):
+            self[first + offset]
+            spread[:, (first + offset) % size] = weights[:, offset]
+        return combine(spread.reshape(len(weights), -1), self._ring.reshape(size * stack, *block))
+
+
+class Target:
+    """n, n' and n'' as the trace gives them, or derived and smoothed as its quality requires."""
+
+    def __init__(self, layout: Layout, frames: Frames, quality: Quality) -> None:
+        self.frames, self.quality = frames, quality
+        self.electrons = float(frames.occupations.sum())
+        self.complete = len(frames.orders) == 3 and not quality.noise
+        # Hermite interpolation draws n'' from differences of n, which amplifies round-off. It is
+        # kept for frames that are too few or too far apart for separate fits of n, n' and n''.
+        self._hermite = self.complete and (len(frames.time) < 8 or quality.doubt > 1e-9)
+        self._stencil = Stencil(4, 7) if self.complete else quality.stencil
+        self.look_ahead = 2 * self._stencil.half_width
+
+        def read(index: int) -> Array:
+            return normalised(layout, frames.frame(index), self.electrons)
+
+        self._densities = Window(read, self.look_ahead, (len(frames.orders), *layout.local_shape))
+        self._externals = Window(lambda k: frames.external(k)[None], 8, (1, *layout.local_shape))
+        self._no_external = np.zeros(layout.local_shape)
+
+    def frame_at(self, time: float) -> int | None:
+        index = int(np.searchsorted(self.frames.time, time))
+        return index if index < len(self.frames.time) and self.frames.time[index] == time else None
+
+    def _usable_times(self, time: float) -> Array:
+        """A jump in the density must not spoil the times before it."""
+        times, jump = self.frames.time, self.quality.jump
+        return times[:jump] if jump is not None and time <= times[jump - 1] else times
+
+    def given(self, frame: int) -> Array:
+        """The density of a frame, unsmoothed."""
+        return np.asarray(self._densities[frame][0])
+
+    @logged("VksTarget")
+    def at(self, time: float) -> Motion:
+        frame, times, orders = self.frame_at(time), self._usable_times(time), self.frames.orders
+        if self.complete and frame is not None:
+            values = self._densities[frame].copy()
+        elif self._hermite:
+            values = self._densities.combine(*hermite_stencil(times, time))
+        else:
+            first, fit = self._stencil.weights(times, time)
+            weights = np.zeros((3, fit.shape[1], len(orders)))
+            for order in range(3):
+                source = max(k for k, held in enumerate(orders) if held <= order)
+                weights[order, :, source] = fit[order - orders[source]]
+            values = self._densities.combine(first, weights)
+        return Motion(np.maximum(values[0], 0), values[1], values[2])
+
+    def external(self, time: float) -> Array:
+        """v_ext, or zero where the trace does not give it."""
+        if not self.frames.moving_external:
+            return self._no_external if self.frames.static_external is None else self.frames.static_external
+        if (frame := self.frame_at(time)) is not None:
+            return np.array(self._externals[frame][0])
+        first, fit = Stencil(4, 7).weights(self.frames.time, time)
+        return np.asarray(self._externals.combine(first, fit[:1, :, None])[0])

@@ -1,0 +1,58 @@
+"""Electrons that do not interact: orbitals with occupations."""
+
+from __future__ import annotations
+
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from ..errors import InputError
+from ..lattice.densities import Motion, motion_of, real_product
+from ..lattice.eigenstates import lowest_states
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import from_complex, inverse_root, mixed, overlaps, with_phase
+from ..parallel.backend import Array
+from .formula import evaluate_on
+from .model import Model
+from .system import Start, System, basis_size
+
+
+class IndependentElectrons(System):
+    def __init__(self, model: Model, lattice: Lattice) -> None:
+        super().__init__(model, lattice, lattice.layout)
+        state_bytes = 16 * len(model.occupations) * lattice.layout.largest_block
+        lattice.team.require_memory((basis_size(state_bytes) + 12) * state_bytes, "the model")
+
+    def start(self) -> Start:
+        model, lattice, time = self.model, self.lattice, self.model.time[0]
+        potential, warnings = evaluate_on(lattice, model.initial, time), []
+        if model.orbitals:
+            orbitals = from_complex(np.array([evaluate_on(lattice, field, time, complex) for field in model.orbitals]))
+            overlap = overlaps(self.layout, orbitals)
+            norms = np.diag(1 / np.sqrt(overlap.diagonal().real + 1e-300))
+            overlap = norms @ overlap @ norms
+            if np.linalg.eigvalsh(overlap)[0] < 1e-10:
+                raise InputError("electrons.orbitals: are linearly dependent, or one of them is zero")
+            if (excess := abs(overlap - np.eye(len(overlap))).max()) > 1e-6:
+                warnings.append(f"the orbitals overlap by up to {excess:.1e}, and were orthogonalised")
+            orbitals = mixed(orbitals, norms @ inverse_root(overlap))
+        else:
+            count = len(model.occupations)
+            energies, states = lowest_states(lattice, potential, min(count + 1, prod(model.grid.shape)))
+            filling = np.append(model.occupations, 0)[: len(energies)]
+            if ((np.diff(energies) < 1e-7) & (np.diff(filling) != 0)).any():
+                warnings.append("a degenerate shell is unevenly filled, so the initial state is one of many")
+            orbitals = from_complex(states[:count])
+        energy = self.layout.total(real_product(model.occupations, orbitals, lattice.hamiltonian(potential, orbitals)))
+        orbitals = with_phase(orbitals, evaluate_on(lattice, model.phase, time))
+        return Start(orbitals, orbitals, float(energy), warnings=warnings)
+
+    def potential(self, one_body: Array) -> Array:
+        return one_body
+
+    def hamiltonian(self, potential: Array, state: Array) -> Array:
+        return self.lattice.hamiltonian(potential, state)
+
+    def motion(self, state: Array, potential: Array) -> Motion:
+        return motion_of(self.lattice, partial(self.hamiltonian, potential), state, self.model.occupations)

@@ -1,0 +1,119 @@
+"""A few interacting electrons, as one wave function on the product of their grids."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import combinations
+from math import prod
+
+import numpy as np
+
+from ..errors import VkshpcError
+from ..lattice.densities import Motion, motion_of
+from ..lattice.eigenstates import lowest_states
+from ..lattice.grid import Grid
+from ..lattice.interaction import pair_potential
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import from_complex, with_phase
+from ..parallel.backend import Array
+from ..parallel.layout import Permutation
+from .formula import evaluate_on
+from .model import SPIN_STATES, Model
+from .system import Start, System, basis_size
+
+# Real fields that the eigensolver and the exchanges hold, beside the Krylov basis.
+WORK_FIELDS = 70
+
+
+class InteractingElectrons(System):
+    """The layout never splits the last electron's axes, so its kinetic energy and density are local.
+
+    Exchange symmetry then gives those of the others.
+    """
+
+    def __init__(self, model: Model, lattice: Lattice) -> None:
+        assert model.spin is not None
+        self._count, self._sign, _ = SPIN_STATES[model.spin]
+        team, dimension, points = lattice.team, lattice.dimension, prod(model.grid.shape)
+        field_bytes = 8 * points**self._count / min(team.size, points)
+        team.require_memory(
+            (WORK_FIELDS + 2 * basis_size(2 * field_bytes)) * field_bytes + 32 * points**2,
+            f"the model, with {self._count} electrons on {points} points,",
+        )
+        self._joint = Lattice(team, Grid(model.grid.axes * self._count, model.grid.kinetic))
+        super().__init__(model, lattice, self._joint.layout)
+        self._axes = [range(k * dimension, (k + 1) * dimension) for k in range(self._count)]
+        self._swaps = {pair: self._swap(*pair) for pair in combinations(range(self._count), 2)}
+        coordinates = self._joint.coordinates()
+        self._repulsion = np.zeros(self.layout.local_shape)
+        for first, second in combinations(self._axes, 2):
+            squares = sum((coordinates[a] - coordinates[b]) ** 2 for a, b in zip(first, second, strict=True))
+            self._repulsion += pair_potential(model.interaction, np.sqrt(squares))
+
+    def _swap(self, first: int, second: int) -> Permutation:
+        order = list(self._axes)
+        order[first], order[second] = order[second], order[first]
+        return Permutation(self.layout, [axis for axes in order for axis in axes])
+
+    def _sum_over_swaps(self, field: Array, electron: int) -> Array:
+        """(1 +- sum of the swaps of `electron` with each earlier one) on a real field."""
+        total = field
+        for other in range(electron):
+            swapped = self._swaps[other, electron](field)
+            total = total + swapped if self._sign > 0 else total - swapped
+        return total
+
+    def symmetrised(self, field: Array) -> Array:
+        """The projection on the spin state's exchange symmetry."""
+        for electron in range(1, self._count):
+            field = self._sum_over_swaps(field, electron) / (electron + 1)
+        return field
+
+    def _each_electron(self, one_body: Array) -> Array:
+        """sum_k u(r_k). One electron's grid is tiny beside the wave function's, so it is gathered."""
+        whole, indices = self.lattice.layout.gather(one_body), self.layout.indices()
+        return np.asarray(sum(whole[tuple(indices[axis] for axis in axes)] for axes in self._axes))
+
+    def potential(self, one_body: Array) -> Array:
+        """The share of the potential that `hamiltonian` gives to each electron."""
+        return np.asarray((self._repulsion + self._each_electron(one_body)) / self._count)
+
+    def hamiltonian(self, potential: Array, state: Array) -> Array:
+        """The last electron's share of H, symmetrised, which also enforces the symmetry at each product."""
+        product = self._joint.sum_along(self._joint.kinetic_matrices, state, self._axes[-1])
+        product += potential * state
+        for part in product[0]:
+            for electron in range(1, self._count - 1):
+                part[...] = self._sum_over_swaps(part, electron) / (electron + 1)
+            part[...] = self._sum_over_swaps(part, self._count - 1)
+        return product
+
+    def motion(self, state: Array, potential: Array) -> Motion:
+        joint = motion_of(self._joint, partial(self.hamiltonian, potential), state, np.full(1, float(self._count)))
+        others = tuple(range(self._axes[-1].start))
+        whole = self.lattice.team.sum(np.array([field.sum(others) for field in joint]))
+        return Motion(*whole[(slice(None), *self.lattice.layout.block)])
+
+    def start(self) -> Start:
+        model, lattice, time = self.model, self.lattice, self.model.time[0]
+        potential = self._count * self.potential(evaluate_on(lattice, model.initial, time))
+        (energy,), (state,) = lowest_states(self._joint, potential, 1, project=self.symmetrised)
+        state = self.symmetrised(state)
+        state /= np.sqrt(self.layout.dot(state, state))
+        points = prod(model.grid.shape)
+        rows = state.reshape(state.size // points, points)
+        matrix = self._count * lattice.team.sum(rows.T @ rows)
+
+        def natural_orbitals() -> tuple[Array, Array]:
+            occupations, vectors = np.linalg.eigh(matrix)
+            return occupations[::-1], vectors.T[::-1][: len(model.occupations)]
+
+        occupations, vectors = lattice.team.on_root(natural_orbitals, lambda error: VkshpcError(str(error)))
+        orbitals = vectors.reshape(-1, *model.grid.shape)[(slice(None), *lattice.layout.block)]
+        phase = evaluate_on(lattice, model.phase, time)
+        return Start(
+            with_phase(from_complex(state[None]), self._each_electron(phase)),
+            with_phase(from_complex(orbitals), phase),
+            float(energy),
+            occupations[occupations > 1e-15],
+        )

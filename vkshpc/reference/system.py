@@ -1,0 +1,106 @@
+"""Exact time evolution of a model, whatever its wave function is."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import VkshpcError
+from ..lattice.densities import Motion
+from ..lattice.lanczos import commutator_free_step, states_at
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array
+from ..parallel.layout import Layout
+from .formula import evaluate_on
+from .model import Model
+
+# The error of the state allowed in one frame, under a moving potential. Step doubling measures it.
+FRAME_ERROR = 1e-12
+CHECK_EVERY = 8
+MOST_SUBSTEPS = 1024
+# A long Krylov basis serves many frames of a static potential, if it fits in this many bytes a rank.
+BASIS_BYTES = 4e8
+
+
+@dataclass
+class Start:
+    """A model's first state, and what the trace says of it."""
+
+    state: Array
+    orbitals: Array
+    energy: float
+    natural_occupations: Array | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def basis_size(state_bytes: float) -> int:
+    return int(np.clip(BASIS_BYTES // state_bytes, 12, 72))
+
+
+class System(ABC):
+    """`lattice` is the grid of one electron, and `layout` that of the wave function."""
+
+    def __init__(self, model: Model, lattice: Lattice, layout: Layout) -> None:
+        self.model, self.lattice, self.layout = model, lattice, layout
+        self.substeps = 1
+
+    @abstractmethod
+    def start(self) -> Start: ...
+
+    @abstractmethod
+    def potential(self, one_body: Array) -> Array:
+        """The potential that acts on the wave function."""
+
+    @abstractmethod
+    def hamiltonian(self, potential: Array, state: Array) -> Array: ...
+
+    @abstractmethod
+    def motion(self, state: Array, potential: Array) -> Motion:
+        """The exact n, n' and n'', on the grid of one electron."""
+
+    def external(self, time: float) -> Array:
+        return evaluate_on(self.lattice, self.model.external, time)
+
+    def frames(self, state: Array, first: int) -> Iterator[tuple[Array, Motion]]:
+        """The state and its density at each frame after `first`, which holds `state`."""
+        times = self.model.time
+        if self.model.external.moves:
+            for frame in range(first, len(times) - 1):
+                state = self._driven(state, frame)
+                yield state, self.motion(state, self.potential(self.external(times[frame + 1])))
+        elif first + 1 < len(times):
+            potential = self.potential(self.external(times[0]))
+            size = basis_size(16 * len(state) * self.layout.largest_block)
+            later = times[first + 1 :] - times[first]
+            for moved in states_at(self.layout, lambda c: self.hamiltonian(potential, c), state, later, size):
+                yield moved, self.motion(moved, potential)
+
+    def _driven(self, state: Array, frame: int) -> Array:
+        start, end = self.model.time[frame : frame + 2]
+
+        def potential(time: float) -> Array:
+            return self.potential(self.external(time))
+
+        def stepped(count: int) -> Array:
+            moved, step = state, (end - start) / count
+            for k in range(count):
+                moved = commutator_free_step(self.layout, self.hamiltonian, potential, moved, start + k * step, step)
+            return moved
+
+        coarse = stepped(self.substeps)
+        while frame % CHECK_EVERY == 0:
+            fine = stepped(2 * self.substeps)
+            error = np.sqrt(self.layout.dot(fine - coarse, fine - coarse) / len(state))
+            if error < FRAME_ERROR * max(1.0, self.substeps / 8):
+                self.substeps = max(1, self.substeps // 2) if error < FRAME_ERROR / 40 else self.substeps
+                return fine
+            if self.substeps >= MOST_SUBSTEPS:
+                raise VkshpcError(
+                    f"{self.model.external.name}: changes too abruptly after t = {start:g}; "
+                    "make it smooth in time, or let it jump exactly on a frame"
+                )
+            coarse, self.substeps = fine, 2 * self.substeps
+        return coarse

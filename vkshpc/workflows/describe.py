@@ -1,0 +1,88 @@
+"""Facts about the installation, and about a file."""
+
+from __future__ import annotations
+
+import json
+import platform
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_info
+
+from ..analysis.summary import run_summary
+from ..files.container import (
+    CHECKPOINT,
+    RESULT,
+    TRACE,
+    attribute,
+    channel_prefixes,
+    check_format,
+    dataset_names,
+    naming,
+    opened,
+    read_grid,
+    vector,
+)
+from ..files.journal import RESTART, checkpoint_folder
+from ..files.model_file import example_models
+from ..parallel.backend import PETSc, SLEPc, mpi_version
+from ..parallel.team import Team
+from ..version import VERSION
+
+
+def versions() -> dict[str, str]:
+    return {
+        "vkshpc": VERSION,
+        "Python": platform.python_version(),
+        "NumPy": np.__version__,
+        "SciPy": scipy.__version__,
+        "MPI": mpi_version(),
+        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "HDF5": f"{h5py.version.hdf5_version}, h5py {h5py.__version__} ({'MPI' if h5py.get_config().mpi else 'serial'})",
+    }
+
+
+def installation(team: Team) -> dict[str, Any]:
+    libraries = {
+        f"{library['internal_api']} {library['version']} ({library.get('architecture', 'generic')} kernels, "
+        f"{library['num_threads']} thread{'s' * (library['num_threads'] > 1)})"
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
+    }
+    return versions() | {
+        "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "BLAS": "; ".join(sorted(libraries)) or "not an optimised one: expect slow runs",
+        "MINRES-QLP": PETSc.Sys.getVersion() >= (3, 19, 0),
+        "hypre": PETSc.Sys.hasExternalPackage("hypre"),
+        "ranks": team.size,
+        "example models": ", ".join(example_models()),
+    }
+
+
+def file_facts(path: Path) -> dict[str, Any]:
+    """What a trace, result or checkpoint holds. An unfinished run is found by its output's name."""
+    state = (path if path.is_dir() else checkpoint_folder(path)) / "state.h5"
+    if state.is_file() and not path.is_file():
+        path = state
+    with opened(path) as data, naming(path):
+        kind = check_format(data, TRACE, RESULT, CHECKPOINT)
+        facts: dict[str, Any] = {"file": str(path)}
+        for name in sorted(set(data.attrs) - {"start_warnings", "parts"}, key=lambda name: (name != "format", name)):
+            value = attribute(data, name)
+            facts[name] = json.loads(value) if name in ("settings", "versions", "warnings", "petsc_options") else value
+        names = dataset_names(data)
+        if kind == CHECKPOINT:
+            reached = [data[name][0] for name in names if name.endswith("/times")]
+            return facts | {"status": "unfinished" + (f" at t = {min(reached):g}" if reached else "") + "; use --resume"}
+        axes = read_grid(data).axes
+        facts["grid"] = " x ".join(f"{len(axis)} on [{axis[0]:g}, {axis[-1]:g}]" for axis in axes)
+        if kind == TRACE:
+            time = vector(data, "time")
+            facts["time"] = f"{len(time)} frames from {time[0]:g} to {time[-1]:g}"
+        elif any(name.endswith("diagnostics/frame") for name in names):
+            facts["run"] = [run_summary(data, prefix) for prefix in channel_prefixes(data)]
+        facts["datasets"] = {name: data[name].shape for name in names if not name.startswith(RESTART)}
+        return facts

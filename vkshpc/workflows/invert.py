@@ -1,0 +1,256 @@
+"""The main job: from a trace to a result."""
+
+from __future__ import annotations
+
+import json
+import logging
+from dataclasses import asdict, dataclass, field
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from ..analysis.observables import Observables
+from ..analysis.summary import HOPELESS, quality_notes, run_summary, run_warnings, spin_label, uncertain_intervals
+from ..errors import InputError, NotFollowedError
+from ..files.container import (
+    RESULT,
+    Arrays,
+    Origin,
+    attribute,
+    dataset_names,
+    grid_datasets,
+    interaction_attributes,
+    naming,
+)
+from ..files.journal import RESTART
+from ..files.reader import Reader
+from ..files.store import Store
+from ..files.survey import Survey, survey
+from ..files.trace import Trace
+from ..inversion.feedback_scheme import FeedbackScheme
+from ..inversion.initial_state import InitialState
+from ..inversion.paper_scheme import PaperScheme
+from ..inversion.settings import Settings
+from ..inversion.stepper import Step, Stepper
+from ..inversion.target import Target
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import to_complex
+from ..parallel.shell import user_options
+from .control import Destination, Output, Progress, say
+from .describe import versions
+from .plan import memory_per_rank
+
+SCHEMES: dict[str, type[Stepper]] = {"default": FeedbackScheme, "paper": PaperScheme}
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which part of a trace to invert, how, and what to store."""
+
+    settings: Settings = field(default_factory=Settings)
+    start: float | None = None
+    stop: float | None = None
+    store_every: int | None = None
+    currents: bool = False
+
+    def __post_init__(self) -> None:
+        if self.store_every is not None and self.store_every < 1:
+            raise InputError(f"store-every: must be at least 1, not {self.store_every}")
+
+
+def start_warnings(stepper: Stepper, state: InitialState) -> list[str]:
+    found, slack = [], max(1e-5, 100 * stepper.tolerance)
+    if (stepper.ground_state_error or 0) > slack:
+        found.append(
+            f"the nearest ground state found misses the first density by {stepper.ground_state_error:.1e}; "
+            "its orbitals were rescaled to match, so the initial state is not stationary"
+        )
+    if state.rate_error > 10 * slack:
+        found.append(f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for")
+    return found
+
+
+class Run:
+    """One inversion. Spin channels take turns, so that they stay at the same time."""
+
+    def __init__(self, trace: Trace, request: Request) -> None:
+        self._began, self._trace, self._request = monotonic(), trace, request
+        self._lattice: Lattice = trace.lattice
+        self._team = trace.lattice.team
+        self._first, self._last = trace.frame_range(request.start, request.stop)
+        self._team.require_memory(memory_per_rank(trace), f"{trace.name}: the inversion")
+        self._survey: Survey = survey(trace)
+        self._warnings: list[str] = []
+        self._steppers: dict[str, Stepper] = {}
+        for channel, quality in zip(trace.channels, self._survey.qualities, strict=True):
+            if quality.coarse and quality.doubt > HOPELESS and len(channel.orders) < 3 and len(trace.time) >= 8:
+                raise InputError(
+                    f"{trace.name}: time: the frames are too far apart to determine the potential "
+                    f"(n'' / n is uncertain by {quality.doubt:.1g}); store the density more often"
+                )
+            target = Target(self._lattice.layout, channel, quality)
+            self._steppers[channel.prefix] = SCHEMES[request.settings.scheme](self._lattice, target, request.settings)
+        targets = [stepper.target for stepper in self._steppers.values()]
+        self._observables = Observables(self._lattice, targets, trace.interaction, trace.knows_external, request.currents)
+
+    def execute(self, destination: Destination) -> Origin:
+        request, trace = self._request, self._trace
+        settings = asdict(request.settings) | interaction_attributes(trace.interaction)
+        settings |= {"start": trace.time[self._first], "store_every": request.store_every, "currents": request.currents}
+        # The solver changes the answer only within the tolerance, so a resumed run may choose another.
+        del settings["solver"]
+        identity = {"input_checksum": self._survey.checksum, "settings": json.dumps(settings)}
+        with Output(self._lattice.layout, destination, RESULT, identity, self._began) as output:
+            if output.saved is None:
+                self._begin(output.store)
+            elif not self._resume(output.saved, finished=output.saved == destination.path):
+                return output.saved
+            try:
+                self._advance(output)
+            except NotFollowedError as error:
+                kept = output.finish(lambda store: None, lambda data, text=str(error): self._annotate(data, text))
+                where = "" if isinstance(kept, Arrays) else f". The frames before that are in {kept}"
+                raise NotFollowedError(f"{trace.name}: {error}{where}", kept) from None
+            return output.finish(self._save, self._annotate)
+
+    def _warn(self, text: str) -> None:
+        self._warnings.append(text)
+        say(self._team, text, logging.WARNING)
+
+    def _introduce(self) -> None:
+        trace, solver = self._trace, next(iter(self._steppers.values())).solver
+        shape, ranks = (" x ".join(map(str, sizes)) for sizes in (trace.grid.shape, self._lattice.layout.process_grid))
+        orbitals = sum(len(channel.occupations) for channel in trace.channels)
+        say(
+            self._team,
+            f"{trace.name}: {self._last - self._first + 1} frames on {shape} points, {orbitals} orbital"
+            f"{'s' * (orbitals > 1)}, {trace.grid.kinetic} kinetic energy; ranks {ranks}, solver {solver.name}",
+        )
+        for channel, quality in zip(trace.channels, self._survey.qualities, strict=True):
+            notes, warnings = quality_notes(quality, channel.orders, len(trace.time))
+            for note in notes:
+                say(self._team, spin_label(channel.prefix) + note)
+            for warning in warnings:
+                self._warn(spin_label(channel.prefix) + warning)
+        if self._survey.drift > 1e-9:
+            say(self._team, f"the particle number drifts by up to {self._survey.drift:.1e} of itself, and is renormalised")
+        if (self._request.store_every or 1) > 1:
+            self._warn("the output is thinned in time, so its replay error grows as the fourth power of the spacing")
+
+    def _begin(self, store: Store) -> None:
+        trace, qualities = self._trace, self._survey.qualities
+        self._introduce()
+        store.small.update(grid_datasets(trace.grid))
+        store.attrs.update(
+            interaction_attributes(trace.interaction),
+            kinetic=trace.grid.kinetic,
+            gauge=self._observables.gauge(self._request.settings.scheme),
+            input=trace.name,
+            relative_noise=max(quality.relative_noise for quality in qualities),
+            absolute_noise=max(quality.absolute_noise for quality in qualities),
+            particle_drift=self._survey.drift,
+            error_limit=max(stepper.error_limit for stepper in self._steppers.values()),
+        )
+        if (static := trace.channels[0].static_external) is not None:
+            store.put_field("v_ext", static)
+        for channel, (prefix, stepper) in zip(trace.channels, self._steppers.items(), strict=True):
+            with naming(trace.name):
+                step, state = stepper.begin(self._first, channel.orbitals())
+            source = "given orbitals" if stepper.ground_state_error is None else "ground state"
+            say(self._team, f"{spin_label(prefix)}initial state: the {source}, moved by {state.moved:.1e}")
+            for warning in start_warnings(stepper, state):
+                self._warn(spin_label(prefix) + warning)
+            store.put_field(f"{prefix}initial/orbitals", to_complex(state.orbitals) / np.sqrt(trace.grid.cell))
+            store.small |= {f"{prefix}initial/occupations": channel.occupations, f"{prefix}initial/moved": state.moved}
+            self._record(store, prefix, step)
+        store.attrs["start_warnings"] = json.dumps(self._warnings)
+
+    def _resume(self, saved: Origin, finished: bool) -> bool:
+        """Restore the steppers, and tell whether there is anything left to do."""
+        with Reader(self._team, saved) as reader:
+            data, names = reader.data, dataset_names(reader.data)
+            if attribute(data, "status") == "not followed":
+                raise NotFollowedError(f"{saved}: the run has ended already: {attribute(data, 'message')}", saved)
+            for prefix, stepper in self._steppers.items():
+                group = RESTART + prefix
+                if f"{group}times" not in names:
+                    raise InputError(f"{saved}: cannot be resumed: it holds no restart state")
+                stored = {name.removeprefix(group): name for name in names if name.startswith(group)}
+                fields = {key: name for key, name in stored.items() if "on_grid" in data[name].attrs}
+                stepper.restore(
+                    {key: reader.block(name, self._lattice.layout) for key, name in fields.items()},
+                    {key: data[name][()] for key, name in stored.items() if key not in fields},
+                )
+        reached, end = max(stepper.time for stepper in self._steppers.values()), self._trace.time[self._last]
+        if finished and reached >= end:
+            say(self._team, f"{saved}: reaches t = {reached:g} already; nothing to do")
+            return False
+        if reached > end:
+            raise InputError(f"{saved}: the run has reached t = {reached:g}, beyond the stop asked for")
+        say(self._team, f"resuming at t = {reached:g}")
+        return True
+
+    def _advance(self, output: Output) -> None:
+        end = self._trace.time[self._last]
+
+        def hindmost() -> str:
+            return min(self._steppers, key=lambda prefix: self._steppers[prefix].time)
+
+        with Progress(self._team, self._steppers[hindmost()].time, end) as progress:
+            while (stepper := self._steppers[prefix := hindmost()]).time < end:
+                step = stepper.advance()
+                self._record(output.store, prefix, step)
+                progress.update(step.time, f", density error {step.density_error:.1e}, {step.iterations} iterations")
+                if step.time < end:
+                    output.after_step(step.time, self._save)
+
+    def _record(self, store: Store, prefix: str, step: Step) -> None:
+        every = self._request.store_every
+        if every and (step.frame is None or ((step.frame - self._first) % every and step.frame != self._last)):
+            return
+        fields, numbers = self._observables.of(self._steppers[prefix], step)
+        for name, values in fields.items():
+            store.append_field(prefix + name, values)
+        for name, value in numbers.items():
+            store.rows[prefix + name].append(value)
+
+    def _save(self, store: Store) -> None:
+        for prefix, stepper in self._steppers.items():
+            fields, numbers = stepper.snapshot()
+            for name, values in fields.items():
+                store.put_field(RESTART + prefix + name, values)
+            store.small |= {RESTART + prefix + name: value for name, value in numbers.items()}
+
+    def _annotate(self, data: Any, failure: str = "") -> None:
+        """Add how the run ended, and what its diagnostics mean."""
+        warnings = []
+        for prefix in self._steppers:
+            if failure:
+                _drop_unfinished_interval(data, prefix)
+            data.pop(f"{prefix}uncertain", None)
+            data[f"{prefix}uncertain"] = intervals = uncertain_intervals(data, prefix)
+            warnings += run_warnings(data, prefix, intervals)
+            say(self._team, run_summary(data, prefix))
+        for warning in warnings:
+            say(self._team, warning, logging.WARNING)
+        data.attrs.update(
+            status="not followed" if failure else "complete",
+            message=failure,
+            warnings=json.dumps(json.loads(attribute(data, "start_warnings")) + warnings),
+            solver=next(iter(self._steppers.values())).solver.name,
+            petsc_options=json.dumps(user_options()),
+            ranks=self._team.size,
+            versions=json.dumps(versions()),
+        )
+
+
+def _drop_unfinished_interval(data: Any, prefix: str) -> None:
+    """Inner steps that led to a failure would bend the spline through the good frames."""
+    frames = data[f"{prefix}diagnostics/frame"][()]
+    kept = int(np.flatnonzero(frames >= 0)[-1]) + 1
+    for name in (name for name in dataset_names(data) if name.startswith(prefix)):
+        if isinstance(data, Arrays):
+            data[name] = data[name][:kept] if name in data.series else data[name]
+        elif data[name].maxshape[:1] == (None,):
+            data[name].resize(kept, axis=0)

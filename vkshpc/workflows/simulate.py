@@ -1,0 +1,80 @@
+"""Solve a model exactly, and store its density trace."""
+
+from __future__ import annotations
+
+import logging
+from time import monotonic
+
+from ..files.container import TRACE, Origin, grid_datasets, interaction_attributes
+from ..files.journal import RESTART
+from ..files.reader import Reader
+from ..files.store import Store
+from ..files.trace import DERIVATIVES
+from ..lattice.densities import Motion
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import to_complex
+from ..parallel.backend import Array
+from ..parallel.team import Team
+from ..reference.independent import IndependentElectrons
+from ..reference.interacting import InteractingElectrons
+from ..reference.model import Model
+from ..reference.system import System
+from .control import Destination, Output, Progress, say
+
+
+def _begin(system: System, store: Store) -> Array:
+    """Find the first state, and store the trace's header and first frame."""
+    model, team, began = system.model, system.lattice.team, monotonic()
+    external = system.external(model.time[0])
+    start = system.start()
+    say(team, f"initial state: energy {start.energy:.14g}, found in {monotonic() - began:.1f} s")
+    for warning in start.warnings:
+        say(team, warning, logging.WARNING)
+    store.attrs.update(kinetic=model.grid.kinetic, initial_energy=start.energy, **interaction_attributes(model.interaction))
+    store.small.update(grid_datasets(model.grid) | {"initial/occupations": model.occupations})
+    if start.natural_occupations is not None:
+        say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")
+        store.small["initial/natural_occupations"] = start.natural_occupations
+    store.put_field("initial/orbitals", to_complex(start.orbitals) / model.grid.cell**0.5)
+    if not model.external.moves:
+        store.put_field("v_ext", external)
+    _record(system, store, 0, system.motion(start.state, system.potential(external)))
+    return start.state
+
+
+def _record(system: System, store: Store, frame: int, motion: Motion) -> None:
+    time = system.model.time[frame]
+    store.rows["time"].append(time)
+    for name, field in zip(DERIVATIVES, motion, strict=True):
+        store.append_field(name, field / system.model.grid.cell)
+    if system.model.external.moves:
+        store.append_field("v_ext", system.external(time))
+
+
+def simulate(team: Team, model: Model, destination: Destination) -> Origin:
+    began, lattice = monotonic(), Lattice(team, model.grid)
+    system: System = (InteractingElectrons if model.spin else IndependentElectrons)(model, lattice)
+    with Output(lattice.layout, destination, TRACE, {"input_checksum": model.checksum}, began) as output:
+        if output.saved is None:
+            frame, state = 0, _begin(system, output.store)
+        else:
+            with Reader(team, output.saved) as saved:
+                frame, system.substeps = (int(value) for value in saved.data[f"{RESTART}counters"][()])
+                state = saved.block(f"{RESTART}state", system.layout)
+            say(team, f"resuming after frame {frame}")
+            if output.saved == destination.path and frame >= len(model.time) - 1:
+                return output.saved
+
+        def save(store: Store) -> None:
+            store.put_field(f"{RESTART}state", state, system.layout)
+            store.small[f"{RESTART}counters"] = [frame, system.substeps]
+
+        with Progress(team, model.time[min(frame, len(model.time) - 1)], model.time[-1]) as progress:
+            for state, motion in system.frames(state, frame):  # noqa: B007, B020
+                frame += 1
+                _record(system, output.store, frame, motion)
+                progress.update(model.time[frame])
+                if frame < len(model.time) - 1:
+                    output.after_step(model.time[frame], save)
+        say(team, f"{frame + 1} frames in {monotonic() - began:.1f} s")
+        return output.finish(save, lambda data: None)
