@@ -1,0 +1,33 @@
+"""The Kohn-Sham potential of a time-dependent electron density.
+
+The names below are the public API. Modules inside the package are not.
+"""
+
+from .api import invert, plot, simulate, spectrum, verify
+from .errors import InputError, NotFollowedError, VkshpcError
+from .files.result import Result
+from .files.user_trace import Trace
+from .lattice.interaction import Interaction
+from .version import VERSION as __version__
+from .workflows.spectrum import Spectrum
+from .workflows.stream import Frame, Stream
+from .workflows.verify import Verification
+
+__all__ = [
+    "Frame",
+    "InputError",
+    "Interaction",
+    "NotFollowedError",
+    "Result",
+    "Spectrum",
+    "Stream",
+    "Trace",
+    "Verification",
+    "VkshpcError",
+    "__version__",
+    "invert",
+    "plot",
+    "simulate",
+    "spectrum",
+    "verify",
+]

@@ -49,7 +49,9 @@ class Observables:
             known = known + fields["v_hartree"]
         fields["v_ks"] = step.potential
         if stepper.settings.scheme != "paper":
-            fields["v_ks"] = step.potential - lattice.layout.dot(step.potential - known, step.density) / target.electrons
+            fields["v_ks"] = (
+                step.potential - lattice.layout.dot(step.potential - known, step.density) / target.electrons
+            )
         if self._currents:
             fields["current"] = current_of(lattice, stepper.orbitals.values, stepper.occupations) / cell
         numbers: dict[str, float | Array] = {
@@ -64,7 +66,9 @@ class Observables:
         }
         if self._has_xc:
             fields["v_xc"] = fields["v_ks"] - known
-            numbers["diagnostics/zero_force"] = net_force(lattice, step.density, fields["v_ks"] - target.external(step.time))
+            numbers["diagnostics/zero_force"] = net_force(
+                lattice, step.density, fields["v_ks"] - target.external(step.time)
+            )
         return fields, numbers
 
 

@@ -48,7 +48,9 @@ class StoredRun:
         prefix = f"{spin}/" if spin else ""
         if prefix not in self.prefixes:
             choices = " or ".join(prefix.rstrip("/") for prefix in self.prefixes)
-            raise InputError(f"{self.name}: " + (f"choose a spin channel: {choices}" if choices else "has no spin channels"))
+            raise InputError(
+                f"{self.name}: " + (f"choose a spin channel: {choices}" if choices else "has no spin channels")
+            )
         return prefix
 
     def replay(self, prefix: str) -> Iterator[tuple[float, Array, Array]]:

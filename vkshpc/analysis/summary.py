@@ -23,7 +23,10 @@ def uncertain_intervals(data: Any, prefix: str) -> Array:
     episodes: list[list[int]] = []
     for step in np.flatnonzero(data[f"{prefix}diagnostics/uncertain"][()]):
         for episode in episodes:
-            if step - episode[1] <= GAP_STEPS and (abs(places[step] - places[episode[1]]) <= GAP_CELLS * spacings).all():
+            if (
+                step - episode[1] <= GAP_STEPS
+                and (abs(places[step] - places[episode[1]]) <= GAP_CELLS * spacings).all()
+            ):
                 episode[1] = step
                 break
         else:
@@ -56,7 +59,9 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
     """What to tell of a trace's quality: plain notes, and warnings."""
     notes, warnings = [], []
     if quality.noise:
-        notes.append(f"noise: {quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak")
+        notes.append(
+            f"noise: {quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
+        )
     if frames > 1 and (quality.noise or len(orders) < 3):
         degree, width = min(quality.stencil.degree, frames - 1), min(2 * quality.stencil.half_width, frames)
         notes.append(f"n, n' and n'' come from fits of degree {degree} to {width} frames")
@@ -64,7 +69,9 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
         warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
     if quality.doubt > DOUBTFUL:
         cause = "the frames are too far apart" if quality.coarse else "the density is too noisy"
-        warnings.append(f"{cause} to determine the potential well: expect errors of {quality.doubt:.0e} Hartree or more")
+        warnings.append(
+            f"{cause} to determine the potential well: expect errors of {quality.doubt:.0e} Hartree or more"
+        )
     return notes, warnings
 
 

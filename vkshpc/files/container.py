@@ -16,8 +16,8 @@ from ..lattice.grid import AXIS_NAMES, Grid
 from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
 
-TRACE, RESULT, CHECKPOINT = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint"
-VERSIONS = {TRACE: 1, RESULT: 1, CHECKPOINT: 1}
+TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
+VERSIONS = {TRACE: 1, RESULT: 1, CHECKPOINT: 1, SPECTRUM: 1}
 SPINS = ("up", "down")
 
 

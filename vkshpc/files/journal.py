@@ -12,8 +12,8 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,17 @@ import numpy as np
 from ..errors import InputError, VkshpcError
 from ..parallel.backend import logged
 from ..parallel.layout import Layout
-from .container import CHECKPOINT, attribute, channel_prefixes, check_format, dataset_names, naming, opened, reason, stamp
+from .container import (
+    CHECKPOINT,
+    attribute,
+    channel_prefixes,
+    check_format,
+    dataset_names,
+    naming,
+    opened,
+    reason,
+    stamp,
+)
 from .reader import FrameReader, Reader
 from .store import FileStore, Store, sync, write_failure
 
@@ -43,6 +53,20 @@ def check_output(output: Path, overwrite: bool, *inputs: Path, hint: str = "") -
         raise InputError(f"{output}: is also the input; choose another output")
     if output.exists() and not overwrite:
         raise InputError(f"{output}: exists already; pass --overwrite to replace it{hint}")
+
+
+@contextmanager
+def replacing(output: Path) -> Iterator[Path]:
+    """A path to write to on this rank, which takes the output's name only if the block succeeds."""
+    partial = output.with_name(f".{output.stem}.partial{output.suffix}")
+    try:
+        yield partial
+        os.replace(partial, output)
+    except OSError as error:
+        raise write_failure(output, error) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
 
 
 class Journal(ExitStack):
@@ -68,7 +92,9 @@ class Journal(ExitStack):
         self.saved, self._parts = self._team.on_root(lambda: self._claim(kind, identity, resume, overwrite), failure)
         self.callback(self._tidy)
 
-    def _claim(self, kind: str, identity: dict[str, str], resume: bool, overwrite: bool) -> tuple[Path | None, list[str]]:
+    def _claim(
+        self, kind: str, identity: dict[str, str], resume: bool, overwrite: bool
+    ) -> tuple[Path | None, list[str]]:
         """Lock the folder, and find the state to resume from and the parts that belong to it."""
         check_output(self._output, overwrite or resume, hint=", or --resume to continue it")
         self._lock()

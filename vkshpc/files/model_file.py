@@ -85,7 +85,9 @@ def _times(time: Table, parameters: Mapping[str, float], stop: float | None) -> 
 def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
     top = Table(values, "", "version", "parameters", "grid", "time", "potential", "electrons", "interaction")
     if top.number("version", {}, VERSION) > VERSION:
-        raise InputError(f"model version {values['version']} is newer than this vkshpc reads ({VERSION}); upgrade vkshpc")
+        raise InputError(
+            f"model version {values['version']} is newer than this vkshpc reads ({VERSION}); upgrade vkshpc"
+        )
     parameters: dict[str, float] = {}
     for name, value in top.table("parameters", default={}).values.items():
         if name in (*AXIS_NAMES, "r", "t", "i", "pi"):
@@ -105,7 +107,9 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
         spin, interaction = _interacting(top, electrons, parameters)
         occupations = np.array(SPIN_STATES[spin].occupations)
     else:
-        occupations = np.array([_constant(f, "electrons.occupations", parameters) for f in electrons.array("occupations")])
+        occupations = np.array(
+            [_constant(f, "electrons.occupations", parameters) for f in electrons.array("occupations")]
+        )
     check_occupations("electrons.occupations", occupations, int(np.prod(grid.shape)))
     formulas = electrons.array("orbitals") if "orbitals" in electrons else []
     if formulas and len(formulas) != len(occupations):

@@ -3,31 +3,16 @@
 from __future__ import annotations
 
 import json
-import os
+from copy import copy
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..errors import InputError, suggestion
 from ..parallel.backend import Array
-from .container import (
-    RESULT,
-    Arrays,
-    Origin,
-    attribute,
-    channel_prefixes,
-    check_format,
-    dataset,
-    dataset_names,
-    label,
-    naming,
-    opened,
-    read_grid,
-    vector,
-)
-from .journal import check_output
+from .container import RESULT, SPINS, Arrays, label, naming
+from .stored import FilePath, Stored
 
 NEEDS = {
     "v_hartree": "the interaction (--interaction)",
@@ -36,83 +21,52 @@ NEEDS = {
 }
 
 
-class Result:
+def nearest_time(times: Array, time: float) -> int:
+    """The index of the stored time nearest to `time`, which must lie within the run."""
+    slack = np.diff(times).max(initial=1e-6) / 2
+    if not times[0] - slack <= time <= times[-1] + slack:
+        raise InputError(f"time: {time:g} is outside the run, which goes from {times[0]:g} to {times[-1]:g}")
+    return int(abs(times - time).argmin())
+
+
+class Result(Stored):
     """The arrays of a result file, or of an inversion that was kept in memory.
 
-    A file's arrays are read when asked for; `read` gives part of one. Fields are shaped
-    (frames, *grid), in Hartree atomic units. With spin, `spin("up")` gives one channel.
+    A file's arrays are read when asked for; `read` and `frame` give parts of them. Fields are
+    shaped (times, *grid), in Hartree atomic units. `time` holds the trace's times and the inner
+    times that the potential needs. With spin, `spin("up")` gives one channel.
     """
 
-    def __init__(self, source: str | os.PathLike[str] | Arrays) -> None:
-        self._origin: Origin = source if isinstance(source, Arrays) else Path(source)
-        self._prefix = ""
-        with opened(self._origin) as data, naming(label(self._origin)):
-            check_format(data, RESULT)
-            self._grid = read_grid(data)
-            self._prefixes, self._names = channel_prefixes(data), dataset_names(data)
-            for prefix in self._prefixes:
-                dataset(data, f"{prefix}v_ks", (len(vector(data, f"{prefix}time")), *self._grid.shape))
-            #: The file's attributes: status, gauge, settings, versions, noise and the like.
-            self.attributes: dict[str, Any] = {name: attribute(data, name) for name in data.attrs}
-
-    def __repr__(self) -> str:
-        return f"<vkshpc.Result of {label(self._origin)}: grid {self._grid.shape}, {self.attributes.get('status')}>"
+    def __init__(self, source: FilePath | Arrays) -> None:
+        self._attach(source if isinstance(source, Arrays) else Path(source), RESULT)
 
     @property
     def spins(self) -> tuple[str, ...]:
         """The spin channels; empty for a density without spin."""
-        return tuple(prefix.rstrip("/") for prefix in self._prefixes if prefix)
+        return tuple(spin for spin in SPINS if f"{spin}/v_ks" in self._names)
 
     def spin(self, name: str) -> Result:
         if name not in self.spins:
             advice = suggestion(name, self.spins) if self.spins else "it has no spin channels"
             raise InputError(f"{label(self._origin)}: no spin channel '{name}'; {advice}")
-        view = Result(self._origin)
+        view = copy(self)
         view._prefix = f"{name}/"
         return view
 
-    def _path(self, name: str) -> str | None:
-        return next((path for path in (self._prefix + name, name) if path in self._names), None)
+    def _advice(self, name: str) -> str:
+        if self.spins and not self._prefix:
+            return f"choose a spin channel: {' or '.join(self.spins)}"
+        return f"the inversion needs {NEEDS[name]} for that" if name in NEEDS else super()._advice(name)
 
-    def __contains__(self, name: str) -> bool:
-        return self._path(name) is not None
+    def index(self, time: float) -> int:
+        """The index into `time` that is nearest to a time."""
+        with naming(label(self._origin)):
+            return nearest_time(self.time, time)
 
-    def read(self, name: str, index: Any = ()) -> Array:
-        """A dataset, or the part of it at `index`: `read("v_xc", -1)` is the last frame."""
-        if (path := self._path(name)) is None:
-            if self.spins and not self._prefix:
-                advice = f"choose a spin channel: {' or '.join(self.spins)}"
-            elif name in NEEDS:
-                advice = f"the inversion needs {NEEDS[name]} for that"
-            else:
-                advice = suggestion(name, (path.removeprefix(self._prefix) for path in self._names))
-            raise InputError(f"{label(self._origin)}: dataset '{name}' is missing; {advice}")
-        with opened(self._origin) as data:
-            return np.asarray(data[path][index])
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write a result file. Under MPI, call this on one rank."""
-        path = Path(path)
-        check_output(path, overwrite, *([] if isinstance(self._origin, Arrays) else [self._origin]))
-        partial = path.with_name(path.name + ".partial")
-        with opened(self._origin) as data, h5py.File(partial, "w") as file:
-            file.attrs.update(data.attrs)
-            for name in self._names:
-                if isinstance(data, Arrays):
-                    file[name] = data[name]
-                else:
-                    file.copy(data[name], name)
-        partial.replace(path)
-
-    @property
-    def axes(self) -> tuple[Array, ...]:
-        """The coordinates along each axis."""
-        return self._grid.axes
-
-    @property
-    def time(self) -> Array:
-        """The trace's times, and the inner times that the potential needs."""
-        return self.read("time")
+    def frame(self, name: str, index: int, part: tuple[Any, ...] = ()) -> Array:
+        """A field at one index into `time`, or a part of it. A static v_ext is the same at all."""
+        static = name == "v_ext" and self.shape(name) == self._grid.shape
+        return self.read(name, part if static else (index, *part))
 
     @property
     def frames(self) -> Array:
@@ -132,18 +86,13 @@ class Result:
         return self.read("v_xc")
 
     @property
-    def density(self) -> Array:
-        """The Kohn-Sham density that was reached."""
-        return self.read("density")
-
-    @property
     def resolved(self) -> Array:
         """Where the density is large enough to determine the potential."""
         return self.read("resolved")
 
     @property
     def current(self) -> Array:
-        """The Kohn-Sham current, shaped (frames, D, *grid)."""
+        """The Kohn-Sham current, shaped (times, D, *grid)."""
         return self.read("current")
 
     @property

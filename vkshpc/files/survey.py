@@ -16,7 +16,7 @@ from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, logged
 from .container import naming
 from .reader import run_length
-from .trace import Channel, Trace
+from .trace import Channel, OpenTrace
 
 # The particle number may stray this far from the occupations' sum, and is then renormalised.
 DRIFT_LIMIT = 2e-3
@@ -66,7 +66,7 @@ def check_sign(lattice: Lattice, name: str, density: Array, time: float, quality
 
 
 class _Pass:
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: OpenTrace) -> None:
         self.trace, self.lattice, self.layout = trace, trace.lattice, trace.lattice.layout
         self.digest = hashlib.sha256(trace.grid.kinetic.encode())
         self._keys = scrambled(self.layout, 1)
@@ -112,11 +112,13 @@ class _Pass:
         worst = int(np.concatenate(lowest).argmax())
         check_sign(self.lattice, name, channel.frame(worst)[0], trace.time[worst], quality)
         limit = max(DRIFT_LIMIT, 3 * quality.noise)
-        return quality, check_particle_number(name, np.concatenate(totals), trace.time, channel.occupations.sum(), limit)
+        return quality, check_particle_number(
+            name, np.concatenate(totals), trace.time, channel.occupations.sum(), limit
+        )
 
 
 @logged("VksSurvey")
-def survey(trace: Trace) -> Survey:
+def survey(trace: OpenTrace) -> Survey:
     scan, first = _Pass(trace), trace.channels[0]
     with naming(trace.name):
         findings = [scan.channel(channel) for channel in trace.channels]
@@ -127,4 +129,6 @@ def survey(trace: Trace) -> Survey:
         elif first.moving_external:
             for frame in range(len(trace.time)):
                 scan.absorb(first.external(frame))
-    return Survey(scan.digest.hexdigest()[:32], [quality for quality, _ in findings], max(drift for _, drift in findings))
+    return Survey(
+        scan.digest.hexdigest()[:32], [quality for quality, _ in findings], max(drift for _, drift in findings)
+    )

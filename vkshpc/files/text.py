@@ -17,7 +17,12 @@ from ..errors import InputError
 from ..parallel.backend import Array
 from .container import reason
 
-MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (b"\xff\xfe", "utf-16"), (b"\xfe\xff", "utf-16"))
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (b"\xff\xfe", "utf-16"),
+    (b"\xfe\xff", "utf-16"),
+)
 # Fortran drops the E from a three-digit exponent, and fixed-width fields may run into each other.
 BARE_EXPONENT = re.compile(r"(?<=[\d.])([+-]\d{3})(?![\d.])")
 RUN_TOGETHER = re.compile(r"(?<=\d)-(?=\d*\.\d)")

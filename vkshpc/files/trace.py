@@ -13,7 +13,7 @@ from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
 from ..parallel.backend import Array
 from ..parallel.team import Team
-from ..reference.formula import SpaceTime, evaluate_on
+from ..reference.formula import SpaceTime, evaluate_on, space_time
 from .container import (
     TRACE,
     Origin,
@@ -34,7 +34,9 @@ DERIVATIVES = ("density", "density_dot", "density_ddot")
 def check_times(time: Array) -> None:
     if len(time) > 1 and (steps := np.diff(time)).min() <= 0:
         k = int(np.argmax(steps <= 0))
-        raise InputError(f"time: does not increase from frame {k} (t = {time[k]:g}) to frame {k + 1} (t = {time[k + 1]:g})")
+        raise InputError(
+            f"time: does not increase from frame {k} (t = {time[k]:g}) to frame {k + 1} (t = {time[k + 1]:g})"
+        )
 
 
 def check_occupations(name: str, occupations: Array, points: int) -> None:
@@ -44,11 +46,16 @@ def check_occupations(name: str, occupations: Array, points: int) -> None:
         raise InputError(f"{name}: lists {len(occupations)} orbitals, but the grid has {points} points")
 
 
-class Trace:
-    """`external` and `interaction` replace what the trace itself says of v_ext and w."""
+class OpenTrace:
+    """`external`, a formula or function, and `interaction` replace what the trace itself says of v_ext and w."""
 
     def __init__(
-        self, team: Team, origin: Origin, external: SpaceTime | None = None, interaction: Interaction | None = None
+        self,
+        team: Team,
+        origin: Origin,
+        external: Any = None,
+        interaction: Interaction | None = None,
+        use_external: bool = True,
     ) -> None:
         self.reader = team.cleanup.enter_context(Reader(team, origin))
         self.name, data = self.reader.name, self.reader.data
@@ -61,12 +68,14 @@ class Trace:
                 check_dimension(self.interaction, len(self.grid.shape))
             self.stated_noise = number_attribute(data, "relative_noise", 0), number_attribute(data, "absolute_noise", 0)
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
-            self.stores_external = external is None and "v_ext" in data
+            self.stores_external = use_external and external is None and "v_ext" in data
             if self.stores_external:
                 dataset(data, "v_ext", self.grid.shape, (len(self.time), *self.grid.shape))
         self.lattice = Lattice(team, self.grid)
         self.knows_external = self.stores_external or external is not None
-        static, moving = self._external(external)
+        static, moving = self._external(
+            None if external is None else space_time(external, "v_ext", len(self.grid.shape))
+        )
         self.channels = [Channel(self, prefix, *header, static, moving) for prefix, header in headers.items()]
 
     def _channel_header(self, data: Any, prefix: str) -> tuple[tuple[int, ...], Array]:
@@ -109,7 +118,7 @@ class Channel:
 
     def __init__(
         self,
-        trace: Trace,
+        trace: OpenTrace,
         prefix: str,
         orders: tuple[int, ...],
         occupations: Array,

@@ -20,12 +20,13 @@ from ..lattice.magnus import magnus_step
 from ..lattice.polynomials import combine, taylor_weights
 from ..parallel.backend import Array, logged
 from .anderson import Anderson
-from .regularisation import STRAIN
+from .regularisation import BULK
 from .stepper import HISTORY, Step, Stepper
 
-# g dt. A stronger feedback turns round-off in n into noise on the offsets of weakly joined regions.
-GAIN = 0.03
-# The bound on the integral of |K (fourth difference of v)|, which sets the error of a cubic spline through v.
+# g dt, for steps of at least 0.4 over the largest kinetic energy. A stronger feedback turns round-off
+# in n into noise on the offsets of weakly joined regions.
+GAIN = 0.025
+# The bound on the fourth difference of v, which sets the error of a cubic spline through it.
 ROUGHNESS = 1e-5
 SHORTEST_STEP = 1 / 16
 MOST_CORRECTIONS = 12
@@ -39,7 +40,8 @@ class Trial:
     potential: Array
     density: Array
     residual: float
-    surprise: Array  # K (v - its cubic extrapolation)
+    jerk: Array  # v less its cubic extrapolation: its fourth difference
+    surprise: Array  # K times that
 
 
 def extrapolation(times: list[float], to: float) -> Array:
@@ -60,26 +62,23 @@ class FeedbackScheme(Stepper):
 
     @logged("VksStep")
     def advance(self) -> Step:
-        layout, regulariser, starting = self.lattice.layout, self.regulariser, len(self.times) < HISTORY
+        regulariser, starting, retries = self.regulariser, len(self.times) < HISTORY, 0
         if len(self.times) == 1:
             # The first steps have too little history for the full order, so they are short.
             self.wanted_step = min((self.next_time() - self.time) / 8, self.longest_step / 16)
-        retries = 0
         while True:
             time = self.next_time()
             step, aim = time - self.time, self.target.at(time)
-            peak = layout.peak(aim.density)
+            peak = self.lattice.layout.peak(aim.density)
             trial = self._try(time, aim, peak)
-            strain = regulariser.strain(trial.surprise, trial.density, peak)
-            if not starting:
-                strain *= max(1.0, self.nominal_step / step) ** 2
-            if (worst := layout.peak(strain)) > STRAIN:
-                regulariser.tighten(strain, trial.density, peak)
-            roughness = float(layout.total(abs(trial.surprise))) / self.target.electrons
-            excess = 0.0 if starting else roughness / max(ROUGHNESS, 1e3 * self.tolerance)
-            if worst > 30 * STRAIN and retries < 3:
+            # Shorter steps must not put off the regularisation of a potential that is turning singular.
+            haste = 1.0 if starting else max(1.0, self.nominal_step / step) ** 2
+            strain, singular = regulariser.respond(haste, trial.surprise, trial.density, peak)
+            excess = 0.0 if starting or singular else self._roughness(trial, aim, peak)
+            good = excess <= 1 and trial.residual < 1e3 * self.tolerance
+            if strain > 30 and retries < 3:
                 retries += 1
-            elif (excess <= 1 and trial.residual < 100 * self.tolerance) or step < 1.5 * SHORTEST_STEP * self.nominal_step:
+            elif good or step < 1.5 * SHORTEST_STEP * self.nominal_step:
                 break
             else:
                 self.wanted_step = step / 2
@@ -87,6 +86,23 @@ class FeedbackScheme(Stepper):
         accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
         regulariser.release(step / self.nominal_step)
         return accepted
+
+    def _roughness(self, trial: Trial, aim: Motion, peak: float) -> float:
+        """The fourth difference of v in the bulk, over its bound.
+
+        The density answers neither to a weak mode, where K is small, nor to a fast one, where K
+        overstates it. So the lesser of the two sizes counts. An error already made eases the bound.
+        """
+        bulk = trial.density > BULK * peak
+        parts = [abs(trial.surprise) * bulk, abs(trial.jerk) * trial.density, abs(trial.density - aim.density)]
+        force, size, error = self.lattice.layout.total(np.array(parts)) / self.target.electrons
+        return float(min(force, size) / max(ROUGHNESS, 100 * self.tolerance, 1e3 * error))
+
+    def _gain(self, step: float, aim: Motion, floor: Array) -> Array:
+        """g. Where the density ebbs it is higher, or the error would grow in relation to what is left."""
+        interval = max(step, self.nominal_step)
+        ebb = np.clip(-aim.rate / (aim.density + floor), 0, 0.1 / interval)
+        return np.asarray(GAIN / max(interval, 0.4 / self.lattice.kinetic_limit) + ebb)
 
     def _predict(self, time: float, aim: Motion, peak: float) -> tuple[Array, Array]:
         """The prior, which modes keep that the density does not determine, and the first guess.
@@ -109,7 +125,8 @@ class FeedbackScheme(Stepper):
         past = self.potentials.values[: len(past_times)]
         weights = step_weights([time, *past_times])
         (mean_weight, moment_weight), (past_mean, past_moment) = weights[:, 0], combine(weights[:, 1:], past)
-        gain = GAIN / max(step, self.nominal_step)
+        floor = self.regulariser.floor(peak)
+        gain = self._gain(step, aim, floor)
         prior, potential = self._predict(time, aim, peak)
         accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
         operator, previous_size = None, np.inf
@@ -119,7 +136,8 @@ class FeedbackScheme(Stepper):
             now = self.motion(orbitals, potential)
             if operator is None:
                 operator = ForceBalance(lattice, orbitals, self.occupations)
-                solver.prepare(operator, self.regulariser.floor(peak))
+                earlier = ForceBalance(lattice, self.orbitals.values, self.occupations)
+                solver.prepare(operator, floor, (earlier, potential - prior))
             residual = aim.acceleration - now.acceleration
             residual -= 2 * gain * (now.rate - aim.rate) + gain**2 * (now.density - aim.density)
             # A change of v also moves n' within the step, and so the feedback.
@@ -135,5 +153,5 @@ class FeedbackScheme(Stepper):
             potential, previous_size = better, size
         cubic = extrapolation(past_times, time)
         # Scaled as if the steps were even, so that a longer step is not blamed for amplified noise.
-        surprise = operator(potential - combine(cubic, past)) * min(1.0, 15 / abs(cubic).sum())
-        return Trial(orbitals, potential, now.density, size, surprise)
+        jerk = (potential - combine(cubic, past)) * min(1.0, 15 / abs(cubic).sum())
+        return Trial(orbitals, potential, now.density, size, jerk, operator(jerk))

@@ -82,7 +82,10 @@ def _frontier_rotation(energies: Array, filling: Array, pull: Array, coupling: A
             response = modes @ coupling
             angle = _best_angle(modes @ slope, response @ modes.T)
             slope = slope + np.array([np.cos(2 * angle) - 1, np.sin(2 * angle)]) @ response
-            rotation[:, a], rotation[:, b] = np.cos(angle) * p + np.sin(angle) * q, np.cos(angle) * q - np.sin(angle) * p
+            rotation[:, a], rotation[:, b] = (
+                np.cos(angle) * p + np.sin(angle) * q,
+                np.cos(angle) * q - np.sin(angle) * p,
+            )
             largest = max(largest, abs(angle))
         if largest < 1e-4 * max(abs(rotation - np.eye(len(rotation))).max(), 1e-8):
             break

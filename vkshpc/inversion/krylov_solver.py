@@ -25,6 +25,7 @@ class KrylovSolver:
     """
 
     lowest_floor = 1e-15
+    strictness = 1.0
     least_corrections = 0
 
     def __init__(self, lattice: Lattice, multigrid: bool) -> None:
@@ -52,7 +53,7 @@ class KrylovSolver:
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
         self.name = f"{self.ksp.getType()}{qlp}+{pc_type}"
 
-    def prepare(self, operator: ForceBalance, floor: Array) -> None:
+    def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
         layout = self._lattice.layout
         self._operator, self._floor = operator, floor
         self._active = (operator.density > floor).astype(float)
@@ -81,7 +82,9 @@ class KrylovSolver:
         return np.asarray(self._active * (potential - self._lattice.layout.dot(self._share, potential)))
 
     def _balanced(self, acceleration: Array) -> Array:
-        return np.asarray(self._active * acceleration - self._share * self._lattice.layout.dot(self._active, acceleration))
+        return np.asarray(
+            self._active * acceleration - self._share * self._lattice.layout.dot(self._active, acceleration)
+        )
 
     def _product(self, potential: Array) -> Array:
         return -self._balanced(self._operator(self._gauged(potential)))

@@ -37,7 +37,9 @@ def weighted_laplacian(lattice: Lattice, density: Array, active: Array) -> Any:
     columns, values = [layout.numbering(indices)], [diagonal]
     for axis, (length, spacing) in enumerate(zip(grid.shape, grid.spacings, strict=True)):
         for offset in (-1, 1):
-            beside, coupled = lattice.along(axis, neighbour_matrix(lattice, axis, offset), np.array([root, root * active]))
+            beside, coupled = lattice.along(
+                axis, neighbour_matrix(lattice, axis, offset), np.array([root, root * active])
+            )
             diagonal += root * beside / spacing**2
             values.append(-root * active * coupled / spacing**2)
             columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))

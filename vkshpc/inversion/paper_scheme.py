@@ -47,7 +47,9 @@ class PaperScheme(Stepper):
 
     def _euler_maclaurin(self, orbitals: Array, potential: Array, slope: Array, step: float) -> Array:
         lattice, varying = self.lattice, potential - self._static
-        term = varying * lattice.hamiltonian(potential, orbitals) - lattice.hamiltonian(self._static, varying * orbitals)
+        term = varying * lattice.hamiltonian(potential, orbitals) - lattice.hamiltonian(
+            self._static, varying * orbitals
+        )
         return np.asarray(step**2 / 12 * (term + rotated(orbitals, np.zeros(()), slope)))
 
     def _implicit_half(self, drifted: Array, orbitals: Array, potential: Array, slope: Array, step: float) -> Array:
@@ -77,7 +79,9 @@ class PaperScheme(Stepper):
             now = self.motion(orbitals, potential)
             if corrections == 0:
                 solver.prepare(ForceBalance(lattice, orbitals, self.occupations), floor)
-            change, size = solver.correct(aim.acceleration - now.acceleration, potential - previous, self.tolerance, 1e-3)
+            change, size = solver.correct(
+                aim.acceleration - now.acceleration, potential - previous, self.tolerance, 1e-3
+            )
             limited = np.clip(potential + change, previous - limit, previous + limit)
             if layout.peak(abs(limited - potential - change)) > 0:
                 change = limited - potential

@@ -14,6 +14,8 @@ from .stencil import Stencil
 
 # Noise below this is the round-off of the program that made the density.
 EXACT = 3e-13
+# Noise below this does no harm where n' and n'' are given, and may well be fast true motion.
+UNAMPLIFIED = 1e-8
 DIFFERENCE_ORDER = 10
 DENSE = 1e-2
 
@@ -166,6 +168,8 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
     relative, absolute, coarse = _white_noise(times, density) if len(times) >= 8 else (0.0, 0.0, True)
+    if len(orders) == 3 and relative + absolute < UNAMPLIFIED:
+        relative = absolute = 0.0
     relative, absolute = max(relative, rounding[0]), max(absolute, rounding[1])
     if relative + absolute < EXACT:
         relative = absolute = 0.0

@@ -19,10 +19,11 @@ TRUSTED = 1e3
 # The lowest resolved density, relative to the peak.
 RESOLVED = 1e-8
 # The local floor rises where the potential leaves its smooth course by this much (Hartree) in a step.
-STRAIN = 1e-2
+STRAIN = 3e-2
 # ... and falls by this factor in each step of the nominal length.
 RELEASE = 0.9
-HIGHEST_FLOOR = 1e-3
+# The bulk is where the density exceeds this fraction of its peak. The floor stays below it.
+BULK = 1e-3
 
 
 def _decay(lattice: Lattice, rate: float) -> list[Array]:
@@ -52,7 +53,7 @@ class Regulariser:
         self._spread = [0.5 * kernel for kernel in _decay(lattice, 0.5)]
         # Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
         noise_floor = max((3 * quality.relative_noise) ** 2, 3 * quality.absolute_noise)
-        self.level = min(max(lowest_floor, noise_floor), HIGHEST_FLOOR)
+        self.level = min(max(lowest_floor, noise_floor), BULK)
         self.resolved_level = min(max(RESOLVED, 30 * quality.relative_noise, 1e3 * quality.absolute_noise), 0.1)
         self.local = np.zeros(lattice.layout.local_shape)
 
@@ -65,15 +66,26 @@ class Regulariser:
     def resolved(self, density: Array, peak: float) -> Array:
         return np.asarray(density > np.maximum(self.resolved_level * peak, 30 * self.floor(peak)))
 
-    def strain(self, surprise: Array, density: Array, peak: float) -> Array:
-        """The size in Hartree of the local part of a potential u, given `surprise` = K u."""
-        return np.asarray(abs(surprise) / (2 * self._lattice.kinetic_diagonal * (density + self.floor(peak))))
+    def respond(self, haste: float, surprise: Array, density: Array, peak: float) -> tuple[float, bool]:
+        """Raise the local floor where the potential is strained. `surprise` is K times its fourth difference.
 
-    def tighten(self, strain: Array, density: Array, peak: float) -> None:
-        """Raise the local floor towards the density, around the sites whose strain is too high."""
-        demand = np.where(strain > STRAIN, np.minimum(0.3 * strain / STRAIN, 1) * (density + self.floor(peak)), 0.0)
-        spread = self._lattice.product_along(self._spread, demand)
-        self.local = np.maximum(self.local, np.minimum(spread, HIGHEST_FLOOR * peak))
+        Strain is the local part of that difference, in units of STRAIN. It counts `haste` times over
+        at resolved sites. In the tails it is discounted, since a rough potential does less harm there
+        than a higher floor. Returns the largest strain, and whether it points to a near-node, which a
+        shorter step would only chase into its singularity.
+        """
+        level, resolved = density + self.floor(peak), self.resolved_level * peak
+        weight = (1 + (haste - 1) * level / (level + resolved)) / np.sqrt(level * (level + 0.1 * resolved))
+        strain = abs(surprise) * weight / (2 * self._lattice.kinetic_diagonal * STRAIN)
+        zones = (density >= 0, density > resolved, density > BULK * peak)
+        worst, worst_resolved, worst_in_bulk = self._lattice.team.max(
+            [strain.max(initial=0, where=zone) for zone in zones]
+        )
+        if worst > 1:
+            demand = np.where(strain > 1, np.minimum(0.3 * strain, 1) * level, 0.0)
+            spread = self._lattice.product_along(self._spread, demand)
+            self.local = np.maximum(self.local, np.minimum(spread, BULK * peak))
+        return float(worst), bool(worst_resolved > max(0.1, 10 * worst_in_bulk))
 
     def release(self, steps: float) -> None:
         self.local = np.where(self.local > 1e-100, self.local * RELEASE**steps, 0.0)

@@ -14,7 +14,7 @@ SOLVERS = ("auto", "dense", "jacobi", "multigrid")
 class Settings:
     scheme: str = "default"
     solver: str = "auto"
-    tolerance: float = 1e-8
+    tolerance: float = 1e-7
     max_change: float = 1.0
 
     def __post_init__(self) -> None:

@@ -21,11 +21,15 @@ MULTIGRID_FROM = 8000
 class Solver(Protocol):
     name: str
     lowest_floor: float
+    strictness: float  # a factor on the user's tolerance
     least_corrections: int
     iterations: int
 
-    def prepare(self, operator: ForceBalance, floor: Array) -> None:
-        """Take a new K, and the density below which it determines nothing."""
+    def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
+        """Take a new K, and the density below which it determines nothing.
+
+        Within a time step, `course` is the K of the step before, and the extrapolated v less its prior.
+        """
 
     def correct(self, residual: Array, offset: Array, tolerance: float, reduction: float) -> tuple[Array, float]:
         """The change of v that removes `residual` = s - K v, and the size of what there is to remove.

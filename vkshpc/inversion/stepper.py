@@ -53,7 +53,7 @@ class Stepper(ABC):
         self.occupations, quality = target.frames.occupations, target.quality
         self.solver = choose_solver(lattice, len(self.occupations), settings.solver)
         self.regulariser = Regulariser(lattice, quality, self.solver.lowest_floor)
-        self.tolerance = max(settings.tolerance, 0.1 * quality.noise)
+        self.tolerance = max(settings.tolerance * self.solver.strictness, 0.1 * quality.noise)
         self.error_limit = max(1e-3, 30 * quality.relative_noise + 300 * quality.absolute_noise)
         self.longest_step = STABLE_PHASE / lattice.kinetic_limit
         intervals = np.diff(target.frames.time)
@@ -93,7 +93,9 @@ class Stepper(ABC):
             guess = np.stack([states, np.zeros_like(states)], axis=1)
         separate = self.settings.scheme == "paper"
         floor = regulariser.floor(peak)
-        state = consistent_state(lattice, self.solver, guess, self.occupations, aim, floor, self.tolerance / 10, separate)
+        state = consistent_state(
+            lattice, self.solver, guess, self.occupations, aim, floor, self.tolerance / 10, separate
+        )
         potential, residual = self._first_potential(state.orbitals, aim, prior, peak)
         potential = self.gauged(potential, state.orbitals, aim, time)
         reached = self.motion(state.orbitals, potential)
@@ -103,10 +105,15 @@ class Stepper(ABC):
         """Solve K v = n'' - q. The first pass, on the trusted sites, gives the tails a better prior."""
         operator, regulariser = ForceBalance(self.lattice, orbitals, self.occupations), self.regulariser
         potential, residual = prior, 0.0
-        for floor, threshold in ((np.maximum(regulariser.floor(peak), 1e-11 * peak), 100), (regulariser.floor(peak), 3)):
+        for floor, threshold in (
+            (np.maximum(regulariser.floor(peak), 1e-11 * peak), 100),
+            (regulariser.floor(peak), 3),
+        ):
             right = aim.acceleration - self.motion(orbitals, potential).acceleration
             change, residual = solve(self.solver, operator, floor, right, self.tolerance)
-            potential = potential + regulariser.extend(change, operator.density, np.minimum(threshold * floor, 0.03 * peak))
+            potential = potential + regulariser.extend(
+                change, operator.density, np.minimum(threshold * floor, 0.03 * peak)
+            )
         right = aim.acceleration - self.motion(orbitals, potential).acceleration
         change, residual = solve(self.solver, operator, regulariser.floor(peak), right, self.tolerance)
         return potential + change, residual
@@ -118,7 +125,9 @@ class Stepper(ABC):
         steps = ceil((frame_time - self.time) / min(self.wanted_step, self.longest_step) - 1e-6)
         return frame_time if steps <= 1 else self.time + (frame_time - self.time) / steps
 
-    def accept(self, time: float, orbitals: Array, potential: Array, density: Array, aim: Motion, residual: float) -> Step:
+    def accept(
+        self, time: float, orbitals: Array, potential: Array, density: Array, aim: Motion, residual: float
+    ) -> Step:
         """Check a step against the target, and make it the state."""
         layout, frame = self.lattice.layout, self.target.frame_at(time)
         misfit = abs(density - (aim.density if frame is None else self.target.given(frame)))
@@ -145,7 +154,11 @@ class Stepper(ABC):
 
     def snapshot(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """The fields and the numbers from which `restore` continues exactly."""
-        fields = {"orbitals": self.orbitals.values, "potentials": self.potentials.values, "floor": self.regulariser.local}
+        fields = {
+            "orbitals": self.orbitals.values,
+            "potentials": self.potentials.values,
+            "floor": self.regulariser.local,
+        }
         return fields, {"times": np.array(self.times), "wanted_step": np.array(self.wanted_step)}
 
     def restore(self, fields: dict[str, Array], numbers: dict[str, Array]) -> None:

@@ -89,15 +89,14 @@ def lowest_states(
         guess = np.array([restrict(inverse(inverse(random_field(layout, k)))) for k in range(count)])
     with temporaries() as keep:
         solver = keep(SLEPc.EPS().create(lattice.team.comm))
-        matrix = keep(Shell(layout, hamiltonian).matrix())
-        solver.setOperators(matrix)
+        solver.setOperators(keep(Shell(layout, hamiltonian).matrix()))
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         solver.setDimensions(count)
         if prod(layout.shape) <= max(DIRECT_SIZE, 8 * count):
             solver.setType("lapack")
         else:
-            _set_up_davidson(solver, matrix, Shell(layout, lambda field: restrict(inverse(field))), tolerance, keep)
+            set_up_davidson(solver, Shell(layout, lambda field: restrict(inverse(field))), tolerance, keep)
             solver.setInitialSpace([keep(Field(layout)).assign(field) for field in guess])
         with default_options({"eps_gd_blocksize": min(count, 8)} if solver.getType() == "gd" else {}):
             solver.setFromOptions()
@@ -117,13 +116,14 @@ def lowest_states(
     return energies, states
 
 
-def _set_up_davidson(solver: Any, matrix: Any, preconditioner: Shell, tolerance: float, keep: Any) -> None:
+def set_up_davidson(solver: Any, preconditioner: Shell, tolerance: float, keep: Any) -> None:
+    """Make an EPS a generalised Davidson solver, with a shell preconditioner and an absolute tolerance."""
     solver.setType("gd")
     solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     solver.setTolerances(tolerance, 5000)
     transform = keep(solver.getST())
     transform.setType("precond")
-    transform.setPreconditionerMat(matrix)
+    transform.setPreconditionerMat(keep(solver.getOperators()[0]))
     inner = keep(transform.getKSP())
     inner.setType("preonly")
     pc = keep(inner.getPC())

@@ -9,10 +9,13 @@ symmetric and K 1 = 0. In the continuum it is div(n grad v), so its usual sign i
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dgemv
 
 from ..parallel.backend import Array, logged
+from .densities import density_of
 from .lattice import Lattice
 
 
@@ -20,22 +23,27 @@ class ForceBalance:
     """K for one set of orbitals.
 
     The orbitals are kept as whole lines along each split axis. A product then moves only v and
-    K v between ranks, however many orbitals there are.
+    K v between ranks, however many orbitals there are. They must not change while K is in use.
     """
 
-    @logged("VksKSetUp")
     def __init__(self, lattice: Lattice, orbitals: Array, occupations: Array) -> None:
-        self.lattice, layout = lattice, lattice.layout
-        parts = orbitals * np.sqrt(occupations).reshape(-1, *[1] * (orbitals.ndim - 1))
-        self._parts = parts = parts.reshape(2 * len(orbitals), *layout.local_shape)
-        self._whole_axes = [axis for axis in range(lattice.dimension) if axis not in layout.pencils]
-        self._lines = {axis: self._as_lines(axis) for axis in layout.pencils}
-        self.density: Array = np.einsum("j...,j...->...", parts, parts)
-        self._row_sums = self._hopping(np.ones(layout.local_shape))
+        self.lattice, self._orbitals, self._weights = lattice, orbitals, occupations.repeat(2)
+        self._parts = orbitals.reshape(2 * len(orbitals), *lattice.layout.local_shape)
+        self._whole_axes = [axis for axis in range(lattice.dimension) if axis not in lattice.layout.pencils]
 
-    def _as_lines(self, axis: int) -> Array:
-        lines = self.lattice.layout.lines(axis, self._parts)
-        return lines.reshape(len(self._parts), len(lines) // len(self._parts), *lines.shape[1:])
+    @cached_property
+    def density(self) -> Array:
+        return density_of(self._orbitals, self._weights[::2])
+
+    @cached_property
+    def _lines(self) -> dict[int, Array]:
+        layout, count = self.lattice.layout, len(self._parts)
+        stacks = {axis: layout.lines(axis, self._parts) for axis in layout.pencils}
+        return {axis: lines.reshape(count, len(lines) // count, *lines.shape[1:]) for axis, lines in stacks.items()}
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return self._hopping(np.ones(self.lattice.layout.local_shape))
 
     @logged("VksKProduct")
     def __call__(self, potential: Array) -> Array:
@@ -57,7 +65,9 @@ class ForceBalance:
         lattice, total = self.lattice, np.zeros(potential.shape)
         for batch in lattice.layout.batches(len(self._parts)) if axes else ():
             parts = self._parts[batch]
-            _add_products(total, parts, lattice.sum_along(lattice.kinetic_matrices, parts * potential, axes))
+            _add_products(
+                total, self._weights[batch], parts, lattice.sum_along(lattice.kinetic_matrices, parts * potential, axes)
+            )
         return total
 
     def _hopping_in_lines(self, potential: Array, axis: int) -> Array:
@@ -66,18 +76,20 @@ class ForceBalance:
             parts = self._lines[axis][batch]
             lines = (parts * potential).reshape(len(parts) * len(potential), *potential.shape[1:])
             product = lattice.multiply_lines(lattice.kinetic_matrices[axis], lines)
-            _add_products(total, parts, product.reshape(parts.shape))
+            _add_products(total, self._weights[batch], parts, product.reshape(parts.shape))
         return total
 
     def dense(self) -> Array:
         """K as a matrix on every rank. For 1D only."""
         parts = self.lattice.layout.gather(self._parts)
         (kinetic,) = self.lattice.kinetic_matrices
-        matrix: Array = (-2 * parts.T @ parts) * kinetic
+        matrix: Array = ((-2 * self._weights * parts.T) @ parts) * kinetic
         matrix.flat[:: len(matrix) + 1] -= matrix.sum(1)
         return matrix
 
 
-def _add_products(total: Array, parts: Array, scratch: Array) -> None:
-    scratch *= parts
-    total += scratch[0] if len(scratch) == 1 else scratch.sum(0)
+def _add_products(total: Array, weights: Array, parts: Array, scratch: Array) -> None:
+    """total += sum_j weight_j parts_j scratch_j, without a temporary."""
+    if total.size:
+        scratch *= parts
+        dgemv(1.0, scratch.reshape(len(parts), -1).T, weights, 1.0, total.reshape(-1), overwrite_y=True)

@@ -79,10 +79,14 @@ class Hartree:
         self._uniform = weights[exponents < widest].sum()
         kept = (exponents >= widest) & (exponents <= narrowest)
         profile = _band_limited_gaussian if bare else lambda s, x: np.exp(-((s * x) ** 2))
-        self._terms = [(w, [profile(s, x) for x in offsets]) for s, w in zip(exponents[kept], weights[kept], strict=True)]
+        self._terms = [
+            (w, [profile(s, x) for x in offsets]) for s, w in zip(exponents[kept], weights[kept], strict=True)
+        ]
         if bare:
             narrow = exponents > narrowest
-            self._on_site = (weights[narrow] * (np.sqrt(np.pi) / exponents[narrow]) ** 3).sum() / self._lattice.grid.cell
+            self._on_site = (
+                weights[narrow] * (np.sqrt(np.pi) / exponents[narrow]) ** 3
+            ).sum() / self._lattice.grid.cell
         else:
             contact = float(pair_potential(self._interaction, np.zeros(())))
             self._on_site = contact - self._uniform - weights[kept].sum()

@@ -18,6 +18,11 @@ Array = NDArray[Any]
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
+LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
 INSTALL_HELP = (
     "Run `make setup` in a vkshpc checkout. By hand, on Debian: `apt-get install python3-petsc4py "
     "python3-slepc4py python3-mpi4py libslepc-real-dev openmpi-bin`, then a venv from "
@@ -64,18 +69,28 @@ def start(options: Sequence[str] = (), comm: Any = None) -> None:
         )
 
 
-def launcher_mismatch() -> tuple[int, str] | None:
-    """This process's number and a message, if the launcher started copies that MPI cannot join."""
-    launchers = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")]
-    for size, rank in [*launchers, ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")]:
-        if os.environ.get(size, "").isdigit():
-            if int(os.environ[size]) == 1 or MPI.COMM_WORLD.size > 1:
-                return None
-            return int(os.environ.get(rank, 0)), (
-                f"the launcher started {os.environ[size]} processes ({size}), but MPI sees only one, so they "
-                f"would run as separate copies. Use the mpiexec of {mpi_version()}, which mpi4py was built with."
-            )
-    return None
+def _launcher_variables() -> tuple[str, str] | None:
+    return next(((size, rank) for size, rank in LAUNCHERS if os.environ.get(size, "").isdigit()), None)
+
+
+def launcher_size() -> int | None:
+    """The number of processes that mpiexec or srun started, known without starting MPI."""
+    return None if (names := _launcher_variables()) is None else int(os.environ[names[0]])
+
+
+def launcher_rank() -> int:
+    if (names := _launcher_variables()) is not None:
+        return int(os.environ.get(names[1], 0))
+    return int(os.environ.get("PMIX_RANK", 0))
+
+
+def check_launcher() -> None:
+    """Refuse to be one of several copies that MPI cannot join, since all would write the same file."""
+    if (size := launcher_size() or 1) > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"the launcher started {size} processes, but MPI sees only one, so they would run as separate copies. "
+            f"Use the mpiexec of {mpi_version()}, which mpi4py was built with."
+        )
 
 
 def mpi_version() -> str:

@@ -16,7 +16,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before threads are l
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError, VkshpcError
-from .backend import MPI, PETSc, launcher_mismatch, start
+from .backend import MPI, PETSc, check_launcher, launcher_size, start
 
 Value = TypeVar("Value")
 
@@ -39,8 +39,7 @@ class Team:
     """
 
     def __init__(self, comm: Any = None) -> None:
-        if mismatch := launcher_mismatch():
-            raise InputError(mismatch[1])
+        check_launcher()
         start(comm=comm)
         self.comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
         self.rank: int = self.comm.rank
@@ -131,6 +130,14 @@ class Team:
                 f"({needed / 1e9:.3g} GB on this node, which has {available / 1e9:.3g} GB). "
                 "Use fewer grid points or more nodes."
             )
+
+
+def on_one_rank(action: Callable[[], Value]) -> Value:
+    """Run serial work once, also under a launcher. Without a launcher, MPI and PETSc are not needed."""
+    if launcher_size() is None and "PMIX_RANK" not in os.environ:
+        return action()
+    with Team() as team:
+        return team.on_root(action, lambda error: VkshpcError("".join(traceback.format_exception(error))))
 
 
 def node_memory() -> float:

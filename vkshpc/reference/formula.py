@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import ast
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..lattice.grid import AXIS_NAMES, place_name
+from ..lattice.grid import AXIS_NAMES, Grid, place_name
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 
@@ -117,21 +117,36 @@ def space_time(source: Any, name: str, dimension: int, parameters: Mapping[str, 
         except ValueError:
             count = dimension
         if count not in (dimension, dimension + 1):
-            raise InputError(f"{name}: the function must take ({', '.join(AXIS_NAMES[:dimension])}), then t if it moves")
+            raise InputError(
+                f"{name}: the function must take ({', '.join(AXIS_NAMES[:dimension])}), then t if it moves"
+            )
         return SpaceTime(name, lambda *arguments: source(*arguments[:count]), count > dimension)
     if isinstance(source, bool) or not isinstance(source, str | int | float | np.number):
         raise InputError(f"{name}: must be a number or a formula, not {source!r}")
     return _formula(str(source), name, dimension, parameters or {})
 
 
-def evaluate_on(lattice: Lattice, field: SpaceTime, time: float, dtype: type = float) -> Array:
-    """This rank's block of the field, checked to be finite, and real unless `dtype` is complex."""
-    with lattice.team.together(lambda error: InputError(f"{field.name}: failed with {error!r}")):
-        given = np.broadcast_to(field.function(*lattice.coordinates(), time), lattice.layout.local_shape)
+def _evaluated(field: SpaceTime, coordinates: Sequence[Array], time: float, dtype: type) -> Array:
+    try:
+        given = np.broadcast_to(field.function(*coordinates, time), np.broadcast(*coordinates).shape)
         if dtype is float and np.iscomplexobj(given):
             raise InputError(f"{field.name}: must be real")
         values: Array = np.array(given, dtype)
-    if lattice.team.max(int(not np.isfinite(values).all())):
-        place = place_name(lattice.place_of_peak(1.0 * ~np.isfinite(values)))
+    except (ArithmeticError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{field.name}: failed with {error!r}") from error
+    if not np.isfinite(values).all():
+        index = np.unravel_index(np.isfinite(values).argmin(), values.shape)
+        place = place_name([axis.ravel()[k] for axis, k in zip(coordinates, index, strict=True)])
         raise InputError(f"{field.name}: is NaN or infinite at t = {time:g}, {place}")
+    return values
+
+
+def whole_field(grid: Grid, field: SpaceTime, time: float) -> Array:
+    return _evaluated(field, np.ix_(*grid.axes), time, float)
+
+
+def evaluate_on(lattice: Lattice, field: SpaceTime, time: float, dtype: type = float) -> Array:
+    """This rank's block of the field, checked to be finite, and real unless `dtype` is complex."""
+    with lattice.team.together(lambda error: InputError(f"{field.name}: failed with {error!r}")):
+        values = _evaluated(field, lattice.coordinates(), time, dtype)
     return values

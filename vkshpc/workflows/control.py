@@ -100,7 +100,9 @@ class Destination:
 class Output(ExitStack):
     """A run's destination while the run lasts. `began` is when its wall clock started."""
 
-    def __init__(self, layout: Layout, destination: Destination, kind: str, identity: dict[str, str], began: float) -> None:
+    def __init__(
+        self, layout: Layout, destination: Destination, kind: str, identity: dict[str, str], began: float
+    ) -> None:
         super().__init__()
         self._team, self._destination, self._began = layout.team, destination, began
         self._steps, self._last_checkpoint = 0, monotonic()

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info
 from ..analysis.summary import run_summary
 from ..files.container import (
     CHECKPOINT,
-    RESULT,
     TRACE,
+    VERSIONS,
     attribute,
     channel_prefixes,
     check_format,
@@ -68,7 +68,7 @@ def file_facts(path: Path) -> dict[str, Any]:
     if state.is_file() and not path.is_file():
         path = state
     with opened(path) as data, naming(path):
-        kind = check_format(data, TRACE, RESULT, CHECKPOINT)
+        kind = check_format(data, *VERSIONS)
         facts: dict[str, Any] = {"file": str(path)}
         for name in sorted(set(data.attrs) - {"start_warnings", "parts"}, key=lambda name: (name != "format", name)):
             value = attribute(data, name)
@@ -76,7 +76,9 @@ def file_facts(path: Path) -> dict[str, Any]:
         names = dataset_names(data)
         if kind == CHECKPOINT:
             reached = [data[name][0] for name in names if name.endswith("/times")]
-            return facts | {"status": "unfinished" + (f" at t = {min(reached):g}" if reached else "") + "; use --resume"}
+            return facts | {
+                "status": "unfinished" + (f" at t = {min(reached):g}" if reached else "") + "; use --resume"
+            }
         axes = read_grid(data).axes
         facts["grid"] = " x ".join(f"{len(axis)} on [{axis[0]:g}, {axis[-1]:g}]" for axis in axes)
         if kind == TRACE:

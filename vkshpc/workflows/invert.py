@@ -27,7 +27,7 @@ from ..files.journal import RESTART
 from ..files.reader import Reader
 from ..files.store import Store
 from ..files.survey import Survey, survey
-from ..files.trace import Trace
+from ..files.trace import OpenTrace
 from ..inversion.feedback_scheme import FeedbackScheme
 from ..inversion.initial_state import InitialState
 from ..inversion.paper_scheme import PaperScheme
@@ -67,14 +67,16 @@ def start_warnings(stepper: Stepper, state: InitialState) -> list[str]:
             "its orbitals were rescaled to match, so the initial state is not stationary"
         )
     if state.rate_error > 10 * slack:
-        found.append(f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for")
+        found.append(
+            f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for"
+        )
     return found
 
 
 class Run:
     """One inversion. Spin channels take turns, so that they stay at the same time."""
 
-    def __init__(self, trace: Trace, request: Request) -> None:
+    def __init__(self, trace: OpenTrace, request: Request) -> None:
         self._began, self._trace, self._request = monotonic(), trace, request
         self._lattice: Lattice = trace.lattice
         self._team = trace.lattice.team
@@ -92,7 +94,9 @@ class Run:
             target = Target(self._lattice.layout, channel, quality)
             self._steppers[channel.prefix] = SCHEMES[request.settings.scheme](self._lattice, target, request.settings)
         targets = [stepper.target for stepper in self._steppers.values()]
-        self._observables = Observables(self._lattice, targets, trace.interaction, trace.knows_external, request.currents)
+        self._observables = Observables(
+            self._lattice, targets, trace.interaction, trace.knows_external, request.currents
+        )
 
     def execute(self, destination: Destination) -> Origin:
         request, trace = self._request, self._trace
@@ -134,7 +138,10 @@ class Run:
             for warning in warnings:
                 self._warn(spin_label(channel.prefix) + warning)
         if self._survey.drift > 1e-9:
-            say(self._team, f"the particle number drifts by up to {self._survey.drift:.1e} of itself, and is renormalised")
+            say(
+                self._team,
+                f"the particle number drifts by up to {self._survey.drift:.1e} of itself, and is renormalised",
+            )
         if (self._request.store_every or 1) > 1:
             self._warn("the output is thinned in time, so its replay error grows as the fourth power of the spacing")
 

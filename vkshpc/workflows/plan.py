@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.trace import Trace
+from ..files.trace import OpenTrace
 from ..inversion.solvers import solver_kind
 from ..inversion.stepper import HISTORY, STABLE_PHASE
 
@@ -16,7 +16,7 @@ INTERPRETER_BYTES = 1.3e8
 ORBITAL_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 8, 60, 60
 
 
-def memory_per_rank(trace: Trace) -> float:
+def memory_per_rank(trace: OpenTrace) -> float:
     """Bytes at the peak, for data without noise. Noise widens the window to at most 80 frames."""
     layout, fields = trace.lattice.layout, 0.0
     for channel in trace.channels:
@@ -28,14 +28,18 @@ def memory_per_rank(trace: Trace) -> float:
     return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices)
 
 
-def plan(trace: Trace, start: float | None, stop: float | None, store_every: int | None, currents: bool) -> dict[str, Any]:
+def plan(
+    trace: OpenTrace, start: float | None, stop: float | None, store_every: int | None, currents: bool
+) -> dict[str, Any]:
     lattice, (first, last) = trace.lattice, trace.frame_range(start, stop)
     steps = int(np.ceil(np.diff(trace.time[first : last + 1]) * lattice.kinetic_limit / STABLE_PHASE).sum()) + 4
     stored = steps + 1 if store_every is None else -(-(last - first) // store_every) + 1
     interacts = trace.interaction is not None and trace.interaction.form != "none"
     each_step = 2 + trace.channels[0].moving_external + interacts + (currents or interacts) * lattice.dimension
     each_step += trace.knows_external and trace.interaction is not None
-    fields = sum(stored * (each_step + 1 / 8) + 4 * len(channel.occupations) + HISTORY + 1 for channel in trace.channels)
+    fields = sum(
+        stored * (each_step + 1 / 8) + 4 * len(channel.occupations) + HISTORY + 1 for channel in trace.channels
+    )
     return {
         "grid": " x ".join(map(str, trace.grid.shape)),
         "process grid": " x ".join(map(str, lattice.layout.process_grid)),

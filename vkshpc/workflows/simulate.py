@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
+from pathlib import Path
 from time import monotonic
+from typing import Any
 
+from ..errors import InputError
 from ..files.container import TRACE, Origin, grid_datasets, interaction_attributes
 from ..files.journal import RESTART
+from ..files.model_file import model_from, read_model
 from ..files.reader import Reader
 from ..files.store import Store
 from ..files.trace import DERIVATIVES
@@ -22,6 +27,13 @@ from ..reference.system import System
 from .control import Destination, Output, Progress, say
 
 
+def load(team: Team, model: Any, stop: float | None) -> Model:
+    """From a path, an example's name or a dictionary. Every rank reads it, and all hear of a failure."""
+    with team.together(lambda error: InputError(f"the model cannot be read: {error!r}")):
+        loaded = model_from(model, stop) if isinstance(model, Mapping) else read_model(Path(model), stop)
+    return loaded
+
+
 def _begin(system: System, store: Store) -> Array:
     """Find the first state, and store the trace's header and first frame."""
     model, team, began = system.model, system.lattice.team, monotonic()
@@ -30,7 +42,9 @@ def _begin(system: System, store: Store) -> Array:
     say(team, f"initial state: energy {start.energy:.14g}, found in {monotonic() - began:.1f} s")
     for warning in start.warnings:
         say(team, warning, logging.WARNING)
-    store.attrs.update(kinetic=model.grid.kinetic, initial_energy=start.energy, **interaction_attributes(model.interaction))
+    store.attrs.update(
+        kinetic=model.grid.kinetic, initial_energy=start.energy, **interaction_attributes(model.interaction)
+    )
     store.small.update(grid_datasets(model.grid) | {"initial/occupations": model.occupations})
     if start.natural_occupations is not None:
         say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")

@@ -10,7 +10,7 @@ from ..analysis.replay import StoredRun
 from ..errors import InputError
 from ..files.container import Origin, attribute, number_attribute
 from ..files.survey import check_finite
-from ..files.trace import Trace
+from ..files.trace import OpenTrace
 from ..inversion.target import normalised
 from ..lattice.densities import density_of
 from ..lattice.orbitals import orthonormality_error
@@ -54,12 +54,14 @@ def _potential_error(layout: Layout, difference: Array, density: Array) -> float
 
 
 def verify(team: Team, trace_origin: Origin, result_origin: Origin, limit: float | None = None) -> Verification:
-    trace, run = Trace(team, trace_origin), StoredRun(team, result_origin)
+    trace, run = OpenTrace(team, trace_origin), StoredRun(team, result_origin)
     lattice, layout = run.lattice, run.lattice.layout
     if not lattice.grid.matches(trace.grid):
         raise InputError(f"{run.name}: grid: is not the grid of {trace.name}")
     if attribute(run.reader.data, "kinetic", trace.grid.kinetic) != trace.grid.kinetic:
-        raise InputError(f"{run.name}: kinetic: is '{lattice.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'")
+        raise InputError(
+            f"{run.name}: kinetic: is '{lattice.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'"
+        )
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")
     exact = trace.knows_external and trace.interaction is not None and trace.interaction.form == "none"

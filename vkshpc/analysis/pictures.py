@@ -1,0 +1,77 @@
+"""Drawing primitives with one set of rules: units on axes, unresolved sites masked, colours by sign."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.result import Result
+from ..lattice.grid import AXIS_NAMES
+from ..parallel.backend import Array
+
+POTENTIALS = {
+    "v_ks": r"$v_\mathrm{KS}$",
+    "v_xc": r"$v_\mathrm{xc}$",
+    "v_hartree": r"$v_\mathrm{H}$",
+    "v_ext": r"$v_\mathrm{ext}$",
+}
+FIELDS = {"density": "$n$"} | POTENTIALS
+TIME_LABEL = r"$t$ ($\hbar$/Hartree)"
+UNRESOLVED = "0.75"
+
+
+def new_figure(rows: int, columns: int, width: float = 4.2, height: float = 3.0, **sharing: Any) -> tuple[Any, Any]:
+    """A figure that needs no display, and its 2D array of axes."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("plots need matplotlib: run `make setup`, or install vkshpc with its [plot] extra") from None
+    figure = Figure(figsize=(width * columns + 0.6, height * rows + 0.3), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def axis_label(axis: int) -> str:
+    return f"${AXIS_NAMES[axis]}$ (bohr)"
+
+
+def field_label(name: str, dimension: int) -> str:
+    return f"{FIELDS[name]} ({f'bohr$^{{-{dimension}}}$' if name == 'density' else 'Hartree'})"
+
+
+def masked(result: Result, name: str, step: int, cut: tuple[Any, ...]) -> Array:
+    """A line or plane of a field at one stored time. Potentials are NaN where they are not resolved."""
+    values = result.frame(name, step, cut)
+    return values if name == "density" else np.where(result.read("resolved", (step, *cut)), values, np.nan)
+
+
+def through(point: Sequence[int], axes: Sequence[int]) -> tuple[Any, ...]:
+    """The index of the line or plane along `axes` that passes through a grid point."""
+    return tuple(slice(None) if axis in axes else int(k) for axis, k in enumerate(point))
+
+
+def cut_title(coordinates: Sequence[Array], cut: tuple[Any, ...]) -> str:
+    fixed = [(axis, k) for axis, k in enumerate(cut) if not isinstance(k, slice)]
+    return ", ".join(f"${AXIS_NAMES[axis]}$ = {round(coordinates[axis][k], 9) + 0:.3g}" for axis, k in fixed)
+
+
+def colour_scale(values: Array, signed: bool) -> dict[str, Any]:
+    """A diverging map about zero for data that really has both signs, and a sequential one otherwise."""
+    from matplotlib import colormaps
+
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
+    if signed and min(-low, high) > 0.2 * max(-low, high):
+        name, low, high = "RdBu_r", -max(-low, high), max(-low, high)
+    else:
+        name = "viridis" if signed else "magma"
+    return {"cmap": colormaps[name].with_extremes(bad=UNRESOLVED), "vmin": low, "vmax": high}
+
+
+def draw_map(panel: Any, horizontal: Array, vertical: Array, values: Array, scale: dict[str, Any]) -> Any:
+    """`values` is indexed (horizontal, vertical)."""
+    return panel.pcolormesh(
+        horizontal, vertical, np.ma.masked_invalid(values).T, shading="nearest", rasterized=True, **scale
+    )

@@ -1,0 +1,194 @@
+"""The spectrum of K, raw and Jacobi-scaled (M^1/2 K M^1/2, with M = 1 / |K_mm|), from SLEPc."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..errors import VkshpcError
+from ..lattice.eigenstates import eigenpairs, random_field, set_up_davidson
+from ..lattice.force_balance import ForceBalance
+from ..parallel.backend import Array, SLEPc, logged
+from ..parallel.layout import Field
+from ..parallel.shell import Linear, Shell, default_options, temporaries
+
+# Up to this many points SLEPc finds every eigenvalue, and the inertia is exact.
+COMPLETE_SIZE = 1500
+# Beyond that, wrong-sign modes are counted up to this number.
+MOST_WRONG_SIGN = 48
+PAPER_CUT = 1e-15
+NULL = 1e-13
+
+
+@dataclass(frozen=True)
+class Eigenvalues:
+    """Without the constant mode and the sites that were cut. `modes` belong to `nearest`."""
+
+    nearest: Array
+    modes: Array
+    lowest: float
+    highest: float
+    positive: int
+    null: int
+    counted_all: bool
+
+
+class ScaledOperator:
+    """S K S on the sites above the cut, for a diagonal S.
+
+    The constant mode and the cut sites are moved to `parked`, an eigenvalue where they are in no
+    solver's way.
+    """
+
+    def __init__(self, operator: ForceBalance, active: Array, scale: Array) -> None:
+        self.layout, self.active, self.scale = operator.lattice.layout, active, scale * active
+        self._operator = operator
+        null = active / scale
+        self._null = null / np.sqrt(self.layout.dot(null, null))
+        self.diagonal = operator.diagonal * self.scale**2
+        self.size = int(self.layout.total(active)) - 1
+
+    def restrict(self, field: Array) -> Array:
+        return np.asarray(self.active * field - self._null * self.layout.dot(self._null, field))
+
+    def parking(self, parked: float) -> Linear:
+        def product(field: Array) -> Array:
+            kept = self.restrict(field)
+            return self.restrict(self.scale * self._operator(self.scale * kept)) + parked * (field - kept)
+
+        return product
+
+
+def _solver(operator: ScaledOperator, product: Linear, which: Any, count: int, keep: Any) -> Any:
+    solver = keep(SLEPc.EPS().create(operator.layout.team.comm))
+    solver.setOperators(keep(Shell(operator.layout, product).matrix()))
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setWhichEigenpairs(which)
+    solver.setDimensions(count)
+    return solver
+
+
+def _solve(operator: ScaledOperator, solver: Any, count: int) -> tuple[Array, Array]:
+    with default_options({}):
+        solver.setFromOptions()
+        solver.solve()
+    if solver.getConverged() < count:
+        raise VkshpcError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues of K; raise -eps_max_it")
+    return eigenpairs(operator.layout, solver, count)
+
+
+def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
+    layout, unit = operator.layout, operator.layout.peak(abs(operator.diagonal))
+    # The spectrum is bounded by a few times the diagonal, except near a zero of K_mm.
+    parked = -2 * max(abs(_extreme(operator, SLEPc.EPS.Which.SMALLEST_REAL)), unit)
+    with temporaries() as keep:
+        solver = _solver(operator, operator.parking(parked), SLEPc.EPS.Which.LARGEST_REAL, operator.size, keep)
+        solver.setType("lapack")
+        values, modes = _solve(operator, solver, operator.size)
+    order = np.argsort(abs(values))[:count]
+    null = abs(values) < NULL * unit
+    return Eigenvalues(
+        values[order], modes[order], values[-1], values[0], int((values[~null] > 0).sum()), int(null.sum()), True
+    )
+
+
+def _extreme(operator: ScaledOperator, which: Any) -> float:
+    with temporaries() as keep:
+        solver = _solver(operator, operator.parking(0.0), which, 1, keep)
+        solver.setTolerances(1e-7, 2000)
+        return float(_solve(operator, solver, 1)[0][0])
+
+
+def _from_the_top(
+    operator: ScaledOperator, product: Linear, count: int, found: Array, seed: int
+) -> tuple[Array, Array]:
+    """The largest eigenvalues that are left when the modes `found` are deflated."""
+    layout = operator.layout
+    with temporaries() as keep:
+        solver = _solver(operator, product, SLEPc.EPS.Which.LARGEST_REAL, count, keep)
+        solver.setDimensions(count, count + 30)
+        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        solver.setTolerances(1e-9, 2000)
+        solver.setInitialSpace([keep(Field(layout)).assign(operator.restrict(random_field(layout, seed)))])
+        if len(found):
+            solver.setDeflationSpace([keep(Field(layout)).assign(mode) for mode in found])
+        return _solve(operator, solver, count)
+
+
+def _partial(operator: ScaledOperator, count: int) -> Eigenvalues:
+    """Walk down from the top, through the wrong-sign modes, to those just below zero.
+
+    One Krylov space holds only one mode of a degenerate level, so the search is repeated on the
+    rest until it finds nothing nearer to zero.
+    """
+    layout, product = operator.layout, operator.parking(-1.0)
+    values, modes = np.empty(0), np.empty((0, *layout.local_shape))
+    while (values > NULL).sum() < MOST_WRONG_SIGN:
+        enough = (values <= NULL).sum() >= count
+        more, more_modes = _from_the_top(operator, product, 1 if enough else count + 2, modes, len(values))
+        if enough and more[0] <= -np.sort(abs(values))[count - 1] + 1e-9:
+            break
+        values, modes = np.append(values, more), np.concatenate([modes, more_modes])
+    positive, highest = int((values > NULL).sum()), float(values.max())
+    if positive >= MOST_WRONG_SIGN:
+        values, modes = _folded(operator, product, count)
+    order = np.argsort(abs(values))[:count]
+    lowest = _extreme(operator, SLEPc.EPS.Which.SMALLEST_REAL)
+    return Eigenvalues(values[order], modes[order], lowest, highest, positive, int((abs(values) < NULL).sum()), False)
+
+
+def _folded(operator: ScaledOperator, product: Linear, count: int) -> tuple[Array, Array]:
+    """Deep inside the spectrum: the top of -K^2, then K itself in the space of those modes."""
+    layout = operator.layout
+    _, modes = _from_the_top(operator, lambda field: -product(product(field)), count + 2, np.empty(0), 0)
+    projected = layout.team.sum(layout.flat(modes) @ layout.flat(np.array([product(mode) for mode in modes])).T)
+    values, mixing = np.linalg.eigh(projected)
+    return values, np.tensordot(mixing.T, modes, 1)
+
+
+def _raw_nearest(operator: ScaledOperator, count: int) -> Array:
+    """By Davidson's method with the Jacobi preconditioner; empty if that does not converge.
+
+    These eigenvalues are as small as the density at the cut, so they can be many orders below K's norm.
+    """
+    layout, size = operator.layout, np.where(operator.active > 0, abs(operator.diagonal), np.inf)
+    smallest = -layout.peak(-size)
+    product = operator.parking(-layout.peak(abs(operator.diagonal)))
+    with temporaries() as keep:
+        solver = _solver(
+            operator, lambda field: -product(field) / smallest, SLEPc.EPS.Which.SMALLEST_MAGNITUDE, count, keep
+        )
+        set_up_davidson(solver, Shell(layout, lambda field: operator.restrict(field * smallest / size)), 1e-2, keep)
+        solver.setTolerances(max_it=150 * count)
+        solver.setInitialSpace(
+            [keep(Field(layout)).assign(operator.restrict(random_field(layout, 0) * (smallest / size) ** 2))]
+        )
+        with default_options({}):
+            solver.setFromOptions()
+            solver.solve()
+        values, _ = eigenpairs(layout, solver, min(count, solver.getConverged()))
+    return np.asarray(-smallest * values[np.argsort(abs(values))])
+
+
+@logged("VksSpectrum")
+def eigenvalues_of(operator: ForceBalance, count: int, cut: float) -> tuple[Eigenvalues, Eigenvalues, ScaledOperator]:
+    """The scaled spectrum, the raw one, and the scaled operator. Sites with |K_mm| below `cut` times its peak are left out."""
+    layout, size = operator.lattice.layout, abs(operator.diagonal)
+    active = 1.0 * (size > cut * layout.peak(size))
+    scaled = ScaledOperator(operator, active, 1 / np.sqrt(np.where(active, size, 1.0)))
+    raw = ScaledOperator(operator, active, np.ones_like(size))
+    if scaled.size < 1:
+        raise VkshpcError("K has no modes above the cut")
+    count = min(count, scaled.size)
+    if prod(layout.shape) <= COMPLETE_SIZE or scaled.size < 4 * count + 2 * MOST_WRONG_SIGN + 40:
+        return _complete(scaled, count), _complete(raw, count), scaled
+    found, nearest = _partial(scaled, count), _raw_nearest(raw, count)
+    # Scaling keeps the signs (Sylvester), so without wrong-sign modes the top is the one nearest zero.
+    highest = nearest[0] if len(nearest) else np.nan
+    if found.positive:
+        highest = _extreme(raw, SLEPc.EPS.Which.LARGEST_REAL)
+    lowest = _extreme(raw, SLEPc.EPS.Which.SMALLEST_REAL)
+    return found, Eigenvalues(nearest, np.empty(0), lowest, highest, found.positive, found.null, False), scaled

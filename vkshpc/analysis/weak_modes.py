@@ -1,0 +1,63 @@
+"""What the spectrum of K means for the potential, in words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..lattice.grid import place_name
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array
+from .spectrum import NULL
+
+# A scaled eigenvalue below this magnifies errors enough to be named.
+WEAK = 1e-6
+# A region with fewer electrons than this is a tail, not a fragment.
+FRAGMENT = 1e-4
+
+
+def _region(lattice: Lattice, density: Array) -> tuple[float, str]:
+    electrons = float(lattice.layout.total(density))
+    centre = [lattice.layout.total(density * axis) / max(electrons, 1e-300) for axis in lattice.coordinates()]
+    return electrons, f"{electrons:.3g} electrons around {place_name(np.round(centre, 2))}"
+
+
+def _enclosed_zero(lattice: Lattice, density: Array, active: Array) -> tuple[float, ...] | None:
+    """A cut site with real density on both sides: a node of all orbitals that lies on the grid."""
+    dense = 1.0 * (density > 1e-6 * lattice.layout.peak(density))
+    beside = np.zeros_like(dense)
+    for axis, length in enumerate(lattice.grid.shape):
+        beside = np.maximum(beside, lattice.along(axis, np.eye(length, k=1) + np.eye(length, k=-1), dense))
+    enclosed = 1.0 * (beside > 1.5) * (1 - active)
+    return lattice.place_of_peak(enclosed) if lattice.layout.peak(enclosed) > 0 else None
+
+
+def interpret(lattice: Lattice, density: Array, active: Array, values: Array, potentials: Array) -> list[str]:
+    """One sentence for each finding. `potentials` are the modes, as changes of v."""
+    findings, layout = [], lattice.layout
+    if (node := _enclosed_zero(lattice, density, active)) is not None:
+        findings.append(
+            f"K has a second null vector: the density vanishes at {place_name(node)}, so the potential there is free"
+        )
+    tail_modes = 0
+    for value, potential in zip(values, potentials, strict=True):
+        if abs(value) >= WEAK:
+            continue
+        above = potential > layout.dot(potential, density) / layout.total(density)
+        sides = sorted((_region(lattice, density * side) for side in (above, ~above)), key=lambda side: side[1])
+        if min(sides)[0] < FRAGMENT:
+            tail_modes += 1
+            continue
+        offset = f"relative offset (eigenvalue {value:.2e}): {sides[0][1]}, and {sides[1][1]}"
+        if abs(value) < NULL:
+            findings.append(f"K has a second null vector: two regions have a free {offset}")
+        else:
+            findings.append(f"two regions are weakly joined, and have a nearly free {offset}")
+    if not findings:
+        findings.append(
+            f"the potential is well determined where there is density: no such mode is weaker than {WEAK:g}"
+        )
+    if tail_modes:
+        findings.append(
+            f"{tail_modes} weak mode{'s lie' if tail_modes > 1 else ' lies'} in the tails, and can be ignored"
+        )
+    return findings

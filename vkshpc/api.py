@@ -1,0 +1,128 @@
+"""The public functions. Each is collective: all ranks of `comm` (by default, all ranks) call it alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .analysis.spectrum import PAPER_CUT
+from .errors import NotFollowedError
+from .files.container import Origin
+from .files.result import Result
+from .files.stored import FilePath, Stored, as_interaction
+from .files.trace import OpenTrace
+from .files.user_trace import Trace
+from .inversion.settings import Settings
+from .lattice.interaction import Interaction
+from .parallel.team import Team
+from .workflows import plotting
+from .workflows import simulate as simulation
+from .workflows import verify as verification
+from .workflows.control import Destination
+from .workflows.invert import Request, Run
+from .workflows.spectrum import Spectrum, spectra
+
+
+def _origin(source: Stored | FilePath) -> Origin:
+    return source._origin if isinstance(source, Stored) else Path(source)
+
+
+def invert(
+    trace: Trace | FilePath,
+    output: FilePath | None = None,
+    *,
+    start: float | None = None,
+    stop: float | None = None,
+    v_ext: str | Callable[..., ArrayLike] | None = None,
+    interaction: Interaction | str | None = None,
+    currents: bool = False,
+    store_every: int | None = None,
+    scheme: str = Settings.scheme,
+    solver: str = Settings.solver,
+    tolerance: float = Settings.tolerance,
+    max_change: float = Settings.max_change,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: int | None = None,
+    checkpoint_minutes: float = Destination.checkpoint_minutes,
+    max_minutes: float | None = None,
+    comm: Any = None,
+) -> Result:
+    """Find the Kohn-Sham potential of a trace. The keywords are the options of `vkshpc invert`.
+
+    Without `output` every rank gets the whole result in memory; with it, no rank holds a whole
+    field. Raises InputError for bad input, and NotFollowedError, whose `result` holds the frames
+    before the failure, for a density that cannot be followed.
+    """
+    request = Request(Settings(scheme, solver, tolerance, max_change), start, stop, store_every, currents)
+    path = None if output is None else Path(output)
+    destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
+    with Team(comm) as team:
+        try:
+            return Result(
+                Run(OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction)), request).execute(destination)
+            )
+        except NotFollowedError as error:
+            error.result = None if error.result is None else Result(error.result)
+            raise
+
+
+def verify(
+    trace: Trace | FilePath, result: Result | FilePath, *, limit: float | None = None, comm: Any = None
+) -> verification.Verification:
+    """Propagate the result's initial orbitals under its potential, and compare the density with the trace."""
+    with Team(comm) as team:
+        return verification.verify(team, _origin(trace), _origin(result), limit)
+
+
+def simulate(
+    model: FilePath | Mapping[str, Any],
+    output: FilePath | None = None,
+    *,
+    stop: float | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: int | None = None,
+    checkpoint_minutes: float = Destination.checkpoint_minutes,
+    max_minutes: float | None = None,
+    comm: Any = None,
+) -> Trace:
+    """Solve a model exactly: a TOML file, a built-in example's name, or a dictionary of the file's shape.
+
+    In a dictionary, a Python function of (x, ...) or (x, ..., t) may stand for any formula of a field.
+    """
+    path = None if output is None else Path(output)
+    destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
+    with Team(comm) as team:
+        return Trace.open(simulation.simulate(team, simulation.load(team, model, stop), destination))
+
+
+def spectrum(
+    result: Result | FilePath,
+    time: float,
+    *,
+    count: int = 6,
+    cut: float = PAPER_CUT,
+    spin: str | None = None,
+    comm: Any = None,
+) -> Spectrum:
+    """The spectrum of K at the stored time nearest to `time`, with its `count` weakest modes."""
+    spin = spin or (result._prefix.rstrip("/") if isinstance(result, Result) else None)
+    with Team(comm) as team:
+        (found,) = spectra(team, _origin(result), [time], count, cut, spin, gather=True)
+        return found
+
+
+def plot(
+    result: Result | FilePath,
+    kind: str = "auto",
+    *,
+    fields: Sequence[str] | None = None,
+    times: Sequence[float] | None = None,
+    along: str | None = None,
+) -> Any:
+    """A matplotlib Figure: "lines", "slices", "map" or "errors". It needs no MPI, so call it on one rank."""
+    return plotting.figure_of(result if isinstance(result, Result) else Result(result), kind, fields, times, along)

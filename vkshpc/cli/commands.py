@@ -1,0 +1,187 @@
+"""What each command does with its parsed options."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .. import api
+from ..analysis.plots import animate
+from ..errors import InputError, NotFollowedError
+from ..files.journal import replacing
+from ..files.result import Result
+from ..files.trace import OpenTrace
+from ..formats.units import Geometry
+from ..lattice.interaction import Interaction
+from ..parallel.team import Team, on_one_rank
+from ..workflows import plotting
+from ..workflows.control import stop_on_signals
+from ..workflows.describe import file_facts, installation
+from ..workflows.exporting import export
+from ..workflows.importing import ImportOptions, import_density
+from ..workflows.plan import plan
+from ..workflows.spectrum import spectra
+from .report import show
+
+logger = logging.getLogger("vkshpc")
+
+LONG_RUN = ("stop", "resume", "overwrite", "checkpoint_every", "checkpoint_minutes", "max_minutes")
+
+
+def _picked(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _interaction(options: Namespace) -> Interaction | None:
+    details = _picked(options, "softening", "strength")
+    if details and options.interaction is None:
+        raise InputError(f"--{next(iter(details))} needs --interaction")
+    return None if options.interaction is None else Interaction(options.interaction, **details)
+
+
+def _simulate(options: Namespace) -> None:
+    stop_on_signals()
+    api.simulate(options.model, options.output, **_picked(options, *LONG_RUN))
+    logger.info(f"wrote {options.output}")
+
+
+def _invert(options: Namespace) -> None:
+    if options.dry_run:
+        with Team() as team:
+            trace = OpenTrace(team, options.trace, options.v_ext, _interaction(options))
+            show(plan(trace, options.start, options.stop, options.store_every, options.currents), as_json=False)
+        return
+    if options.output is None:
+        raise InputError("name the result with -o")
+    stop_on_signals()
+    names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
+    api.invert(options.trace, options.output, interaction=_interaction(options), **_picked(options, *names))
+    logger.info(f"wrote {options.output}; prove it with `vkshpc verify {options.trace} {options.output}`")
+
+
+def _verify(options: Namespace) -> None:
+    found = api.verify(options.trace, options.result, limit=options.limit)
+    worst = float(found.time[found.errors.argmax()])
+    facts = {"replay": found.replay, "worst_time": worst, "overlap": found.overlap, "potential": found.potential}
+    facts |= {"frames": len(found.time), "end": float(found.time[-1]), "passed": found.passed}
+    if options.json:
+        show(facts, as_json=True)
+    else:
+        labels = {
+            "replay": "replay: density error per electron",
+            "worst_time": "  largest at t",
+            "frames": "frames compared",
+        }
+        labels |= {"overlap": "overlap error of the initial orbitals", "potential": "potential error, against v_ext"}
+        show(
+            {labels[name]: value for name, value in facts.items() if name in labels and value is not None},
+            as_json=False,
+        )
+    if not found.passed:
+        raise NotFollowedError(
+            f"{options.result}: does not reproduce {options.trace}: the density is off by {found.replay:.1e} at "
+            f"t = {worst:g} and the overlaps by {found.overlap:.1e}, against a limit of {found.limit:.1e}"
+        )
+
+
+def _spectrum(options: Namespace) -> None:
+    reports = []
+    with Team() as team:
+        for found in spectra(
+            team,
+            options.result,
+            options.time,
+            options.count,
+            options.cut,
+            options.spin,
+            options.output,
+            options.overwrite,
+        ):
+            reports.append({name: value for name, value in vars(found).items() if name != "modes"})
+            if not options.json:
+                scaled = {name: reports[-1][name] for name in ("eigenvalues", "extremes", "condition")}
+                inertia = "inertia" if found.inertia["exact"] else "inertia (not exact: a count of wrong-sign modes)"
+                show(
+                    {
+                        "time": found.time,
+                        "Jacobi-scaled K": scaled,
+                        "raw K": found.raw,
+                        inertia: found.inertia,
+                        "meaning": found.meaning,
+                    },
+                    False,
+                )
+    if options.json:
+        show(reports[0] if len(options.time or ()) == 1 else reports, as_json=True)
+
+
+def _import(options: Namespace) -> None:
+    geometry = Geometry(**_picked(options, "length_unit", "spacing", "origin", "crop", "dimension", "kinetic"))
+    names = ("dt", "step_dt", "start_time", "time_unit", "values", "transpose", "renormalise", "v_ext")
+    settings = ImportOptions(geometry, interaction=_interaction(options), **_picked(options, *names))
+    channels = {"up/" if options.down else "": (options.files, options.occupations)}
+    if options.down:
+        channels["down/"] = options.down, options.down_occupations
+    on_one_rank(lambda: import_density(channels, options.output, settings, options.overwrite))
+    logger.info(f"wrote {options.output}")
+
+
+def _export(options: Namespace) -> None:
+    paths = on_one_rank(
+        lambda: export(options.result, options.output, options.field, options.time, options.spin, options.overwrite)
+    )
+    logger.info(
+        f"wrote {paths[0]}" + (f" to {paths[-1]}" if len(paths) > 2 else f" and {paths[1]}" if paths[1:] else "")
+    )
+
+
+def _plot(options: Namespace) -> None:
+    output: Path = options.output
+    kind = "animation" if options.kind == "auto" and output.suffix.lower() in plotting.FILM_SUFFIXES else options.kind
+    if kind == "paper":
+        with Team() as team:
+            plotting.paper_runs(team, output)
+        logger.info("wrote " + " and ".join(map(str, on_one_rank(lambda: plotting.paper_figures(output)))))
+        return
+    if options.result is None:
+        raise InputError("name the result to plot")
+    on_one_rank(lambda: plotting.check_picture(output, kind, options.overwrite))
+    result = Result(options.result).spin(options.spin) if options.spin else Result(options.result)
+    spectrum = api.spectrum(result, (options.time or result.time)[0]) if kind == "spectrum" else None
+
+    def draw() -> None:
+        if kind == "animation":
+            with replacing(output) as partial:
+                animate(plotting.view_of(result, kind, options.field, options.along), partial)
+        elif spectrum is not None:
+            plotting.save_figure(plotting.spectrum_figure(result, spectrum, options.along), output)
+        else:
+            plotting.save_figure(
+                api.plot(result, kind, fields=options.field, times=options.time, along=options.along), output
+            )
+
+    on_one_rank(draw)
+    logger.info(f"wrote {output}")
+
+
+def _info(options: Namespace) -> None:
+    if options.file is None:
+        with Team() as team:
+            show(installation(team), options.json)
+    else:
+        show(on_one_rank(lambda: file_facts(options.file)), options.json)
+
+
+ACTIONS: dict[str, Callable[[Namespace], None]] = {
+    "simulate": _simulate,
+    "invert": _invert,
+    "verify": _verify,
+    "spectrum": _spectrum,
+    "import": _import,
+    "export": _export,
+    "plot": _plot,
+    "info": _info,
+}

@@ -1,0 +1,62 @@
+"""The `vkshpc` command: messages once on standard error, and an exit status for each kind of failure."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import logging
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from ..errors import VkshpcError
+from ..parallel.backend import launcher_rank, launcher_size, start
+from .commands import ACTIONS
+from .options import parsers
+
+logger = logging.getLogger("vkshpc")
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = {logging.WARNING: "warning: ", logging.ERROR: "vkshpc: error: "}.get(record.levelno, "")
+        return prefix + record.getMessage()
+
+
+def _run(words: list[str]) -> None:
+    top, commands = parsers()
+    petsc: list[str] = []
+    if words and words[0] in commands:
+        words[1:], petsc = commands[words[0]].separate(words[1:])
+    with contextlib.redirect_stdout(io.StringIO() if launcher_rank() else sys.stdout):
+        options = top.parse_args(words)
+    if options.quiet:
+        logger.setLevel(logging.WARNING)
+    if petsc:
+        start(petsc)
+    ACTIONS[options.command](options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if launcher_size() is None:
+        # Without this, Open MPI starts a daemon that a lone process has no use for.
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+    handler = logging.NullHandler() if launcher_rank() else logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        _run(list(sys.argv[1:] if arguments is None else arguments))
+    except VkshpcError as error:
+        logger.error(str(error))
+        if launcher_rank():
+            # The launcher kills all ranks when the first one fails, so rank 0 gets time to speak.
+            time.sleep(0.5)
+        return error.exit_status
+    except KeyboardInterrupt:
+        logger.error("interrupted; --resume continues from the last checkpoint, if there is one")
+        return 130
+    finally:
+        logger.removeHandler(handler)
+    return 0

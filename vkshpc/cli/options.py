@@ -1,0 +1,206 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ..analysis.spectrum import PAPER_CUT
+from ..files.container import SPINS
+from ..formats.units import LENGTHS, TIMES, VALUES
+from ..inversion.settings import SCHEMES, SOLVERS, Settings
+from ..lattice.grid import KINETIC_FORMS
+from ..lattice.interaction import FORMS
+from ..version import VERSION
+from ..workflows.control import Destination
+from ..workflows.plotting import KINDS
+from .arguments import Parser, finite, names, numbers, occupations, ranges
+
+OVERVIEW = """\
+examples:
+  vkshpc simulate trap -o trace.h5
+  mpiexec -n 2 vkshpc invert trace.h5 -o result.h5
+  vkshpc verify trace.h5 result.h5
+
+PETSc options, such as -ksp_monitor, -pc_type or -log_view, pass through.
+exit status: 0 done, 1 a write or a solver failed, 2 bad input, 3 density not followed, 75 stopped at a checkpoint"""
+
+
+def _output(add: Any, what: str, required: bool = True) -> None:
+    add("-o", "--output", type=Path, required=required, metavar="FILE", help=what)
+    add("--overwrite", action="store_true", help="replace an existing output")
+
+
+def _long_run(add: Any) -> None:
+    add("--stop", type=finite, metavar="T", help="the last time")
+    add("--resume", action="store_true", help="continue from a checkpoint or an earlier --stop, if there is one")
+    add("--checkpoint-every", type=int, metavar="STEPS", help="checkpoint after this many steps")
+    minutes = Destination.checkpoint_minutes
+    add("--checkpoint-minutes", type=finite, default=minutes, metavar="M", help=f"and this often (default {minutes:g})")
+    add(
+        "--max-minutes",
+        type=finite,
+        metavar="M",
+        help="checkpoint and stop after this wall time, as on SIGTERM or SIGUSR1",
+    )
+
+
+def _physics(add: Any, external: str) -> None:
+    add("--v-ext", metavar="V", help=f"the external potential in Hartree: {external}")
+    add("--interaction", choices=FORMS, help="the electrons' interaction; with v_ext it gives v_xc")
+    add("--softening", type=finite, metavar="A", help="a in 1/sqrt(r^2 + a^2) or 1/(r + a), in bohr (default 1)")
+    add("--strength", type=finite, metavar="S", help="a factor on the interaction (default 1)")
+
+
+def _simulate(add: Any) -> None:
+    add("model", type=Path, help="a TOML file, or the name of a built-in example")
+    _output(add, "the trace to write")
+    _long_run(add)
+
+
+def _invert(add: Any) -> None:
+    add("trace", type=Path)
+    _output(add, "the result to write", required=False)
+    add("--start", type=finite, metavar="T", help="start at the first frame from this time on")
+    _long_run(add)
+    _physics(add, "a formula in x, y, z, r, t that replaces the trace's")
+    add("--currents", action="store_true", help="store the Kohn-Sham current; the default if the electrons interact")
+    add("--store-every", type=int, metavar="K", help="store every K-th frame and no inner steps, at a cost to replay")
+    add("--scheme", choices=SCHEMES, default=Settings.scheme, help="the time stepping")
+    add("--solver", choices=SOLVERS, default=Settings.solver, help="how K is inverted (default: the fastest)")
+    add(
+        "--tolerance",
+        type=finite,
+        default=Settings.tolerance,
+        help=f"on the force balance (default {Settings.tolerance:g})",
+    )
+    add(
+        "--max-change",
+        type=finite,
+        default=Settings.max_change,
+        metavar="V",
+        help="paper scheme: the limit on v's change in a step",
+    )
+    add("--dry-run", action="store_true", help="print the process grid, memory and output size, and stop")
+
+
+def _verify(add: Any) -> None:
+    add("trace", type=Path)
+    add("result", type=Path)
+    add(
+        "--limit",
+        type=finite,
+        metavar="E",
+        help="exit with 3 if the density error is larger (default: the inversion's own limit)",
+    )
+    add("--json", action="store_true", help="print JSON")
+
+
+def _spectrum(add: Any) -> None:
+    add("result", type=Path)
+    add("--time", type=numbers, metavar="T[,T...]", help="default: nine times over the run")
+    add("--count", type=int, default=6, help="the number of eigenvalues nearest zero (default 6)")
+    add("--cut", type=finite, default=PAPER_CUT, help="leave out sites with |K_mm| below this fraction of its peak")
+    add("--spin", choices=SPINS)
+    add("--json", action="store_true", help="print JSON: an object for one time, and a list for several")
+    _output(add, "store the modes as fields in this HDF5 file", required=False)
+
+
+def _import(add: Any) -> None:
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="files, a quoted pattern or a folder: cube, XSF, npy, npz or text tables",
+    )
+    _output(add, "the trace to write")
+    add("--dt", type=finite, help="the time between frames")
+    add("--step-dt", type=finite, metavar="DT", help="or the time for each count of the number in the files' names")
+    add("--start-time", type=finite, default=0.0, metavar="T", help="the time at frame, or count, 0")
+    add("--time-unit", choices=list(TIMES), help="default: au")
+    add(
+        "--length-unit",
+        choices=list(LENGTHS),
+        help="of the files, --spacing, --origin and --crop (default: the format's own, or bohr)",
+    )
+    add("--values", choices=VALUES, help="electrons per bohr^D (the default), per Angstrom^D, or site occupations")
+    add("--spacing", type=numbers, metavar="DX[,DY,DZ]", help="for files without coordinates")
+    add("--origin", type=numbers, metavar="X[,Y,Z]", help="the first grid point (default: a grid centred on 0)")
+    add("--dimension", type=int, choices=(1, 2, 3), help="say that an array is one frame of this dimension")
+    add("--transpose", action="store_true", help="a table's columns are the frames")
+    add("--crop", type=ranges, metavar="LOW:HIGH[,...]", help="keep this range of each axis")
+    add(
+        "--kinetic",
+        choices=KINETIC_FORMS,
+        help="the source's kinetic energy (default sinc); a wrong one changes the answer",
+    )
+    add(
+        "--occupations",
+        type=occupations,
+        metavar="F[,F...]",
+        help="one an orbital, as 2,2,1 or 5*2 (default: closed shells)",
+    )
+    add("--down", nargs="+", metavar="FILE", help="the spin-down density; the other files are then spin up")
+    add("--down-occupations", type=occupations, metavar="F[,F...]")
+    add("--renormalise", action="store_true", help="scale each frame to the electron count, however far off it is")
+    _physics(add, "a formula in x, y, z, r, t (atomic units), or files on the density's grid")
+
+
+def _selection(add: Any, fields: str, times: str) -> None:
+    add(
+        "--field",
+        type=names,
+        metavar="NAME[,NAME...]",
+        help=f"v_ks, v_xc, v_hartree, v_ext, density (default: {fields})",
+    )
+    add("--time", type=numbers, metavar="T[,T...]", help=f"default: {times}")
+    add("--spin", choices=SPINS)
+
+
+def _export(add: Any) -> None:
+    add("result", type=Path)
+    _output(add, "ends in .xdmf, .cube or .csv")
+    _selection(add, "all, or v_ks for cubes", "every frame")
+
+
+def _plot(add: Any) -> None:
+    add("result", type=Path, nargs="?")
+    _output(add, "a .png, .pdf or .svg; a .gif for an animation; a folder for --kind paper")
+    add("--kind", choices=KINDS, default="auto", help="default: lines in 1D, and slices in 2D and 3D")
+    _selection(add, "density, v_ks and v_xc", "the first, middle and last frame")
+    add("--along", metavar="AXES", help="the line or plane through the densest point: x, or yz, for instance")
+
+
+def _info(add: Any) -> None:
+    add("file", type=Path, nargs="?", help="a trace, result or checkpoint; without one, the installation")
+    add("--json", action="store_true", help="print JSON")
+
+
+COMMANDS = {
+    "simulate": (_simulate, "solve a model exactly and write its density trace", "helium -o trace.h5 --stop 1"),
+    "invert": (_invert, "find the Kohn-Sham potential of a trace", "trace.h5 -o result.h5 --resume"),
+    "verify": (_verify, "replay a result with another propagator, and report the density error", "trace.h5 result.h5"),
+    "spectrum": (_spectrum, "the spectrum of K: how well the density determines the potential", "result.h5 --time 0"),
+    "import": (
+        _import,
+        "make a trace from another program's files",
+        "'td.*/density.cube' -o trace.h5 --step-dt 0.02 --kinetic fd9",
+    ),
+    "export": (_export, "write a result as XDMF, cube files or CSV", "result.h5 -o result.xdmf"),
+    "plot": (_plot, "draw a result", "result.h5 -o v_xc.png --field v_xc --time 0,0.5"),
+    "info": (_info, "describe a file, or the installation", "result.h5"),
+}
+
+
+def parsers() -> tuple[Parser, dict[str, Parser]]:
+    top = Parser(prog="vkshpc", description="The Kohn-Sham potential of a time-dependent density.", epilog=OVERVIEW)
+    top.add_argument("--version", action="version", version=f"vkshpc {VERSION}")
+    group: Any = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = {}
+    for name, (declare, summary, example) in COMMANDS.items():
+        commands[name] = group.add_parser(
+            name, help=summary, description=summary, epilog=f"example:\n  vkshpc {name} {example}"
+        )
+        declare(commands[name].add_argument)
+        commands[name].add_argument("-q", "--quiet", action="store_true", help="print warnings and errors only")
+    return top, commands

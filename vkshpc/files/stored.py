@@ -1,0 +1,106 @@
+"""What traces and results have in common as Python objects: named arrays, in a file or in memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, suggestion
+from ..lattice.grid import Grid
+from ..lattice.interaction import Interaction
+from ..parallel.backend import Array
+from .container import Arrays, Origin, attribute, check_format, dataset_names, label, naming, opened, read_grid
+from .journal import check_output, replacing
+
+FilePath = str | os.PathLike[str]
+
+
+def numeric(name: str, values: Any, shape: tuple[int, ...] | None = None, dtype: type = float) -> Array:
+    """A caller's values as an array, without a copy where they are one already."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name}: is not an array of numbers ({error})") from None
+    if array.dtype.kind not in ("fiuc" if dtype is complex else "fiu"):
+        raise InputError(f"{name}: holds {array.dtype}, not {'' if dtype is complex else 'real '}numbers")
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name}: has shape {array.shape}, and must have shape {shape}")
+    return array.astype(dtype, copy=False)
+
+
+def grid_from(axes: ArrayLike | Sequence[ArrayLike], kinetic: str) -> Grid:
+    """From one array of coordinates, or one an axis."""
+    listed: Any = axes if isinstance(axes, Sequence | np.ndarray) and len(axes) and np.ndim(axes[0]) else [axes]  # type: ignore[arg-type]
+    if len(listed) > 3:
+        raise InputError(f"axes: has {len(listed)} axes; give one to three lists of coordinates")
+    return Grid(tuple(numeric("axes", axis) for axis in listed), kinetic)
+
+
+def as_interaction(interaction: Interaction | str | None) -> Interaction | None:
+    return Interaction(interaction) if isinstance(interaction, str) else interaction
+
+
+class Stored:
+    def _attach(self, origin: Origin, kind: str) -> None:
+        self._origin, self._prefix = origin, ""
+        with opened(origin) as data, naming(label(origin)):
+            check_format(data, kind)
+            self._grid, self._names = read_grid(data), dataset_names(data)
+            #: The file's attributes: for a result, its status, gauge, settings, versions and noise.
+            self.attributes: dict[str, Any] = {name: attribute(data, name) for name in data.attrs}
+
+    def __repr__(self) -> str:
+        return f"<vkshpc.{type(self).__name__} on {self._grid.shape} points, in {label(self._origin)}>"
+
+    def _path(self, name: str) -> str | None:
+        return next((path for path in (self._prefix + name, name) if path in self._names), None)
+
+    def _advice(self, name: str) -> str:
+        return suggestion(name, (path.removeprefix(self._prefix) for path in self._names))
+
+    def _found(self, name: str) -> str:
+        if (path := self._path(name)) is None:
+            raise InputError(f"{label(self._origin)}: dataset '{name}' is missing; {self._advice(name)}")
+        return path
+
+    def __contains__(self, name: str) -> bool:
+        return self._path(name) is not None
+
+    def read(self, name: str, index: Any = ()) -> Array:
+        """A dataset, or the part of it at `index`: `read("density", -1)` is the last frame."""
+        with opened(self._origin) as data:
+            return np.array(data[self._found(name)][index])
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        with opened(self._origin) as data:
+            return tuple(data[self._found(name)].shape)
+
+    def save(self, path: FilePath, overwrite: bool = False) -> None:
+        """Write an HDF5 file. Under MPI, call this on one rank."""
+        check_output(Path(path), overwrite, *([] if isinstance(self._origin, Arrays) else [self._origin]))
+        with opened(self._origin) as data, replacing(Path(path)) as partial, h5py.File(partial, "w") as file:
+            file.attrs.update(data.attrs)
+            for name in self._names:
+                if isinstance(data, Arrays):
+                    file[name] = data[name]
+                else:
+                    file.copy(data[name], name)
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The coordinates along each axis."""
+        return self._grid.axes
+
+    @property
+    def time(self) -> Array:
+        return self.read("time")
+
+    @property
+    def density(self) -> Array:
+        return self.read("density")

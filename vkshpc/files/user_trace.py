@@ -1,0 +1,123 @@
+"""A density trace as a Python object, made from arrays or opened from a file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..lattice.interaction import Interaction, pair_potential
+from ..reference.formula import space_time, whole_field
+from .container import SPINS, TRACE, Arrays, grid_datasets, interaction_attributes, stamp
+from .stored import FilePath, Stored, as_interaction, grid_from, numeric
+from .trace import DERIVATIVES
+
+PerSpin = ArrayLike | Mapping[str, ArrayLike]
+Potential = ArrayLike | str | Callable[..., ArrayLike]
+
+
+class Trace(Stored):
+    """A density over time, in Hartree atomic units. The arrays are used as they are, not copied.
+
+    `density` is (frames, *grid), or one field for a static inversion. `axes` is the array of
+    coordinates, or one such array an axis. `occupations` has one weight an orbital. For spin, give
+    {"up": ..., "down": ...} for the density, the occupations, and any orbitals or derivatives.
+    `v_ext` is an array, a formula, or a function of (x, ...) or (x, ..., t).
+    """
+
+    def __init__(
+        self,
+        density: PerSpin,
+        axes: ArrayLike | Sequence[ArrayLike],
+        time: ArrayLike = (0.0,),
+        *,
+        occupations: PerSpin,
+        orbitals: PerSpin | None = None,
+        density_dot: PerSpin | None = None,
+        density_ddot: PerSpin | None = None,
+        kinetic: str = "sinc",
+        v_ext: Potential | None = None,
+        interaction: Interaction | str | None = None,
+    ) -> None:
+        grid, times, data = grid_from(axes, kinetic), np.atleast_1d(numeric("time", time)), Arrays()
+        data.attrs.update(stamp(TRACE), kinetic=kinetic, **interaction_attributes(as_interaction(interaction)))
+        data.update(grid_datasets(grid), time=times)
+        spins = list(density) if isinstance(density, Mapping) else []
+        if set(spins) - set(SPINS):
+            raise InputError(f"density: the spin channels must be named {' and '.join(SPINS)}, not {spins}")
+        named = dict(zip(DERIVATIVES, (density, density_dot, density_ddot), strict=True))
+        for name, given in (named | {"initial/occupations": occupations, "initial/orbitals": orbitals}).items():
+            if given is None:
+                continue
+            if sorted(given if isinstance(given, Mapping) else []) != sorted(spins):
+                raise InputError(f"{name}: must have the same spin channels as the density")
+            for spin, values in given.items() if isinstance(given, Mapping) else [("", given)]:
+                array = numeric(name, values, dtype=complex if name == "initial/orbitals" else float)
+                single = array.shape == (() if name == "initial/occupations" else grid.shape)
+                data[f"{spin}/{name}".lstrip("/")] = array[None] if single else array
+        if isinstance(v_ext, str) or callable(v_ext):
+            function = space_time(v_ext, "v_ext", len(grid.shape))
+            frames = [whole_field(grid, function, t) for t in (times if function.moves else times[:1])]
+            data["v_ext"] = np.array(frames) if function.moves else frames[0]
+        elif v_ext is not None:
+            data["v_ext"] = numeric("v_ext", v_ext)
+        self._attach(data, TRACE)
+
+    @classmethod
+    def open(cls, source: FilePath | Arrays) -> Trace:
+        trace = cls.__new__(cls)
+        trace._attach(source if isinstance(source, Arrays) else Path(source), TRACE)
+        return trace
+
+    @classmethod
+    def from_idea(
+        cls, system: Any, density: ArrayLike, time: ArrayLike = (0.0,), v_ptrb: ArrayLike | None = None
+    ) -> Trace:
+        """From an iDEA System and its total density. The stencil, electrons, v_ext and interaction carry over."""
+        ups, downs = sorted((system.electrons.count("u"), system.electrons.count("d")), reverse=True)
+        return cls(
+            density,
+            system.x,
+            time,
+            occupations=[2.0] * downs + [1.0] * (ups - downs),
+            kinetic=f"fd{system.stencil}",
+            v_ext=system.v_ext + (0 if v_ptrb is None else numeric("v_ptrb", v_ptrb)),
+            interaction=_fitted_interaction(system.x - system.x[0], system.v_int[0]),
+        )
+
+    @classmethod
+    def from_gpaw(cls, calculator: Any, density: ArrayLike, time: ArrayLike = (0.0,)) -> Trace:
+        """From a spin-paired GPAW calculator in finite-difference mode, and densities on its coarse grid, in atomic units."""
+        waves = calculator.wfs
+        if not waves.gd.orthogonal or waves.gd.pbc_c.any() or waves.nspins != 1 or waves.mode != "fd":
+            raise InputError("GPAW: needs finite-difference mode, no spin, and a rectangular box that is not periodic")
+        occupations = np.asarray(calculator.get_occupation_numbers())
+        axes = [
+            step * np.arange(1, points) for step, points in zip(waves.gd.h_cv.diagonal(), waves.gd.N_c, strict=True)
+        ]
+        return cls(
+            density,
+            axes,
+            time,
+            occupations=occupations[occupations > 1e-8],
+            kinetic=f"fd{(waves.kin.npoints + 2) // 3}",
+        )
+
+
+def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
+    """The known form that a table of w(r) has, if any."""
+    if not values.any():
+        return Interaction("none")
+    ratio = values[0] / values[-1]
+    for form, divisor in (
+        (("shifted-coulomb", ratio - 1), ("soft-coulomb", abs(ratio**2 - 1) ** 0.5)) if ratio > 1 else ()
+    ):
+        softening = float(distance[-1] / divisor)
+        interaction = Interaction(form, softening, float(values[0] * softening))
+        if np.allclose(pair_potential(interaction, distance), values, rtol=1e-9, atol=0):
+            return interaction
+    return None

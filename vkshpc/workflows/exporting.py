@@ -1,0 +1,60 @@
+"""Write a result's fields in another program's format."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.journal import check_output, replacing
+from ..files.result import Result
+from ..formats.export import geometry_path, write_csv, write_cube, write_xdmf
+
+FIELDS = ("v_ks", "v_xc", "v_hartree", "v_ext", "density", "resolved")
+
+
+def export(
+    source: Path,
+    output: Path,
+    fields: Sequence[str] | None,
+    times: Sequence[float] | None,
+    spin: str | None,
+    overwrite: bool,
+) -> list[Path]:
+    """The output's suffix picks the format. Returns the files written."""
+    result, suffix = Result(source), output.suffix.lower()
+    result = result.spin(spin) if spin else result
+    steps = result.frames if times is None else np.array([result.index(time) for time in times])
+    fields = fields or ([name for name in FIELDS if name in result] if suffix != ".cube" else ["v_ks"])
+    for name in fields:
+        if result.frame(name, 0).shape != tuple(map(len, result.axes)):
+            raise InputError(f"{source}: '{name}' is not a scalar field; choose from {', '.join(FIELDS)}")
+    if suffix == ".cube":
+        if len(result.axes) != 3:
+            raise InputError(f"{source}: is {len(result.axes)}D, and a cube file needs 3D; use .csv")
+        cubes = {
+            output.with_name(f"{output.stem}{f'.{name}' * (len(fields) > 1)}{f'.{k:05d}' * (len(steps) > 1)}.cube"): (
+                name,
+                step,
+            )
+            for name in fields
+            for k, step in enumerate(steps)
+        }
+        paths = list(cubes)
+    elif suffix in (".csv", ".xdmf", ".xmf"):
+        paths = [output] if suffix == ".csv" else [output, geometry_path(output)]
+    else:
+        raise InputError(f"{output}: unknown format '{suffix}'; end the name in .xdmf, .cube or .csv")
+    for path in paths:
+        check_output(path, overwrite, source)
+    for path in paths if suffix == ".cube" else [output]:
+        with replacing(path) as partial:
+            if suffix == ".cube":
+                write_cube(result, *cubes[path], partial)
+            elif suffix == ".csv":
+                write_csv(result, fields, steps, partial)
+            else:
+                write_xdmf(result, source, f"{spin}/" if spin else "", fields, steps, partial, paths[1])
+    return paths

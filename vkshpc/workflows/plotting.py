@@ -1,0 +1,82 @@
+"""Choose a figure of a result, and save it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..analysis import plots
+from ..analysis.paper_figures import double_well_figure, wavepacket_figure
+from ..analysis.pictures import new_figure
+from ..errors import InputError, suggestion
+from ..files.container import opened
+from ..files.journal import check_output, replacing
+from ..files.model_file import example_models, read_model
+from ..files.result import Result
+from ..files.trace import OpenTrace
+from ..parallel.team import Team
+from .control import Destination
+from .invert import Request, Run
+from .simulate import simulate
+from .spectrum import Spectrum
+
+KINDS = ("auto", "lines", "slices", "map", "errors", "spectrum", "animation", "paper")
+PICTURE_SUFFIXES, FILM_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"), (".gif", ".mp4", ".webm")
+
+
+def check_picture(output: Path, kind: str, overwrite: bool) -> None:
+    suffixes = FILM_SUFFIXES if kind == "animation" else PICTURE_SUFFIXES
+    if output.suffix.lower() not in suffixes:
+        raise InputError(f"{output}: its name must end in {', '.join(suffixes)}")
+    check_output(output, overwrite)
+
+
+def save_figure(figure: Any, output: Path) -> None:
+    with replacing(output) as partial:
+        figure.savefig(partial, dpi=130)
+
+
+def view_of(result: Result, kind: str, fields: Sequence[str] | None, along: str | None) -> plots.View:
+    planar = kind == "slices" or (kind not in ("lines", "map") and len(along or result.axes) > 1)
+    return plots.View(result, fields, along, 2 if planar else 1)
+
+
+def figure_of(
+    result: Result, kind: str, fields: Sequence[str] | None, times: Sequence[float] | None, along: str | None
+) -> Any:
+    if kind not in KINDS[:5]:
+        raise InputError(f"kind: unknown value '{kind}'; {suggestion(kind, KINDS[:5])}")
+    if kind == "errors":
+        return plots.errors(result)
+    view = view_of(result, kind, fields, along)
+    return (plots.space_time_maps if kind == "map" else plots.slices if len(view.axes) == 2 else plots.profiles)(
+        view, times
+    )
+
+
+def spectrum_figure(result: Result, spectrum: Spectrum, along: str | None) -> Any:
+    return plots.spectrum(view_of(result, "auto", None, along), spectrum.time, spectrum.eigenvalues, spectrum.modes)
+
+
+def paper_runs(team: Team, folder: Path) -> None:
+    """Simulate and invert the paper's two examples in `folder`, going on from whatever is there."""
+    team.on_root(
+        lambda: (new_figure(1, 1), folder.mkdir(exist_ok=True))[1], lambda error: InputError(f"{folder}: {error}")
+    )
+    for name, stop in (("wavepacket", None), ("double_well", 5.75)):
+        trace = simulate(
+            team, read_model(example_models()[name], stop), Destination(folder / f"{name}.trace.h5", resume=True)
+        )
+        # The wave packet's potential is to be found, so its known v_ext must not serve as a prior.
+        source = OpenTrace(team, trace, use_external=name != "wavepacket")
+        Run(source, Request()).execute(Destination(folder / f"{name}.result.h5", resume=True))
+
+
+def paper_figures(folder: Path) -> list[Path]:
+    with opened(folder / "wavepacket.trace.h5") as trace:
+        first = wavepacket_figure(Result(folder / "wavepacket.result.h5"), trace["density"], trace["v_ext"][()])
+    paths = [folder / "figure1.png", folder / "figure2.png"]
+    for figure, path in zip((first, double_well_figure(Result(folder / "double_well.result.h5"))), paths, strict=True):
+        save_figure(figure, path)
+    return paths

@@ -1,0 +1,190 @@
+"""Inversion step by step, for a program that computes the frames as it goes."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..analysis.observables import Observables
+from ..analysis.summary import quality_notes
+from ..errors import InputError
+from ..files.stored import as_interaction, grid_from, numeric
+from ..files.survey import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
+from ..files.trace import check_occupations, check_times
+from ..inversion.feedback_scheme import FeedbackScheme
+from ..inversion.quality import assess, rounding_of, sample_points
+from ..inversion.settings import Settings
+from ..inversion.stepper import Step, Stepper
+from ..inversion.target import Target
+from ..lattice.interaction import Interaction
+from ..lattice.lattice import Lattice
+from ..lattice.orbitals import from_complex
+from ..parallel.backend import Array
+from ..parallel.team import Team
+from ..reference.formula import evaluate_on, space_time
+from .control import say
+from .invert import start_warnings
+
+# The noise is judged from this many first frames: with both derivatives, and without.
+WARM_UP = {True: 8, False: 48}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The potential at one time. `inner` marks a time between the frames that were fed.
+
+    `v_xc` is None unless v_ext and the interaction are known. `uncertain_place` is where the
+    potential had to be regularised, if anywhere.
+    """
+
+    time: float
+    inner: bool
+    v_ks: Array
+    v_xc: Array | None
+    density: Array
+    resolved: Array
+    density_error: float
+    uncertain_place: tuple[float, ...] | None
+
+
+class _Fed:
+    """The frames that the inversion still needs."""
+
+    def __init__(self, lattice: Lattice, occupations: Array, v_ext: Any) -> None:
+        self.time, self.orders, self.occupations = np.empty(0), tuple[int, ...](), occupations
+        self.held: dict[int, Array] = {}
+        self._lattice, self._external = lattice, space_time(0 if v_ext is None else v_ext, "v_ext", lattice.dimension)
+        self.moving_external = self._external.moves
+        self.static_external = (
+            None if self.moving_external or v_ext is None else evaluate_on(lattice, self._external, 0.0)
+        )
+
+    def frame(self, index: int) -> Array:
+        return self.held[index] * self._lattice.grid.cell
+
+    def external(self, index: int) -> Array:
+        return evaluate_on(self._lattice, self._external, self.time[index])
+
+
+class Stream:
+    """Feed frames in order, and get each potential as soon as enough later frames are there.
+
+        with vkshpc.Stream(axes, occupations) as stream:
+            for t, n in frames:
+                use(stream.feed(t, n))
+            use(stream.finish())
+
+    All ranks of `comm` make the same calls, with whole arrays. The arguments are those of `Trace`
+    and `invert`; `v_ext` is a formula or a function.
+    """
+
+    def __init__(
+        self,
+        axes: ArrayLike | Sequence[ArrayLike],
+        occupations: ArrayLike,
+        *,
+        orbitals: ArrayLike | None = None,
+        kinetic: str = "sinc",
+        v_ext: str | Callable[..., ArrayLike] | None = None,
+        interaction: Interaction | str | None = None,
+        tolerance: float = Settings.tolerance,
+        comm: Any = None,
+    ) -> None:
+        grid, weights = grid_from(axes, kinetic), numeric("occupations", occupations)
+        check_occupations("occupations", weights, int(np.prod(grid.shape)))
+        guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
+        self._settings, self._interaction = Settings(tolerance=tolerance), as_interaction(interaction)
+        self._knows_external, self._team = v_ext is not None, Team(comm)
+        self._lattice = lattice = Lattice(self._team, grid)
+        self._guess = None if guess is None else from_complex(guess[(..., *lattice.layout.block)]) * np.sqrt(grid.cell)
+        self._frames = _Fed(lattice, weights, v_ext)
+        self._stepper: Stepper | None = None
+        self._open = True
+        #: The orbitals from which the potentials' replay starts; known once the first Frame is.
+        self.initial_orbitals: Array | None = None
+
+    def __enter__(self) -> Stream:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self._open = False
+        self._team.__exit__(kind, error, trace)
+
+    def feed(
+        self,
+        time: float,
+        density: ArrayLike,
+        density_dot: ArrayLike | None = None,
+        density_ddot: ArrayLike | None = None,
+    ) -> list[Frame]:
+        """Add a frame. A refused frame changes nothing, so the stream can go on."""
+        frames, lattice = self._frames, self._lattice
+        given = {
+            order: values for order, values in enumerate((density, density_dot, density_ddot)) if values is not None
+        }
+        with self._team.together(lambda error: InputError(f"density: {error}")):
+            if not self._open:
+                raise InputError("the stream has finished")
+            if frames.orders not in ((), tuple(given)):
+                raise InputError("density: every frame must come with the same derivatives")
+            check_times(times := np.append(frames.time, numeric("time", time, ())))
+            block = np.array(
+                [numeric("density", values, lattice.grid.shape)[lattice.layout.block] for values in given.values()]
+            )
+        check_finite(lattice, "density", block, f"t = {time:g}, ")
+        total = lattice.layout.total(block[:1]) * lattice.grid.cell
+        check_particle_number("density", total, times[-1:], frames.occupations.sum(), DRIFT_LIMIT)
+        if self._stepper is not None:
+            check_sign(lattice, "density", block[0] * lattice.grid.cell, time, self._stepper.target.quality)
+        frames.held[len(frames.time)], frames.time, frames.orders = block, times, tuple(given)
+        return self._advance() if len(times) >= WARM_UP[len(given) == 3] else []
+
+    def finish(self) -> list[Frame]:
+        """The potentials up to the last frame."""
+        self._open = False
+        return self._advance() if len(self._frames.time) else []
+
+    def _prepare(self) -> Stepper:
+        frames, lattice, layout = self._frames, self._lattice, self._lattice.layout
+        points = sample_points(layout, frames.held[0][0], 1024)
+        samples = np.array([layout.pick(block, points) for block in frames.held.values()])
+        quality = assess(frames.time, samples, frames.orders, rounding_of(samples[:, 0]))
+        for index, time in enumerate(frames.time):
+            check_sign(lattice, "density", frames.frame(index)[0], time, quality)
+        for warning in quality_notes(quality, frames.orders, len(frames.time))[1]:
+            say(self._team, warning, logging.WARNING)
+        target = Target(layout, frames, quality)
+        self._observables = Observables(lattice, [target], self._interaction, self._knows_external, False)
+        return FeedbackScheme(lattice, target, self._settings)
+
+    def _advance(self) -> list[Frame]:
+        frames, found = self._frames, []
+        stepper = self._stepper = self._stepper or self._prepare()
+        window = stepper.target.look_ahead
+        if self._open and len(frames.time) < window:
+            return []
+        if not stepper.times:
+            step, state = stepper.begin(0, self._guess)
+            for warning in start_warnings(stepper, state):
+                say(self._team, warning, logging.WARNING)
+            real, imaginary = self._lattice.layout.gather(state.orbitals).swapaxes(0, 1)
+            self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
+            found.append(self._whole(stepper, step))
+        last = len(frames.time) - 1 - self._open * (window // 2)
+        while stepper.time < frames.time[last]:
+            found.append(self._whole(stepper, stepper.advance()))
+        frames.held = {index: block for index, block in frames.held.items() if index >= last - window}
+        return found
+
+    def _whole(self, stepper: Stepper, step: Step) -> Frame:
+        fields, gather = self._observables.of(stepper, step)[0], self._lattice.layout.gather
+        v_ks, density, resolved = (gather(fields[name]) for name in ("v_ks", "density", "resolved"))
+        v_xc = gather(fields["v_xc"]) if "v_xc" in fields else None
+        return Frame(
+            step.time, step.frame is None, v_ks, v_xc, density, resolved, step.density_error, step.uncertain_place
+        )
