@@ -24,7 +24,8 @@ def _with_density(panel: Any, x: Array, density: Array, logarithmic: bool) -> No
 def wavepacket_figure(result: Result, exact_density: Any, exact: Array) -> Any:
     """Figure 1: density and potential, and their errors, at t = 0, T/4 and T/2.
 
-    `exact_density` holds the trace's frames, and `exact` its potential. As in the paper, the gauge is fixed at the densest point.
+    `exact_density` holds the trace's frames, and `exact` its potential.
+    As in the paper, the gauge is fixed at the densest point.
     """
     (x,), frame = result.axes, result.read("diagnostics/frame")
     figure, panels = new_figure(3, 2, width=4.8, height=2.5, sharex=True)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import VkshpcError
-from ..lattice.eigenstates import eigenpairs, random_field, set_up_davidson
+from ..lattice.eigenstates import eigenpairs, eigensolver, precondition, random_field, run
 from ..lattice.force_balance import ForceBalance
 from ..parallel.backend import Array, SLEPc, logged
 from ..parallel.layout import Field
-from ..parallel.shell import Linear, Shell, default_options, temporaries
+from ..parallel.shell import Linear, Shell, temporaries
 
 # Up to this many points SLEPc finds every eigenvalue, and the inertia is exact.
 COMPLETE_SIZE = 1500
@@ -62,30 +62,21 @@ class ScaledOperator:
         return product
 
 
-def _solver(operator: ScaledOperator, product: Linear, which: Any, count: int, keep: Any) -> Any:
-    solver = keep(SLEPc.EPS().create(operator.layout.team.comm))
-    solver.setOperators(keep(Shell(operator.layout, product).matrix()))
-    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    solver.setWhichEigenpairs(which)
-    solver.setDimensions(count)
-    return solver
-
-
 def _solve(operator: ScaledOperator, solver: Any, count: int) -> tuple[Array, Array]:
-    with default_options({}):
-        solver.setFromOptions()
-        solver.solve()
+    run(solver)
     if solver.getConverged() < count:
         raise VkshpcError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues of K; raise -eps_max_it")
     return eigenpairs(operator.layout, solver, count)
 
 
 def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
-    layout, unit = operator.layout, operator.layout.peak(abs(operator.diagonal))
+    unit = operator.layout.peak(abs(operator.diagonal))
     # The spectrum is bounded by a few times the diagonal, except near a zero of K_mm.
     parked = -2 * max(abs(_extreme(operator, SLEPc.EPS.Which.SMALLEST_REAL)), unit)
     with temporaries() as keep:
-        solver = _solver(operator, operator.parking(parked), SLEPc.EPS.Which.LARGEST_REAL, operator.size, keep)
+        solver = eigensolver(
+            operator.layout, operator.parking(parked), SLEPc.EPS.Which.LARGEST_REAL, operator.size, keep
+        )
         solver.setType("lapack")
         values, modes = _solve(operator, solver, operator.size)
     order = np.argsort(abs(values))[:count]
@@ -97,7 +88,7 @@ def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
 
 def _extreme(operator: ScaledOperator, which: Any) -> float:
     with temporaries() as keep:
-        solver = _solver(operator, operator.parking(0.0), which, 1, keep)
+        solver = eigensolver(operator.layout, operator.parking(0.0), which, 1, keep)
         solver.setTolerances(1e-7, 2000)
         return float(_solve(operator, solver, 1)[0][0])
 
@@ -108,7 +99,7 @@ def _from_the_top(
     """The largest eigenvalues that are left when the modes `found` are deflated."""
     layout = operator.layout
     with temporaries() as keep:
-        solver = _solver(operator, product, SLEPc.EPS.Which.LARGEST_REAL, count, keep)
+        solver = eigensolver(operator.layout, product, SLEPc.EPS.Which.LARGEST_REAL, count, keep)
         solver.setDimensions(count, count + 30)
         solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         solver.setTolerances(1e-9, 2000)
@@ -158,24 +149,26 @@ def _raw_nearest(operator: ScaledOperator, count: int) -> Array:
     smallest = -layout.peak(-size)
     product = operator.parking(-layout.peak(abs(operator.diagonal)))
     with temporaries() as keep:
-        solver = _solver(
-            operator, lambda field: -product(field) / smallest, SLEPc.EPS.Which.SMALLEST_MAGNITUDE, count, keep
+        solver = eigensolver(
+            layout, lambda field: -product(field) / smallest, SLEPc.EPS.Which.SMALLEST_MAGNITUDE, count, keep
         )
-        set_up_davidson(solver, Shell(layout, lambda field: operator.restrict(field * smallest / size)), 1e-2, keep)
-        solver.setTolerances(max_it=150 * count)
+        solver.setType("gd")
+        precondition(solver, Shell(layout, lambda field: operator.restrict(field * smallest / size)), keep)
+        solver.setTolerances(1e-3, 150 * count)
         solver.setInitialSpace(
             [keep(Field(layout)).assign(operator.restrict(random_field(layout, 0) * (smallest / size) ** 2))]
         )
-        with default_options({}):
-            solver.setFromOptions()
-            solver.solve()
+        run(solver)
         values, _ = eigenpairs(layout, solver, min(count, solver.getConverged()))
     return np.asarray(-smallest * values[np.argsort(abs(values))])
 
 
 @logged("VksSpectrum")
 def eigenvalues_of(operator: ForceBalance, count: int, cut: float) -> tuple[Eigenvalues, Eigenvalues, ScaledOperator]:
-    """The scaled spectrum, the raw one, and the scaled operator. Sites with |K_mm| below `cut` times its peak are left out."""
+    """The scaled spectrum, the raw one, and the scaled operator.
+
+    Sites with |K_mm| below `cut` times its peak are left out.
+    """
     layout, size = operator.lattice.layout, abs(operator.diagonal)
     active = 1.0 * (size > cut * layout.peak(size))
     scaled = ScaledOperator(operator, active, 1 / np.sqrt(np.where(active, size, 1.0)))

@@ -60,7 +60,8 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
     notes, warnings = [], []
     if quality.noise:
         notes.append(
-            f"noise: {quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
+            f"{'interpolation error' if quality.coarse else 'noise'}: "
+            f"{quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
         )
     if frames > 1 and (quality.noise or len(orders) < 3):
         degree, width = min(quality.stencil.degree, frames - 1), min(2 * quality.stencil.half_width, frames)
@@ -69,9 +70,7 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
         warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
     if quality.doubt > DOUBTFUL:
         cause = "the frames are too far apart" if quality.coarse else "the density is too noisy"
-        warnings.append(
-            f"{cause} to determine the potential well: expect errors of {quality.doubt:.0e} Hartree or more"
-        )
+        warnings.append(f"{cause} to determine the potential well: expect errors of about {quality.doubt:.0e} Hartree")
     return notes, warnings
 
 

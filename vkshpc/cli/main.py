@@ -54,6 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # The launcher kills all ranks when the first one fails, so rank 0 gets time to speak.
             time.sleep(0.5)
         return error.exit_status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         logger.error("interrupted; --resume continues from the last checkpoint, if there is one")
         return 130

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import tomllib
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -153,7 +152,9 @@ def _checksum(values: Any) -> str:
 
 
 def example_models() -> dict[str, Path]:
-    folder = Path(str(files("vkshpc.examples").joinpath("wavepacket.toml"))).parent
+    """They are inside an installed package, and beside the package in a checkout."""
+    package = Path(__file__).parents[1]
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 

@@ -55,7 +55,8 @@ class Reader(ExitStack):
                 transfer(dataset, region, values, write=False)
             else:
                 values = dataset[region] if all(shape) else np.empty(shape, dataset.dtype)
-        return np.array(values, dtype)
+        # h5py's types spell out their byte order, and mpi4py 3 cannot send those.
+        return np.array(values, dtype).view(np.dtype(dtype).char)
 
 
 class FrameReader:

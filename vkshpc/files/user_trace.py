@@ -91,7 +91,7 @@ class Trace(Stored):
 
     @classmethod
     def from_gpaw(cls, calculator: Any, density: ArrayLike, time: ArrayLike = (0.0,)) -> Trace:
-        """From a spin-paired GPAW calculator in finite-difference mode, and densities on its coarse grid, in atomic units."""
+        """From a spin-paired finite-difference GPAW calculator, and densities per bohr^3 on its coarse grid."""
         waves = calculator.wfs
         if not waves.gd.orthogonal or waves.gd.pbc_c.any() or waves.nspins != 1 or waves.mode != "fd":
             raise InputError("GPAW: needs finite-difference mode, no spin, and a rectangular box that is not periodic")

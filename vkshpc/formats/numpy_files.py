@@ -75,7 +75,7 @@ def read_numpy(path: Path, dimension: int | None, one_frame: bool) -> Iterator[S
     if times is not None and len(times) != len(frames):
         raise InputError(f"{path}: has {len(times)} times for {len(frames)} frames; the first axis must count frames")
     check_size(frames.shape[1:], str(path))
-    extras = {name: arrays[name] for name in ("v_ext", "occupations") if name in arrays}
+    extras: dict[str, Array] = {name: arrays[name] for name in ("v_ext", "occupations") if name in arrays}
     notes = [f"{path}: not used: {', '.join(unused)}"] if unused else []
     for k, frame in enumerate(frames):
         time = None if times is None else float(times[k])

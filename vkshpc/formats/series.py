@@ -69,8 +69,9 @@ def check_no_gap(paths: list[Path], counters: Array) -> None:
     if steps.max() > 1.2 * steps.min():
         k = int(np.argmax(steps > 1.2 * steps.min()))
         raise InputError(
-            f"{paths[k + 1]}: a frame is missing before it: the numbers go from {counters[k]:g} to {counters[k + 1]:g}, "
-            f"and elsewhere in steps of {steps.min():g}. If that is meant, give the time for each count with --step-dt"
+            f"{paths[k + 1]}: a frame is missing before it: the numbers go from {counters[k]:g} to "
+            f"{counters[k + 1]:g}, and elsewhere in steps of {steps.min():g}. "
+            "If that is meant, give the time for each count with --step-dt"
         )
 
 

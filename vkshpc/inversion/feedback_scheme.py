@@ -151,6 +151,7 @@ class FeedbackScheme(Stepper):
             if not lattice.layout.peak(abs(better)) * step < 100:
                 break
             potential, previous_size = better, size
+        assert operator is not None
         cubic = extrapolation(past_times, time)
         # Scaled as if the steps were even, so that a longer step is not blamed for amplified noise.
         jerk = (potential - combine(cubic, past)) * min(1.0, 15 / abs(cubic).sum())

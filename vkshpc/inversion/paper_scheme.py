@@ -47,7 +47,7 @@ class PaperScheme(Stepper):
 
     def _euler_maclaurin(self, orbitals: Array, potential: Array, slope: Array, step: float) -> Array:
         lattice, varying = self.lattice, potential - self._static
-        term = varying * lattice.hamiltonian(potential, orbitals) - lattice.hamiltonian(
+        term: Array = varying * lattice.hamiltonian(potential, orbitals) - lattice.hamiltonian(
             self._static, varying * orbitals
         )
         return np.asarray(step**2 / 12 * (term + rotated(orbitals, np.zeros(()), slope)))

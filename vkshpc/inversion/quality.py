@@ -20,14 +20,18 @@ DIFFERENCE_ORDER = 10
 DENSE = 1e-2
 
 # From the lightest smoothing to the heaviest.
-STENCILS = [Stencil(width) for width in (6, 8, 11, 15, 20, 28, 40)] + [Stencil(40, degree) for degree in (7, 5, 3)]
+STENCILS = [
+    *(Stencil(width, 9) for width in (6, 8, 11)),
+    *(Stencil(width, 7) for width in (11, 15, 20, 28, 40)),
+    *(Stencil(40, degree) for degree in (5, 3)),
+]
 
 
 @dataclass(frozen=True)
 class Quality:
     """The noise on n is relative_noise * n + absolute_noise * max n, as standard deviations.
 
-    `doubt` is the error of n'' / n between frames where n is large: about the potential's error in
+    `doubt` is the largest error of n'' / n where n is large: about the potential's error in
     Hartree. `coarse` says that this comes from the frames' spacing, not from noise. `jump` is the
     first frame that does not continue the ones before it.
     """
@@ -114,8 +118,7 @@ def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool]:
     if not pairs.any():
         return 0.0, 0.0, False
     left, right = relative[:, ::2][pairs], relative[:, 1::2][pairs]
-    if np.median(abs(left - right)) < 0.6 * np.median(abs(left + right)):
-        return 0.0, 0.0, bool(np.median(abs(left)) > EXACT)
+    coarse = bool(np.median(abs(left - right)) < 0.6 * np.median(abs(left + right)))
 
     def spread(values: Array) -> float:
         return float(np.quantile(abs(values), 0.8)) / 1.28
@@ -123,9 +126,9 @@ def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool]:
     faint = (level > 0) & (level <= np.quantile(level[level > 0], 0.25))
     top = spread(relative[level >= min(0.2 * peak, np.median(level[dense]))])
     absolute = spread(rough[faint]) / peak
-    if absolute < 10 * top * level[faint].max() / peak:
+    if coarse or absolute < 10 * top * level[faint].max() / peak:
         absolute = 0.0
-    return top, absolute, False
+    return top, absolute, coarse
 
 
 def _probe_frames(count: int) -> Array:
@@ -143,20 +146,19 @@ def _best_stencil(times: Array, samples: Array, noise: float) -> Stencil:
             fitted = weights[0] @ samples[first : first + weights.shape[1]]
             misses.append((fitted - samples[frame]) / scale[frame] / max(1 - weights[0, frame - first], 1e-9))
         scores.append(np.sqrt(np.mean(np.square(misses))))
-    good = np.array(scores) <= max(1.1 * min(scores), 0.5 * noise)
+    good = np.array(scores) <= max(1.05 * min(scores), 0.5 * noise)
     return STENCILS[np.flatnonzero(good)[-1]]
 
 
 def _doubt(times: Array, samples: Array, stencil: Stencil, derivative: int) -> float:
-    """How much n'' / n between frames changes with the degree of the fit; `samples` is (2, frames, points)."""
+    """How much n'' / n changes at most with the degree of the fit; `samples` is (2, frames, points)."""
     lower = Stencil(stencil.half_width, max(min(stencil.degree, len(times) - 1) - 2, 0))
-    changes = []
-    for frame in _probe_frames(len(times) - 1):
-        middle = (times[frame] + times[frame + 1]) / 2
-        (first, fine), (_, rough) = stencil.weights(times, middle), lower.weights(times, middle)
+    frames, changes = _probe_frames(len(times) - 1), []
+    for time in (times[0], *(times[frames] + times[frames + 1]) / 2, times[-1]):
+        (first, fine), (_, rough) = stencil.weights(times, time), lower.weights(times, time)
         change = (fine - rough)[derivative] @ samples[1, first : first + fine.shape[1]]
-        changes.append(abs(change).sum() / abs(samples[0, frame]).sum())
-    return float(np.median(changes))
+        changes.append(abs(change).sum() / abs(samples[0]).sum(1).max())
+    return float(max(changes))
 
 
 def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tuple[float, float]) -> Quality:
@@ -168,7 +170,7 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
     relative, absolute, coarse = _white_noise(times, density) if len(times) >= 8 else (0.0, 0.0, True)
-    if len(orders) == 3 and relative + absolute < UNAMPLIFIED:
+    if len(orders) == 3 and (coarse or relative + absolute < UNAMPLIFIED):
         relative = absolute = 0.0
     relative, absolute = max(relative, rounding[0]), max(absolute, rounding[1])
     if relative + absolute < EXACT:
@@ -177,4 +179,5 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if relative + absolute and len(times) >= 8:
         stencil = _best_stencil(times, density, relative + absolute)
     doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
-    return Quality(relative, absolute, stencil, doubt, coarse, jump)
+    # A fit of lower degree shares much of the error that wide spacing causes.
+    return Quality(relative, absolute, stencil, doubt * (10 if coarse else 1), coarse, jump)

@@ -19,7 +19,7 @@ from ..parallel.backend import Array
 from ..parallel.layout import Field
 from .ground_state import ground_state
 from .initial_state import InitialState, consistent_state
-from .regularisation import Regulariser
+from .regularisation import BULK, Regulariser
 from .settings import Settings
 from .solvers import choose_solver, solve
 from .target import Target
@@ -102,21 +102,23 @@ class Stepper(ABC):
         return self.accept(time, state.orbitals, potential, reached.density, aim, residual), state
 
     def _first_potential(self, orbitals: Array, aim: Motion, prior: Array, peak: float) -> tuple[Array, float]:
-        """Solve K v = n'' - q. The first pass, on the trusted sites, gives the tails a better prior."""
+        """Solve K v = n'' - q in passes with falling floors, each of which gives the tails a better prior.
+
+        Where the tails' data are too poor for a potential that the lattice could hold, the floor is raised.
+        """
         operator, regulariser = ForceBalance(self.lattice, orbitals, self.occupations), self.regulariser
-        potential, residual = prior, 0.0
-        for floor, threshold in (
-            (np.maximum(regulariser.floor(peak), 1e-11 * peak), 100),
-            (regulariser.floor(peak), 3),
-        ):
-            right = aim.acceleration - self.motion(orbitals, potential).acceleration
-            change, residual = solve(self.solver, operator, floor, right, self.tolerance)
-            potential = potential + regulariser.extend(
-                change, operator.density, np.minimum(threshold * floor, 0.03 * peak)
-            )
-        right = aim.acceleration - self.motion(orbitals, potential).acceleration
-        change, residual = solve(self.solver, operator, regulariser.floor(peak), right, self.tolerance)
-        return potential + change, residual
+        while True:
+            potential, final = prior, regulariser.floor(peak)
+            for floor, reach in ((np.maximum(final, 1e-11 * peak), 100), (final, 3), (final, 0)):
+                right = aim.acceleration - self.motion(orbitals, potential).acceleration
+                change, residual = solve(self.solver, operator, floor, right, self.tolerance)
+                if reach:
+                    change = regulariser.extend(change, operator.density, np.minimum(reach * floor, 0.03 * peak))
+                potential = potential + change
+            tame = self.lattice.layout.peak(abs(potential - prior)) < 5 * self.lattice.kinetic_limit + 100
+            if tame or self.lattice.layout.peak(final) >= BULK * peak:
+                return potential, residual
+            regulariser.local = np.minimum(100 * final, BULK * peak)
 
     def next_time(self) -> float:
         """The end of the next step, such that equal steps of at most `wanted_step` land on the next frame."""

@@ -73,7 +73,7 @@ class Target:
         self.complete = len(frames.orders) == 3 and not quality.noise
         # Hermite interpolation draws n'' from differences of n, which amplifies round-off. It is
         # kept for frames that are too few or too far apart for separate fits of n, n' and n''.
-        self._hermite = self.complete and (len(frames.time) < 8 or quality.doubt > 1e-9)
+        self._hermite = self.complete and (len(frames.time) < 8 or quality.doubt > 1e-6)
         self._stencil = Stencil(4, 7) if self.complete else quality.stencil
         self.look_ahead = 2 * self._stencil.half_width
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import VkshpcError
 from ..parallel.backend import Array, PETSc, SLEPc, logged
 from ..parallel.layout import Field, Layout
-from ..parallel.shell import Linear, Shell, default_options, temporaries
+from ..parallel.shell import Linear, Shell, option_errors, temporaries
 from .lattice import Lattice
 
 # Up to this many points SLEPc's LAPACK interface beats its iterative solvers.
@@ -32,6 +32,34 @@ def mix_bits(words: Array) -> Array:
 def random_field(layout: Layout, seed: int) -> Array:
     """Uniform on [-1/2, 1/2)."""
     return np.asarray(scrambled(layout, seed) / 2.0**64 - 0.5)
+
+
+def eigensolver(layout: Layout, product: Linear, which: Any, count: int, keep: Any) -> Any:
+    """An EPS for a symmetric shell matrix. `keep` comes from `temporaries`."""
+    solver = keep(SLEPc.EPS().create(layout.team.comm))
+    solver.setOperators(keep(Shell(layout, product).matrix()))
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setWhichEigenpairs(which)
+    solver.setDimensions(count)
+    return solver
+
+
+def precondition(solver: Any, preconditioner: Shell, keep: Any) -> None:
+    transform = keep(solver.getST())
+    transform.setType("precond")
+    transform.setPreconditionerMat(keep(solver.getOperators()[0]))
+    inner = keep(transform.getKSP())
+    inner.setType("preonly")
+    pc = keep(inner.getPC())
+    pc.setType(PETSc.PC.Type.PYTHON)
+    pc.setPythonContext(preconditioner)
+
+
+def run(solver: Any) -> None:
+    """Solve, with the user's -eps_ options on top of the settings made so far."""
+    with option_errors():
+        solver.setFromOptions()
+        solver.solve()
 
 
 def eigenpairs(layout: Layout, solver: Any, count: int) -> tuple[Array, Array]:
@@ -87,26 +115,23 @@ def lowest_states(
 
     if guess is None:
         guess = np.array([restrict(inverse(inverse(random_field(layout, k)))) for k in range(count)])
-    with temporaries() as keep:
-        solver = keep(SLEPc.EPS().create(lattice.team.comm))
-        solver.setOperators(keep(Shell(layout, hamiltonian).matrix()))
-        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-        solver.setDimensions(count)
-        if prod(layout.shape) <= max(DIRECT_SIZE, 8 * count):
-            solver.setType("lapack")
-        else:
-            set_up_davidson(solver, Shell(layout, lambda field: restrict(inverse(field))), tolerance, keep)
-            solver.setInitialSpace([keep(Field(layout)).assign(field) for field in guess])
-        with default_options({"eps_gd_blocksize": min(count, 8)} if solver.getType() == "gd" else {}):
-            solver.setFromOptions()
-            solver.solve()
-        if solver.getConverged() < count:
-            raise VkshpcError(
-                f"SLEPc found {solver.getConverged()} of {count} eigenstates in "
-                f"{solver.getIterationNumber()} iterations; raise -eps_max_it or try -eps_type krylovschur"
-            )
-        energies, states = eigenpairs(layout, solver, count)
+    direct = prod(layout.shape) <= max(DIRECT_SIZE, 8 * count)
+    # LOBPCG is by far the quickest, and finds whole degenerate shells. Krylov-Schur never stalls.
+    for kind in ("lapack",) if direct else ("lobpcg", "krylovschur"):
+        with temporaries() as keep:
+            solver = eigensolver(layout, hamiltonian, SLEPc.EPS.Which.SMALLEST_REAL, count, keep)
+            solver.setType(kind)
+            solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+            solver.setTolerances(tolerance, 300 + 50 * count)
+            if kind == "lobpcg":
+                precondition(solver, Shell(layout, lambda field: restrict(inverse(field))), keep)
+                solver.setInitialSpace([keep(Field(layout)).assign(field) for field in guess])
+            run(solver)
+            if (found := solver.getConverged()) >= count:
+                energies, states = eigenpairs(layout, solver, count)
+                break
+    else:
+        raise VkshpcError(f"SLEPc found {found} of {count} eigenstates; raise -eps_max_it")
     residual = max(
         np.sqrt(layout.dot(error, error))
         for error in (hamiltonian(state) - energy * state for energy, state in zip(energies, states, strict=True))
@@ -114,18 +139,3 @@ def lowest_states(
     if not residual < max(100 * tolerance, 1e-8):
         raise VkshpcError(f"SLEPc's eigenstates have a residual of {residual:.1e}; lower -eps_tol")
     return energies, states
-
-
-def set_up_davidson(solver: Any, preconditioner: Shell, tolerance: float, keep: Any) -> None:
-    """Make an EPS a generalised Davidson solver, with a shell preconditioner and an absolute tolerance."""
-    solver.setType("gd")
-    solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-    solver.setTolerances(tolerance, 5000)
-    transform = keep(solver.getST())
-    transform.setType("precond")
-    transform.setPreconditionerMat(keep(solver.getOperators()[0]))
-    inner = keep(transform.getKSP())
-    inner.setType("preonly")
-    pc = keep(inner.getPC())
-    pc.setType(PETSc.PC.Type.PYTHON)
-    pc.setPythonContext(preconditioner)

@@ -47,6 +47,10 @@ class Lattice:
             rows, out = lines.reshape(before, length), add_to.reshape(before, length)
             dgemm(1.0, matrix.T, rows.T, 1.0, out.T, trans_a=True, overwrite_c=True)
             return add_to
+        if add_to is not None and lines.size and before <= 2:
+            for columns, out in zip(lines, add_to.reshape(lines.shape), strict=True):
+                dgemm(1.0, columns.T, matrix.T, 1.0, out.T, overwrite_c=True)
+            return add_to
         product = (lines[:, :, 0] @ matrix.T)[:, :, None] if after == 1 else matrix @ lines
         if add_to is None:
             return np.asarray(product)
@@ -59,7 +63,10 @@ class Lattice:
 
     def sum_along(self, matrices: Sequence[Array], fields: Array, axes: Sequence[int] | None = None) -> Array:
         """Apply the Kronecker sum of one matrix an axis, or its terms for `axes` alone."""
-        first, *others = range(self.dimension) if axes is None else axes
+        # Only an inner axis needs a batch of gemm calls, which cannot add to a result, so it goes first.
+        first, *others = sorted(
+            range(self.dimension) if axes is None else axes, key=lambda axis: axis != self.dimension - 2
+        )
         total = self.along(first, matrices[first], fields)
         for axis in others:
             if axis in self.layout.pencils:

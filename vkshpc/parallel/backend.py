@@ -59,7 +59,9 @@ def start(options: Sequence[str] = (), comm: Any = None) -> None:
         # Initialisation is collective, and ranks outside `comm` may never get here.
         partial = comm is not None and comm.size < world.size
         try:
-            import_module("petsc4py").init(["vkshpc", *options], comm=MPI.COMM_SELF if partial else world)
+            import_module("petsc4py").init(
+                ["vkshpc", "-no_signal_handler", *options], comm=MPI.COMM_SELF if partial else world
+            )
         except ImportError as error:
             raise InputError(f"petsc4py cannot be imported ({error}). {INSTALL_HELP}") from None
     if np.dtype(PETSc.ScalarType) != np.float64:

@@ -66,7 +66,7 @@ def temporaries() -> Iterator[Callable[[Any], Any]]:
 
 
 def user_options() -> dict[str, str]:
-    return dict(PETSc.Options().getAll())
+    return {name: value for name, value in PETSc.Options().getAll().items() if name != "no_signal_handler"}
 
 
 @contextmanager

@@ -111,7 +111,7 @@ class Output(ExitStack):
         if destination.path is not None:
             journal = Journal(layout, destination.path, kind, identity, destination.resume, destination.overwrite)
             self._journal = self.enter_context(journal)
-        self.saved = self._journal and self._journal.saved
+        self.saved: Path | None = None if self._journal is None else self._journal.saved
 
     @property
     def store(self) -> Store:

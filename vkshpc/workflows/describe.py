@@ -34,6 +34,7 @@ from ..version import VERSION
 
 
 def versions() -> dict[str, str]:
+    build = "MPI" if h5py.get_config().mpi else "serial"
     return {
         "vkshpc": VERSION,
         "Python": platform.python_version(),
@@ -41,7 +42,7 @@ def versions() -> dict[str, str]:
         "SciPy": scipy.__version__,
         "MPI": mpi_version(),
         "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "HDF5": f"{h5py.version.hdf5_version}, h5py {h5py.__version__} ({'MPI' if h5py.get_config().mpi else 'serial'})",
+        "HDF5": f"{h5py.version.hdf5_version}, h5py {h5py.__version__} ({build})",
     }
 
 

@@ -167,8 +167,8 @@ def _write_channel(
     for name, level in zip(("relative_noise", "absolute_noise"), rounding, strict=True):
         file.attrs[name] = max(level, file.attrs.get(name, 0.0))
     logger.info(
-        f"{prefix}density: {len(stated)} frames on {' x '.join(map(str, shape))} points, read as {meaning} with lengths "
-        f"in {placement.unit}; {electrons:g} electrons, to within {drift:.1e}"
+        f"{prefix}density: {len(stated)} frames on {' x '.join(map(str, shape))} points, read as {meaning} with "
+        f"lengths in {placement.unit}; {electrons:g} electrons, to within {drift:.1e}"
     )
     return series.times(stated)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -113,7 +114,7 @@ class Run:
             try:
                 self._advance(output)
             except NotFollowedError as error:
-                kept = output.finish(lambda store: None, lambda data, text=str(error): self._annotate(data, text))
+                kept = output.finish(lambda store: None, partial(self._annotate, failure=str(error)))
                 where = "" if isinstance(kept, Arrays) else f". The frames before that are in {kept}"
                 raise NotFollowedError(f"{trace.name}: {error}{where}", kept) from None
             return output.finish(self._save, self._annotate)

@@ -40,11 +40,12 @@ def plan(
     fields = sum(
         stored * (each_step + 1 / 8) + 4 * len(channel.occupations) + HISTORY + 1 for channel in trace.channels
     )
+    size = 8 * fields * prod(trace.grid.shape)
     return {
         "grid": " x ".join(map(str, trace.grid.shape)),
         "process grid": " x ".join(map(str, lattice.layout.process_grid)),
         "frames": last - first + 1,
         "steps": f"at least {steps}",
         "memory per rank": f"about {memory_per_rank(trace) / 1e9:.2g} GB",
-        "output size": f"about {8 * fields * prod(trace.grid.shape) / 1e9:.2g} GB, and twice that while checkpoints are joined",
+        "output size": f"about {size / 1e9:.2g} GB, and twice that while checkpoints are joined",
     }

@@ -61,9 +61,12 @@ def spectrum_figure(result: Result, spectrum: Spectrum, along: str | None) -> An
 
 def paper_runs(team: Team, folder: Path) -> None:
     """Simulate and invert the paper's two examples in `folder`, going on from whatever is there."""
-    team.on_root(
-        lambda: (new_figure(1, 1), folder.mkdir(exist_ok=True))[1], lambda error: InputError(f"{folder}: {error}")
-    )
+
+    def prepare() -> None:
+        new_figure(1, 1)  # A missing matplotlib must show before the long runs.
+        folder.mkdir(exist_ok=True)
+
+    team.on_root(prepare, lambda error: InputError(f"{folder}: {error}"))
     for name, stop in (("wavepacket", None), ("double_well", 5.75)):
         trace = simulate(
             team, read_model(example_models()[name], stop), Destination(folder / f"{name}.trace.h5", resume=True)

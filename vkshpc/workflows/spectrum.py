@@ -91,7 +91,8 @@ def spectra(
     stored = run.times[prefix]
     with naming(run.name):
         steps = {
-            nearest_time(stored, t) for t in (np.linspace(*stored[[0, -1]], RUN_SAMPLES) if times is None else times)
+            nearest_time(stored, t)
+            for t in (np.linspace(stored[0], stored[-1], RUN_SAMPLES) if times is None else times)
         }
     with Output(layout, Destination(modes_path, overwrite=overwrite), SPECTRUM, {}, 0.0) as output:
         for step, (time, orbitals, _) in zip(range(max(steps) + 1), run.replay(prefix), strict=False):

@@ -101,7 +101,9 @@ class Stream:
         self._settings, self._interaction = Settings(tolerance=tolerance), as_interaction(interaction)
         self._knows_external, self._team = v_ext is not None, Team(comm)
         self._lattice = lattice = Lattice(self._team, grid)
-        self._guess = None if guess is None else from_complex(guess[(..., *lattice.layout.block)]) * np.sqrt(grid.cell)
+        self._guess = (
+            None if guess is None else from_complex(guess[(slice(None), *lattice.layout.block)]) * np.sqrt(grid.cell)
+        )
         self._frames = _Fed(lattice, weights, v_ext)
         self._stepper: Stepper | None = None
         self._open = True
