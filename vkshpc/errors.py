@@ -19,6 +19,10 @@ class InputError(VkshpcError):
     exit_status = 2
 
 
+class SolverError(VkshpcError):
+    """A PETSc or SLEPc solver broke down, or did not converge."""
+
+
 class NotFollowedError(VkshpcError):
     """No potential was found that reproduces the density. `result` holds the frames before that, if any."""
 

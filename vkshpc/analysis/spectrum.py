@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import VkshpcError
-from ..lattice.eigenstates import eigenpairs, eigensolver, precondition, random_field, run
+from ..errors import SolverError, VkshpcError
+from ..lattice.eigenstates import eigensolver, precondition, random_field, solved
 from ..lattice.force_balance import ForceBalance
 from ..parallel.backend import Array, SLEPc, logged
 from ..parallel.layout import Field
@@ -62,13 +62,6 @@ class ScaledOperator:
         return product
 
 
-def _solve(operator: ScaledOperator, solver: Any, count: int) -> tuple[Array, Array]:
-    run(solver)
-    if solver.getConverged() < count:
-        raise VkshpcError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues of K; raise -eps_max_it")
-    return eigenpairs(operator.layout, solver, count)
-
-
 def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
     unit = operator.layout.peak(abs(operator.diagonal))
     # The spectrum is bounded by a few times the diagonal, except near a zero of K_mm.
@@ -78,7 +71,7 @@ def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
             operator.layout, operator.parking(parked), SLEPc.EPS.Which.LARGEST_REAL, operator.size, keep
         )
         solver.setType("lapack")
-        values, modes = _solve(operator, solver, operator.size)
+        values, modes = solved(operator.layout, solver, operator.size)
     order = np.argsort(abs(values))[:count]
     null = abs(values) < NULL * unit
     return Eigenvalues(
@@ -90,7 +83,7 @@ def _extreme(operator: ScaledOperator, which: Any) -> float:
     with temporaries() as keep:
         solver = eigensolver(operator.layout, operator.parking(0.0), which, 1, keep)
         solver.setTolerances(1e-7, 2000)
-        return float(_solve(operator, solver, 1)[0][0])
+        return float(solved(operator.layout, solver, 1)[0][0])
 
 
 def _from_the_top(
@@ -106,7 +99,7 @@ def _from_the_top(
         solver.setInitialSpace([keep(Field(layout)).assign(operator.restrict(random_field(layout, seed)))])
         if len(found):
             solver.setDeflationSpace([keep(Field(layout)).assign(mode) for mode in found])
-        return _solve(operator, solver, count)
+        return solved(operator.layout, solver, count)
 
 
 def _partial(operator: ScaledOperator, count: int) -> Eigenvalues:
@@ -140,27 +133,31 @@ def _folded(operator: ScaledOperator, product: Linear, count: int) -> tuple[Arra
     return values, np.tensordot(mixing.T, modes, 1)
 
 
-def _raw_nearest(operator: ScaledOperator, count: int) -> Array:
-    """By Davidson's method with the Jacobi preconditioner; empty if that does not converge.
+def _raw_nearest(scaled: ScaledOperator, count: int) -> Array:
+    """The raw eigenvalues nearest zero of a K without wrong-sign modes; empty if LOBPCG does not converge.
 
-    These eigenvalues are as small as the density at the cut, so they can be many orders below K's norm.
+    They are as small as the density at the cut, and would drown in the round-off of K itself. But
+    K x = e x is M y = (1 / e) A y for the scaled operator A, whose largest 1 / e are well posed.
     """
-    layout, size = operator.layout, np.where(operator.active > 0, abs(operator.diagonal), np.inf)
-    smallest = -layout.peak(-size)
-    product = operator.parking(-layout.peak(abs(operator.diagonal)))
+    layout, product = scaled.layout, scaled.parking(-1.0)
+    unit = layout.peak(scaled.scale) ** 2
+
+    def weighted(field: Array) -> Array:
+        potential = scaled.scale * field
+        return np.asarray(-scaled.scale / unit * (potential - layout.total(potential) / (scaled.size + 1)))
+
     with temporaries() as keep:
-        solver = eigensolver(
-            layout, lambda field: -product(field) / smallest, SLEPc.EPS.Which.SMALLEST_MAGNITUDE, count, keep
-        )
-        solver.setType("gd")
-        precondition(solver, Shell(layout, lambda field: operator.restrict(field * smallest / size)), keep)
-        solver.setTolerances(1e-3, 150 * count)
-        solver.setInitialSpace(
-            [keep(Field(layout)).assign(operator.restrict(random_field(layout, 0) * (smallest / size) ** 2))]
-        )
-        run(solver)
-        values, _ = eigenpairs(layout, solver, min(count, solver.getConverged()))
-    return np.asarray(-smallest * values[np.argsort(abs(values))])
+        solver = eigensolver(layout, weighted, SLEPc.EPS.Which.SMALLEST_REAL, count, keep)
+        solver.setOperators(keep(solver.getOperators()[0]), keep(Shell(layout, lambda field: -product(field)).matrix()))
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        solver.setType("lobpcg")
+        precondition(solver, Shell(layout, lambda field: field), keep)
+        solver.setTolerances(1e-3, 300)
+        try:
+            values, _ = solved(layout, solver, count)
+        except SolverError:
+            return np.empty(0)
+    return np.asarray(1 / (unit * np.sort(values)))
 
 
 @logged("VksSpectrum")
@@ -178,10 +175,12 @@ def eigenvalues_of(operator: ForceBalance, count: int, cut: float) -> tuple[Eige
     count = min(count, scaled.size)
     if prod(layout.shape) <= COMPLETE_SIZE or scaled.size < 4 * count + 2 * MOST_WRONG_SIGN + 40:
         return _complete(scaled, count), _complete(raw, count), scaled
-    found, nearest = _partial(scaled, count), _raw_nearest(raw, count)
+    found = _partial(scaled, count)
     # Scaling keeps the signs (Sylvester), so without wrong-sign modes the top is the one nearest zero.
-    highest = nearest[0] if len(nearest) else np.nan
-    if found.positive:
-        highest = _extreme(raw, SLEPc.EPS.Which.LARGEST_REAL)
+    if found.positive or found.null:
+        nearest, highest = np.empty(0), _extreme(raw, SLEPc.EPS.Which.LARGEST_REAL) if found.positive else np.nan
+    else:
+        nearest = _raw_nearest(scaled, count)
+        highest = nearest[0] if len(nearest) else np.nan
     lowest = _extreme(raw, SLEPc.EPS.Which.SMALLEST_REAL)
     return found, Eigenvalues(nearest, np.empty(0), lowest, highest, found.positive, found.null, False), scaled

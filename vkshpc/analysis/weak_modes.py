@@ -18,7 +18,7 @@ FRAGMENT = 1e-4
 def _region(lattice: Lattice, density: Array) -> tuple[float, str]:
     electrons = float(lattice.layout.total(density))
     centre = [lattice.layout.total(density * axis) / max(electrons, 1e-300) for axis in lattice.coordinates()]
-    return electrons, f"{electrons:.3g} electrons around {place_name(np.round(centre, 2))}"
+    return electrons, f"{electrons:#.3g} electrons around {place_name(np.round(centre, 2))}"
 
 
 def _enclosed_zero(lattice: Lattice, density: Array, active: Array) -> tuple[float, ...] | None:
@@ -54,7 +54,7 @@ def interpret(lattice: Lattice, density: Array, active: Array, values: Array, po
             findings.append(f"two regions are weakly joined, and have a nearly free {offset}")
     if not findings:
         findings.append(
-            f"the potential is well determined where there is density: no such mode is weaker than {WEAK:g}"
+            f"the potential is well determined where there is density: no mode there is weaker than {WEAK:g}"
         )
     if tail_modes:
         findings.append(

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.densities import density_of
+from ..lattice.densities import density_of, real_product
 from ..lattice.orbitals import inverse_root, mixed, overlaps
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
-from .anderson import Anderson
 
-ORTHONORMAL = 1e-14
+MOST_SWEEPS = 100
+ORTHONORMAL = 3e-14
 ACCEPTABLE = 1e-11
 
 
@@ -23,41 +23,61 @@ def orthonormalised(layout: Layout, orbitals: Array) -> Array:
     return mixed(orbitals, inverse_root(overlap))
 
 
-def _rescaled(orbitals: Array, occupations: Array, aim: Array, floor: Array | float) -> Array:
-    """All orbitals times sqrt(aim / n). Where they all vanish, the first takes the whole density."""
-    density = density_of(orbitals, occupations)
+def _rescaled(orbitals: Array, aim: Array, floor: Array | float) -> Array:
+    """Orbitals that carry sqrt(f), all times sqrt(aim / n). Where all vanish, the first takes the density."""
+    density = density_of(orbitals, np.ones(len(orbitals)))
     matters, empty = np.maximum(density, aim) > floor, density < 1e-280
     result = orbitals * np.sqrt(np.divide(aim, density, out=np.ones_like(aim), where=matters & ~empty))
-    result[0, 0] = np.where(matters & empty, np.sqrt(aim / occupations[0]), result[0, 0])
+    result[0, 0] = np.where(matters & empty, np.sqrt(aim), result[0, 0])
     return np.asarray(result)
+
+
+def _newton_step(layout: Layout, weighted: Array, overlap: Array, excess: Array) -> Array:
+    """The Hermitian X for which mixing by exp(X), then rescaling, removes `excess` from the overlaps.
+
+    The Jacobian is symmetric and semidefinite, so conjugate gradients apply. It is nearly singular
+    for orbitals that hardly meet; damping by the excess itself keeps X below about 2 there.
+    """
+    ones, damping = np.ones(len(weighted)), np.linalg.norm(excess) / 2
+    density = density_of(weighted, ones) + 1e-300
+
+    def jacobian(change: Array) -> Array:
+        growth = 2 * real_product(ones, weighted, mixed(weighted, change)) / density
+        return np.asarray(change @ overlap + overlap @ change + damping * change - overlaps(layout, weighted, growth))
+
+    step, residual = np.zeros_like(excess), -excess
+    direction, size = residual, np.vdot(residual, residual).real
+    for _ in range(min(excess.size, 60)):
+        image = jacobian(direction)
+        length = size / np.vdot(direction, image).real
+        step, residual = step + length * direction, residual - length * image
+        previous, size = size, np.vdot(residual, residual).real
+        if size < (1e-3 * damping) ** 2 + 1e-32:
+            break
+        direction = residual + size / previous * direction
+    return step
 
 
 def match_density(layout: Layout, guess: Array, occupations: Array, aim: Array, floor: Array | float) -> Array:
     """Alternate rescaling, which gives the density, with mixing, which gives orthonormality.
 
-    The result is sqrt(aim / n) sum_j guess_j A_jk, so the only unknown is the small Hermitian
-    matrix A, and the sweep can be accelerated without keeping fields.
+    The paper mixes by plain orthonormalisation, which crawls where orbitals hardly overlap.
+    Newton's method for the small mixing matrix reaches a fixed point of the same two steps.
     """
-    identity, orbitals = np.eye(len(guess), dtype=complex), guess
-    for _ in range(12):
-        base, mixing, accelerate = orthonormalised(layout, orbitals), identity, Anderson(12)
-        least = np.inf
-        for _ in range(40):
-            trial = _rescaled(mixed(base, mixing), occupations, aim, floor)
-            excess = overlaps(layout, trial) - identity
-            # The density fixes sum f S_jj, up to the sites below the floor.
-            excess -= identity * (occupations @ excess.diagonal()) / occupations.sum()
-            error = abs(excess).max()
-            if not error < 100 * least:
-                break
-            if error < least:
-                orbitals, least = trial, error
-            if error < ORTHONORMAL:
-                break
-            mixing = accelerate(mixing.view(float), -excess.view(float) / 2).view(complex)
-        if least < ACCEPTABLE:
-            return orthonormalised(layout, orbitals)
+    roots = np.sqrt(occupations)
+    weighted = mixed(orthonormalised(layout, guess), np.diag(roots))
+    for _ in range(MOST_SWEEPS):
+        weighted = _rescaled(weighted, aim, floor)
+        overlap = overlaps(layout, weighted)
+        # The density fixes the trace, up to the sites below the floor.
+        excess = overlap - np.diag(occupations) * overlap.trace().real / occupations.sum()
+        if not (error := abs(excess / np.outer(roots, roots)).max()) > ORTHONORMAL:
+            break
+        values, vectors = np.linalg.eigh(_newton_step(layout, weighted, overlap, excess))
+        weighted = mixed(weighted, (vectors * np.exp(values)) @ vectors.conj().T)
+    if error < ACCEPTABLE:
+        return orthonormalised(layout, mixed(weighted, np.diag(1 / roots)))
     raise InputError(
         f"initial/orbitals: no orthonormal orbitals near the guess have the first frame's density (overlaps "
-        f"stay off by {least:.1e}). Check the occupations, or leave the orbitals out to start from the ground state."
+        f"stay off by {error:.1e}). Check the occupations, or leave the orbitals out to start from the ground state."
     )

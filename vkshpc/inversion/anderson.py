@@ -12,7 +12,7 @@ from ..parallel.backend import Array
 class Anderson:
     """`total` sums inner products over ranks, and `weight` sets their metric."""
 
-    def __init__(self, depth: int, weight: Array | float = 1.0, total: Callable[[Array], Array] = np.asarray) -> None:
+    def __init__(self, depth: int, weight: Array, total: Callable[[Array], Array]) -> None:
         self._depth, self._weight, self._total = depth, weight, total
         self._images: list[Array] = []
         self._steps: list[Array] = []
@@ -23,7 +23,9 @@ class Anderson:
         if self._steps:
             differences = np.array([weighted - earlier for earlier in self._steps])
             products = self._total(np.column_stack([differences @ differences.T, differences @ weighted]))
-            scale = np.sqrt(products.diagonal()) + 1e-300
+            if not np.isfinite(products).all():
+                return image
+            scale = np.sqrt(products.diagonal()) + 1e-150
             gram, overlap = products[:, :-1] / np.outer(scale, scale), products[:, -1] / scale
             shares = np.linalg.lstsq(gram, overlap, rcond=1e-13)[0] / scale
             for share, earlier in zip(shares, self._images, strict=True):

@@ -96,7 +96,7 @@ class StaticInversion:
     def __init__(self, lattice: Lattice, occupations: Array, aim: Array) -> None:
         self._lattice, self._aim, self._peak = lattice, aim, lattice.layout.peak(aim)
         self._one_orbital, self._extend = OneOrbital(lattice), Extension(lattice)
-        spare = min(FRONTIER, prod(lattice.grid.shape) - len(occupations)) if len(occupations) > 1 else 0
+        spare = min(FRONTIER, prod(lattice.grid.shape) - len(occupations))
         self._filling = np.append(np.sort(occupations)[::-1], np.zeros(spare))
         self._frontier = slice(max(0, len(occupations) - FRONTIER), len(self._filling))
 
@@ -105,27 +105,30 @@ class StaticInversion:
         lattice, layout, filling, frontier = self._lattice, self._lattice.layout, self._filling, self._frontier
         energies, states = lowest_states(lattice, potential, len(filling), guess, tolerance=min(1e-4 * error, 1e-6))
         density = combine(filling, states**2)
-        if len(filling) > 1:
-            front = states[frontier]
-            first, second = np.triu_indices(len(front))
-            which = np.zeros((len(front), len(front)), int)
-            which[first, second] = which[second, first] = np.arange(len(first))
-            products = layout.flat(front[first] * front[second])
-            reference = np.maximum(density, self._aim) + floor
-            changes = [*products, (density - self._aim).ravel()]
-            stiff = (self._one_orbital.stiffness(reference, change.reshape(layout.local_shape)) for change in changes)
-            table = lattice.team.sum(np.array([products @ response.ravel() for response in stiff]))
-            coupling = table[np.ix_(which.ravel(), which.ravel())]
-            rotation = _frontier_rotation(energies[frontier], filling[frontier], table[-1][which], coupling)
-            states[frontier] = combine(rotation.T, front)
-            density = combine(filling, states**2)
+        front = states[frontier]
+        first, second = np.triu_indices(len(front))
+        which = np.zeros((len(front), len(front)), int)
+        which[first, second] = which[second, first] = np.arange(len(first))
+        products = layout.flat(front[first] * front[second])
+        reference = np.maximum(density, self._aim) + floor
+        changes = [*products, (density - self._aim).ravel()]
+        stiff = (self._one_orbital.stiffness(reference, change.reshape(layout.local_shape)) for change in changes)
+        table = lattice.team.sum(np.array([products @ response.ravel() for response in stiff]))
+        coupling = table[np.ix_(which.ravel(), which.ravel())]
+        rotation = _frontier_rotation(energies[frontier], filling[frontier], table[-1][which], coupling)
+        states[frontier] = combine(rotation.T, front)
+        density = combine(filling, states**2)
         return states, density
+
+    def first_guess(self, floor: float) -> Array:
+        """Exact for one orbital, up to the local Laplacian."""
+        return self._extend(self._one_orbital.potential(self._aim + floor), self._aim, 100 * floor)
 
     def _converge(self, start: GroundState | None, floor: float, tolerance: float) -> GroundState:
         """The best iterate at one floor."""
         layout, aim = self._lattice.layout, self._aim
         wanted = self._one_orbital.potential(aim + floor)
-        potential = self._extend(wanted, aim, 100 * floor) if start is None else start.potential
+        potential = self.first_guess(floor) if start is None else start.potential
         states, error = (None, 1.0) if start is None else (start.states, start.error)
         accelerate = Anderson(30, np.sqrt(aim), self._lattice.team.sum)
         best, waited = GroundState(potential, np.empty(0), np.inf), 0
@@ -156,6 +159,10 @@ class StaticInversion:
 
 def ground_state(lattice: Lattice, occupations: Array, aim: Array, floor: float, tolerance: float) -> GroundState:
     """`floor` is relative to the peak density. The largest occupations go to the lowest levels."""
-    found = StaticInversion(lattice, occupations, aim).solve(floor, tolerance)
+    inversion = StaticInversion(lattice, occupations, aim)
+    if len(occupations) == 1:
+        first_floor = max(floor, FLOORS[-2]) * lattice.layout.peak(aim)
+        return GroundState(inversion.first_guess(first_floor), np.sqrt(aim / occupations)[None], 0.0)
+    found = inversion.solve(floor, tolerance)
     level_of_orbital = np.argsort(np.argsort(-occupations, kind="stable"))
     return found._replace(states=found.states[level_of_orbital])

@@ -18,18 +18,20 @@ class InitialState(NamedTuple):
     orbitals: Array
     moved: float  # the largest distance |c - guess| of an orbital from its normalised guess
     rate_error: float  # the integral of |n' - n'_aim|, for each electron
+    kinetic_energy: float
+    ground_state_error: float | None = None  # how far the guess, if a ground state, missed the density
 
 
 @logged("VksInitialState")
 def consistent_state(
     lattice: Lattice,
     solver: Solver,
-    guess: Array,
     occupations: Array,
     aim: Motion,
     floor: Array,
     tolerance: float,
-    separate_phases: bool = False,
+    separate_phases: bool,
+    guess: Array,
 ) -> InitialState:
     """Match the density, then the phases.
 
@@ -56,4 +58,5 @@ def consistent_state(
             orbitals = min(orbitals, with_separate_phases(orbitals), key=rate_error)
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
-    return InitialState(orbitals, float(moved), rate_error(orbitals))
+    energy = sum(f * layout.dot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
+    return InitialState(orbitals, float(moved), rate_error(orbitals), energy)

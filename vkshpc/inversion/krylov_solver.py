@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import SolverError
 from ..lattice.force_balance import ForceBalance
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, PETSc, logged
 from ..parallel.layout import Field
-from ..parallel.shell import Shell, default_options, option_errors, user_options
+from ..parallel.shell import Shell, default_options, petsc_errors, user_options
 from .multigrid import multigrid_options, weighted_laplacian
 
 # The multigrid hierarchy is kept until log n has moved this far, on average over the active sites.
@@ -103,7 +104,7 @@ class KrylovSolver:
             return np.zeros_like(residual), size
         if not self._fixed_tolerance:
             self.ksp.setTolerances(rtol=max(0.3 * tolerance / size, reduction))
-        with option_errors():
+        with petsc_errors(SolverError):
             self.ksp.solve(self._right.assign(-residual / size), self._solution.vec)
         self.iterations += self.ksp.getIterationNumber()
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.

@@ -78,7 +78,9 @@ class PaperScheme(Stepper):
             orbitals = self._implicit_half(drifted, orbitals, potential, slope, step)
             now = self.motion(orbitals, potential)
             if corrections == 0:
-                solver.prepare(ForceBalance(lattice, orbitals, self.occupations), floor)
+                earlier = ForceBalance(lattice, self.orbitals.values, self.occupations)
+                lead = step * backward_difference(self.times[:2], history)
+                solver.prepare(ForceBalance(lattice, orbitals, self.occupations), floor, (earlier, lead))
             change, size = solver.correct(
                 aim.acceleration - now.acceleration, potential - previous, self.tolerance, 1e-3
             )

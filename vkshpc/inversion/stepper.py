@@ -63,7 +63,6 @@ class Stepper(ABC):
         self.times: list[float] = []
         self.wanted_step = self.longest_step
         self._iterations_before = 0
-        self.ground_state_error: float | None = None
 
     @property
     def time(self) -> float:
@@ -81,21 +80,25 @@ class Stepper(ABC):
         return motion_of(self.lattice, partial(self.lattice.hamiltonian, potential), orbitals, self.occupations)
 
     def begin(self, frame: int, guess: Array | None) -> tuple[Step, InitialState]:
-        """Find the initial state, from a guess or else as a ground state, and its potential."""
-        lattice, regulariser, time = self.lattice, self.regulariser, float(self.target.frames.time[frame])
-        aim, prior = self.target.at(time), self.target.external(time)
+        """Find the initial state, from a guess or else as a ground state, and its potential.
+
+        A guess belongs to the trace's first frame. At a later one it competes with the ground
+        state, and the one that ends with less kinetic energy, and so fewer spurious nodes, wins.
+        """
+        lattice, time = self.lattice, float(self.target.frames.time[frame])
+        aim = self.target.at(time)
         peak = lattice.layout.peak(aim.density)
-        if guess is None:
-            accuracy = max(1e-3 * self.tolerance, self.target.quality.noise / 10)
-            prior, states, self.ground_state_error = ground_state(
-                lattice, self.occupations, aim.density, regulariser.level, accuracy
-            )
-            guess = np.stack([states, np.zeros_like(states)], axis=1)
-        separate = self.settings.scheme == "paper"
-        floor = regulariser.floor(peak)
-        state = consistent_state(
-            lattice, self.solver, guess, self.occupations, aim, floor, self.tolerance / 10, separate
+        floor, separate = self.regulariser.floor(peak), self.settings.scheme == "paper"
+        fit = partial(
+            consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10, separate
         )
+        candidates = [] if guess is None else [(fit(guess), self.target.external(time))]
+        if guess is None or frame > 0:
+            accuracy = max(1e-2 * self.tolerance, self.target.quality.noise / 10)
+            ground = ground_state(lattice, self.occupations, aim.density, self.regulariser.level, accuracy)
+            state = fit(np.stack([ground.states, np.zeros_like(ground.states)], axis=1))
+            candidates.append((state._replace(ground_state_error=ground.error), ground.potential))
+        state, prior = min(candidates, key=lambda candidate: candidate[0].kinetic_energy)
         potential, residual = self._first_potential(state.orbitals, aim, prior, peak)
         potential = self.gauged(potential, state.orbitals, aim, time)
         reached = self.motion(state.orbitals, potential)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import VkshpcError
+from ..errors import InputError, SolverError
 from ..parallel.backend import Array, PETSc, SLEPc, logged
 from ..parallel.layout import Field, Layout
-from ..parallel.shell import Linear, Shell, option_errors, temporaries
+from ..parallel.shell import Linear, Shell, petsc_errors, temporaries
 from .lattice import Lattice
 
 # Up to this many points SLEPc's LAPACK interface beats its iterative solvers.
@@ -55,15 +55,15 @@ def precondition(solver: Any, preconditioner: Shell, keep: Any) -> None:
     pc.setPythonContext(preconditioner)
 
 
-def run(solver: Any) -> None:
-    """Solve, with the user's -eps_ options on top of the settings made so far."""
-    with option_errors():
+def solved(layout: Layout, solver: Any, count: int) -> tuple[Array, Array]:
+    """The first `count` eigenvalues and vectors, with the user's -eps_ options on top of the settings so far."""
+    with petsc_errors(InputError):
         solver.setFromOptions()
+        solver.setUp()
+    with petsc_errors(SolverError):
         solver.solve()
-
-
-def eigenpairs(layout: Layout, solver: Any, count: int) -> tuple[Array, Array]:
-    """The first `count` converged values and vectors of a solved EPS."""
+    if solver.getConverged() < count:
+        raise SolverError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues; raise -eps_max_it")
     values, vectors = np.empty(count), np.empty((count, *layout.local_shape))
     with temporaries() as keep:
         field = keep(Field(layout))
@@ -113,11 +113,17 @@ def lowest_states(
             return lattice.hamiltonian(potential, field)
         return project(lattice.hamiltonian(potential - ceiling, field)) + ceiling * field
 
+    def smooth_noise(seed: int) -> Array:
+        field = restrict(inverse(inverse(random_field(layout, seed))))
+        return np.asarray(field / np.sqrt(layout.dot(field, field)))
+
     if guess is None:
-        guess = np.array([restrict(inverse(inverse(random_field(layout, k)))) for k in range(count)])
+        guess = np.array([smooth_noise(k) for k in range(count)])
     direct = prod(layout.shape) <= max(DIRECT_SIZE, 8 * count)
-    # LOBPCG is by far the quickest, and finds whole degenerate shells. Krylov-Schur never stalls.
-    for kind in ("lapack",) if direct else ("lobpcg", "krylovschur"):
+    # LOBPCG is by far the quickest, and finds whole degenerate shells. It can break down on a guess
+    # that is partly converged already, so it gets a second, shaken one. Krylov-Schur never stalls.
+    attempts = [("lapack", 0.0)] if direct else [("lobpcg", 0.0), ("lobpcg", 1e-2), ("krylovschur", 0.0)]
+    for number, (kind, shake) in enumerate(attempts, 1):
         with temporaries() as keep:
             solver = eigensolver(layout, hamiltonian, SLEPc.EPS.Which.SMALLEST_REAL, count, keep)
             solver.setType(kind)
@@ -125,17 +131,18 @@ def lowest_states(
             solver.setTolerances(tolerance, 300 + 50 * count)
             if kind == "lobpcg":
                 precondition(solver, Shell(layout, lambda field: restrict(inverse(field))), keep)
-                solver.setInitialSpace([keep(Field(layout)).assign(field) for field in guess])
-            run(solver)
-            if (found := solver.getConverged()) >= count:
-                energies, states = eigenpairs(layout, solver, count)
+                starts = (field + shake * smooth_noise(count + k) if shake else field for k, field in enumerate(guess))
+                solver.setInitialSpace([keep(Field(layout)).assign(field) for field in starts])
+            try:
+                energies, states = solved(layout, solver, count)
                 break
-    else:
-        raise VkshpcError(f"SLEPc found {found} of {count} eigenstates; raise -eps_max_it")
+            except SolverError:
+                if number == len(attempts):
+                    raise
     residual = max(
         np.sqrt(layout.dot(error, error))
         for error in (hamiltonian(state) - energy * state for energy, state in zip(energies, states, strict=True))
     )
     if not residual < max(100 * tolerance, 1e-8):
-        raise VkshpcError(f"SLEPc's eigenstates have a residual of {residual:.1e}; lower -eps_tol")
+        raise SolverError(f"SLEPc's eigenstates have a residual of {residual:.1e}; lower -eps_tol")
     return energies, states

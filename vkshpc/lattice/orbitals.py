@@ -29,10 +29,10 @@ def with_phase(orbitals: Array, phase: Array) -> Array:
     return rotated(orbitals, np.cos(phase), np.sin(phase))
 
 
-def overlaps(layout: Layout, orbitals: Array) -> Array:
-    """S_jk = <c_j | c_k>."""
+def overlaps(layout: Layout, orbitals: Array, weight: Array | None = None) -> Array:
+    """S_jk = <c_j | c_k>, or <c_j | weight | c_k>."""
     parts = orbitals.reshape(2 * len(orbitals), layout.local_size)
-    gram = layout.team.sum(parts @ parts.T)
+    gram = layout.team.sum((parts if weight is None else parts * weight.ravel()) @ parts.T)
     return np.asarray(gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2]))
 
 

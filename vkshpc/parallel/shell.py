@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, VkshpcError
 from .backend import Array, PETSc
 from .layout import Layout
 
@@ -77,7 +77,7 @@ def default_options(defaults: dict[str, Any]) -> Iterator[None]:
     for name in added:
         options[name] = defaults[name]
     try:
-        with option_errors():
+        with petsc_errors(InputError):
             yield
     finally:
         for name in added:
@@ -85,14 +85,16 @@ def default_options(defaults: dict[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
-def option_errors() -> Iterator[None]:
-    """PETSc refuses a bad option on all ranks alike, so it counts as bad input."""
+def petsc_errors(kind: type[VkshpcError]) -> Iterator[None]:
+    """PETSc refuses an option, or a solver breaks down, on all ranks alike. Raise that as `kind`."""
     PETSc.Sys.pushErrorHandler("python")
     try:
         yield
     except PETSc.Error as error:
+        if error.ierr < 0:
+            raise  # An exception in one of our callbacks, perhaps on this rank alone.
         lines = (line.partition("] ")[2] for line in str(error).splitlines())
         reason = " ".join(line for line in lines if line and "() at " not in line and "http" not in line)
-        raise InputError(f"PETSc cannot use its options: {reason or error}") from None
+        raise kind(f"PETSc: {reason or error}") from None
     finally:
         PETSc.Sys.popErrorHandler()

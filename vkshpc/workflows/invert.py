@@ -62,9 +62,9 @@ class Request:
 
 def start_warnings(stepper: Stepper, state: InitialState) -> list[str]:
     found, slack = [], max(1e-5, 100 * stepper.tolerance)
-    if (stepper.ground_state_error or 0) > slack:
+    if (state.ground_state_error or 0) > slack:
         found.append(
-            f"the nearest ground state found misses the first density by {stepper.ground_state_error:.1e}; "
+            f"the nearest ground state found misses the first density by {state.ground_state_error:.1e}; "
             "its orbitals were rescaled to match, so the initial state is not stationary"
         )
     if state.rate_error > 10 * slack:
@@ -165,7 +165,7 @@ class Run:
         for channel, (prefix, stepper) in zip(trace.channels, self._steppers.items(), strict=True):
             with naming(trace.name):
                 step, state = stepper.begin(self._first, channel.orbitals())
-            source = "given orbitals" if stepper.ground_state_error is None else "ground state"
+            source = "given orbitals" if state.ground_state_error is None else "ground state"
             say(self._team, f"{spin_label(prefix)}initial state: the {source}, moved by {state.moved:.1e}")
             for warning in start_warnings(stepper, state):
                 self._warn(spin_label(prefix) + warning)
