@@ -4,7 +4,7 @@ The names below are the public API. Modules inside the package are not.
 """
 
 from .api import invert, plot, simulate, spectrum, verify
-from .errors import InputError, NotFollowedError, VkshpcError
+from .errors import InputError, Interrupted, NotFollowedError, VkshpcError
 from .files.result import Result
 from .files.user_trace import Trace
 from .lattice.interaction import Interaction
@@ -17,6 +17,7 @@ __all__ = [
     "Frame",
     "InputError",
     "Interaction",
+    "Interrupted",
     "NotFollowedError",
     "Result",
     "Spectrum",

@@ -60,6 +60,7 @@ def invert(
     request = Request(Settings(scheme, solver, tolerance, max_change), start, stop, store_every, currents)
     path = None if output is None else Path(output)
     destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
+    destination.spare(_origin(trace))
     with Team(comm) as team:
         try:
             return Result(
@@ -96,6 +97,7 @@ def simulate(
     """
     path = None if output is None else Path(output)
     destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
+    destination.spare(None if isinstance(model, Mapping) else Path(model))
     with Team(comm) as team:
         return Trace.open(simulation.simulate(team, simulation.load(team, model, stop), destination))
 

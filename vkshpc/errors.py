@@ -42,5 +42,6 @@ class Interrupted(VkshpcError):
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     known = list(known)
-    close = get_close_matches(word, known, n=1)
+    close = get_close_matches(word, [name for name in known if word[:2] == name[:2]], n=1)
+    close = close or get_close_matches(word, known, n=1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"

@@ -89,7 +89,11 @@ class Journal(ExitStack):
         def failure(error: Exception) -> VkshpcError:
             return InputError(f"{output}: cannot be written ({reason(error)})")
 
-        self.saved, self._parts = self._team.on_root(lambda: self._claim(kind, identity, resume, overwrite), failure)
+        try:
+            self.saved, self._parts = self._team.on_root(lambda: self._claim(kind, identity, resume, overwrite), failure)
+        except VkshpcError:
+            self.close()
+            raise
         self.callback(self._tidy)
 
     def _claim(

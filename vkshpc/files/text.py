@@ -76,6 +76,6 @@ def numbers(text: str, where: str) -> Array:
             try:
                 values.append(number(word))
             except ValueError:
-                cause = "a Fortran field overflowed" if "**" in word else "it is not a number"
+                cause = "a Fortran field overflowed" if "**" in word else "it is no number, or a truncated one"
                 raise InputError(f"{where}: cannot read '{word[:40]}': {cause}") from None
         return np.array(values)

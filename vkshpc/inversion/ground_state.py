@@ -21,10 +21,10 @@ from .multigrid import neighbour_matrix
 from .regularisation import Extension
 
 # The bulk is matched first. Each lower floor is kept only if it improves the density.
-FLOORS = (1e-6, 1e-9, 1e-12, 1e-15)
+FLOORS = (1e-5, 1e-7, 1e-9, 1e-12, 1e-15)
 # This many levels on each side of the highest occupied one may mix, as a degenerate shell needs.
 FRONTIER = 4
-PATIENCE = 12
+PATIENCE = 8
 
 
 class GroundState(NamedTuple):
@@ -96,15 +96,25 @@ class StaticInversion:
     def __init__(self, lattice: Lattice, occupations: Array, aim: Array) -> None:
         self._lattice, self._aim, self._peak = lattice, aim, lattice.layout.peak(aim)
         self._one_orbital, self._extend = OneOrbital(lattice), Extension(lattice)
-        spare = min(FRONTIER, prod(lattice.grid.shape) - len(occupations))
-        self._filling = np.append(np.sort(occupations)[::-1], np.zeros(spare))
-        self._frontier = slice(max(0, len(occupations) - FRONTIER), len(self._filling))
+        self._occupations = self._filling = np.sort(occupations)[::-1]
+        self._frontier = slice(max(0, len(occupations) - FRONTIER), None)
 
-    def _occupied(self, potential: Array, guess: Array | None, floor: float, error: float) -> tuple[Array, Array]:
+    def _choose_levels(self, potential: Array) -> Array:
+        """Keep empty levels up to the widest gap, since an eigensolver crawls where it must split a shell."""
+        occupied = len(self._occupations)
+        count = min(occupied + FRONTIER + 1, prod(self._lattice.grid.shape))
+        energies, states = lowest_states(self._lattice, potential, count, tolerance=1e-3)
+        spare = int(np.diff(energies[occupied - 1 :]).argmax()) if count > occupied else 0
+        self._filling = np.append(self._occupations, np.zeros(spare))
+        return states[: occupied + spare]
+
+    def _occupied(self, potential: Array, guess: Array, floor: float, error: float) -> tuple[Array, Array]:
         """The lowest states with their frontier turned to fit the density, and that density."""
         lattice, layout, filling, frontier = self._lattice, self._lattice.layout, self._filling, self._frontier
         energies, states = lowest_states(lattice, potential, len(filling), guess, tolerance=min(1e-4 * error, 1e-6))
         density = combine(filling, states**2)
+        if np.ptp(filling[frontier]) == 0:
+            return states, density
         front = states[frontier]
         first, second = np.triu_indices(len(front))
         which = np.zeros((len(front), len(front)), int)
@@ -129,7 +139,7 @@ class StaticInversion:
         layout, aim = self._lattice.layout, self._aim
         wanted = self._one_orbital.potential(aim + floor)
         potential = self.first_guess(floor) if start is None else start.potential
-        states, error = (None, 1.0) if start is None else (start.states, start.error)
+        states, error = self._choose_levels(potential), 1.0 if start is None else start.error
         accelerate = Anderson(30, np.sqrt(aim), self._lattice.team.sum)
         best, waited = GroundState(potential, np.empty(0), np.inf), 0
         for _ in range(300):
@@ -149,7 +159,7 @@ class StaticInversion:
     def solve(self, lowest_floor: float, tolerance: float) -> GroundState:
         best = None
         for level in sorted({max(level, lowest_floor) for level in FLOORS}, reverse=True):
-            found = self._converge(best, level * self._peak, max(tolerance, 30 * level))
+            found = self._converge(best, level * self._peak, max(tolerance, 300 * level))
             if best is not None and found.error > best.error:
                 break
             best = found

@@ -30,13 +30,12 @@ def consistent_state(
     aim: Motion,
     floor: Array,
     tolerance: float,
-    separate_phases: bool,
     guess: Array,
 ) -> InitialState:
     """Match the density, then the phases.
 
     A phase shared by all orbitals is tried first, since it disturbs neither the density nor the
-    overlaps. Separate phases take over where it falls short, or from the start as in the paper.
+    overlaps. Separate phases take over where it falls short.
     They spoil the overlaps, so the sweep follows them, and a shared phase has the last word.
     """
     layout, phases = lattice.layout, Phases(lattice, solver, occupations)
@@ -44,18 +43,14 @@ def consistent_state(
     def rate_error(orbitals: Array) -> float:
         return float(layout.total(abs(phases.excess(orbitals, aim.rate)))) / occupations.sum()
 
-    def with_separate_phases(orbitals: Array) -> Array:
-        orbitals = phases.assign(phases.separate, orbitals, aim.rate, floor, tolerance)
-        orbitals = match_density(layout, orbitals, occupations, aim.density, floor)
-        return phases.assign(phases.shared, orbitals, aim.rate, floor, tolerance)
-
-    orbitals = match_density(layout, guess, occupations, aim.density, floor)
-    if separate_phases:
-        orbitals = with_separate_phases(orbitals)
-    else:
-        orbitals = phases.assign(phases.shared, orbitals, aim.rate, floor, tolerance)
-        if len(orbitals) > 1 and rate_error(orbitals) > 1e3 * tolerance:
-            orbitals = min(orbitals, with_separate_phases(orbitals), key=rate_error)
+    matched = match_density(layout, guess, occupations, aim.density, floor)
+    orbitals = phases.newton(phases.shared, matched, aim.rate, floor, tolerance)
+    if rate_error(orbitals) > 1e3 * tolerance:
+        orbitals = min(orbitals, phases.in_stages(matched, aim.rate, floor, tolerance), key=rate_error)
+    if len(orbitals) > 1 and rate_error(orbitals) > 1e3 * tolerance:
+        separate = phases.newton(phases.separate, orbitals, aim.rate, floor, tolerance, steps=6)
+        separate = match_density(layout, separate, occupations, aim.density, floor)
+        orbitals = min(orbitals, phases.newton(phases.shared, separate, aim.rate, floor, tolerance), key=rate_error)
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
     energy = sum(f * layout.dot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))

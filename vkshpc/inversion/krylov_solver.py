@@ -35,9 +35,6 @@ class KrylovSolver:
         self._right, self._solution = own(Field(layout)), own(Field(layout))
         self.matrix = own(Shell(layout, self._product, self._jacobi_diagonal).matrix())
         self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
-        self.ksp = own(PETSc.KSP().create(lattice.team.comm))
-        self.ksp.setType("minres")
-        self.ksp.setTolerances(max_it=200 + 20 * max(layout.shape))
         chosen = user_options()
         self._fixed_tolerance = "ksp_rtol" in chosen
         multigrid_type, self._defaults = multigrid_options()
@@ -48,11 +45,22 @@ class KrylovSolver:
             self._defaults["ksp_minres_qlp"] = True
         self._needs_entries = pc_type not in ("jacobi", "none")
         self._assembled_for: Array | None = None
-        with default_options({"pc_type": pc_type, **self._defaults}):
-            self.ksp.setOperators(self.matrix)
-            self.ksp.setFromOptions()
+        self._defaults["pc_type"] = pc_type
+        self.ksp = self._new_ksp(self.matrix)
+        lattice.team.cleanup.callback(lambda: self.ksp.destroy())
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
         self.name = f"{self.ksp.getType()}{qlp}+{pc_type}"
+
+    def _new_ksp(self, preconditioning: Any) -> Any:
+        ksp = PETSc.KSP().create(self._lattice.team.comm)
+        ksp.setType("minres")
+        ksp.setTolerances(max_it=200 + 20 * max(self._lattice.grid.shape))
+        ksp.setOperators(self.matrix, preconditioning)
+        with default_options(self._defaults):
+            ksp.setFromOptions()
+            if preconditioning is not self.matrix:
+                ksp.setUp()
+        return ksp
 
     def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
         layout = self._lattice.layout
@@ -71,11 +79,8 @@ class KrylovSolver:
             if drift < STALE * layout.total(self._active):
                 return
         entries: Any = weighted_laplacian(self._lattice, density, self._active)
-        self.ksp.reset()
-        with default_options(self._defaults):
-            self.ksp.setOperators(self.matrix, entries)
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
+        self.ksp.destroy()
+        self.ksp = self._new_ksp(entries)
         entries.destroy()
         self._assembled_for = density
 

@@ -16,7 +16,6 @@ from ..parallel.shell import Shell, default_options, temporaries
 from .regularisation import Extension
 from .solvers import Solver, solve
 
-# Newton's method first places the bulk, where it converges from zero phases, then the tails.
 FLOORS = (1e-6, 1e-10, 1e-14, 0.0)
 
 Direction = Callable[[Array, Array, Array, float], Array]
@@ -100,11 +99,11 @@ class Phases:
                 break
         return orbitals
 
-    def assign(self, direction: Direction, orbitals: Array, aim: Array, floor: Array, tolerance: float) -> Array:
-        """Newton's method from any phases, lowering the floor in stages."""
+    def in_stages(self, orbitals: Array, aim: Array, floor: Array, tolerance: float) -> Array:
+        """A shared phase with a floor that falls in stages, for tails so poor that they stall the bulk."""
         layout = self._lattice.layout
         peak, lowest = layout.peak(density_of(orbitals, self._occupations)), layout.peak(floor)
         for level in (level for level in FLOORS if level == 0 or level * peak > lowest):
             stage_tolerance = max(tolerance, 0.1 * np.sqrt(level))
-            orbitals = self.newton(direction, orbitals, aim, np.maximum(floor, level * peak), stage_tolerance)
+            orbitals = self.newton(self.shared, orbitals, aim, np.maximum(floor, level * peak), stage_tolerance)
         return orbitals

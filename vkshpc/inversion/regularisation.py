@@ -76,8 +76,12 @@ class Regulariser:
         """
         level, resolved = density + self.floor(peak), self.resolved_level * peak
         weight = (1 + (haste - 1) * level / (level + resolved)) / np.sqrt(level * (level + 0.1 * resolved))
-        strain = abs(surprise) * weight / (2 * self._lattice.kinetic_diagonal * STRAIN)
-        zones = (density >= 0, density > resolved, density > BULK * peak)
+        # A potential that changes fast everywhere needs shorter steps, not a floor.
+        layout, bulk = self._lattice.layout, density > BULK * peak
+        force, electrons = layout.total(np.array([abs(surprise) * bulk, density]))
+        unit = max(STRAIN, 30 * haste * force / electrons)
+        strain = abs(surprise) * weight / (2 * self._lattice.kinetic_diagonal * unit)
+        zones = (density >= 0, density > resolved, bulk)
         worst, worst_resolved, worst_in_bulk = self._lattice.team.max(
             [strain.max(initial=0, where=zone) for zone in zones]
         )

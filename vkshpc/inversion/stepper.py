@@ -88,9 +88,9 @@ class Stepper(ABC):
         lattice, time = self.lattice, float(self.target.frames.time[frame])
         aim = self.target.at(time)
         peak = lattice.layout.peak(aim.density)
-        floor, separate = self.regulariser.floor(peak), self.settings.scheme == "paper"
+        floor = self.regulariser.floor(peak)
         fit = partial(
-            consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10, separate
+            consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10
         )
         candidates = [] if guess is None else [(fit(guess), self.target.external(time))]
         if guess is None or frame > 0:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Callable
@@ -17,7 +18,7 @@ import numpy as np
 
 from ..errors import InputError, Interrupted
 from ..files.container import Arrays, Origin, stamp
-from ..files.journal import Journal
+from ..files.journal import Journal, check_output
 from ..files.store import MemoryStore, Store
 from ..parallel.layout import Layout
 from ..parallel.team import Team
@@ -52,7 +53,9 @@ class Progress(ExitStack):
             from tqdm import tqdm
 
             layout = "{percentage:3.0f}%|{bar}| {remaining} left{postfix}"
-            self._bar = self.enter_context(tqdm(total=1.0, bar_format=layout, file=sys.stderr, leave=False))
+            width = shutil.get_terminal_size().columns or 80
+            bar = tqdm(total=1.0, bar_format=layout, file=sys.stderr, leave=False, ncols=width - 1, nrows=24)
+            self._bar = self.enter_context(bar)
 
     def update(self, time: float, detail: str = "") -> None:
         if not self._shown:
@@ -88,6 +91,11 @@ class Destination:
     checkpoint_every: int | None = None
     checkpoint_minutes: float = 30.0
     max_minutes: float | None = None
+
+    def spare(self, source: object) -> None:
+        """Refuse to replace the run's own input."""
+        if isinstance(source, Path) and self.path is not None:
+            check_output(self.path, True, source)
 
     def __post_init__(self) -> None:
         for name in ("checkpoint_every", "checkpoint_minutes", "max_minutes"):

@@ -94,7 +94,8 @@ def spectra(
             nearest_time(stored, t)
             for t in (np.linspace(stored[0], stored[-1], RUN_SAMPLES) if times is None else times)
         }
-    with Output(layout, Destination(modes_path, overwrite=overwrite), SPECTRUM, {}, 0.0) as output:
+    (destination := Destination(modes_path, overwrite=overwrite)).spare(origin)
+    with Output(layout, destination, SPECTRUM, {}, 0.0) as output:
         for step, (time, orbitals, _) in zip(range(max(steps) + 1), run.replay(prefix), strict=False):
             if step in steps:
                 found = _spectrum(time, ForceBalance(run.lattice, orbitals, run.occupations[prefix]), count, cut)

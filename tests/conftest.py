@@ -1,0 +1,56 @@
+import logging
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import vkshpc
+from support import blind, shaken
+from vkshpc.cli.main import main
+from vkshpc.parallel.team import Team
+
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def team():
+    with Team() as team:
+        yield team
+
+
+@pytest.fixture(scope="session")
+def line():
+    """A 1D simulation with exact derivatives and its answer."""
+    return vkshpc.simulate(shaken(1, stop=1.2))
+
+
+@pytest.fixture(scope="session")
+def plane():
+    return vkshpc.simulate(shaken(2, stop=0.15, occupations=(2, 2, 1)))
+
+
+@pytest.fixture(scope="session")
+def space():
+    return vkshpc.simulate(shaken(3, stop=0.08))
+
+
+@pytest.fixture
+def trace_file(line, tmp_path):
+    blind(line, slice(21)).save(tmp_path / "trace.h5")
+    return tmp_path / "trace.h5"
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process, check its exit status, and return what it printed."""
+
+    def call(*words, status=0):
+        returned = main(list(map(str, words)))
+        printed = capsys.readouterr()
+        assert returned == status, printed.err
+        return printed
+
+    yield call
+    logging.getLogger("vkshpc").setLevel(logging.NOTSET)

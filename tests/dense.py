@@ -1,0 +1,85 @@
+"""Dense linear algebra on small lattices: answers known another way than the package's."""
+
+from functools import reduce
+from math import factorial
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+
+
+def second_derivative_weights(points):
+    """Central differences from Taylor's conditions."""
+    offsets = np.arange(points) - points // 2
+    taylor = np.array([offsets**k / factorial(k) for k in range(points)], float)
+    return np.linalg.solve(taylor, np.eye(points)[2])
+
+
+def axis_kinetic(x, form="sinc"):
+    spacing, gap = x[1] - x[0], np.subtract.outer(np.arange(len(x)), np.arange(len(x)))
+    if form == "sinc":
+        return np.where(gap == 0, np.pi**2 / 6, (-1.0) ** gap / np.maximum(gap**2, 1)) / spacing**2
+    if form == "fourier":
+        k = 2 * np.pi * np.fft.fftfreq(len(x), spacing)
+        return (np.cos(np.multiply.outer(gap * spacing, k)) * k**2 / 2).mean(-1)
+    weights = second_derivative_weights(int(form[2:]))
+    return -sum(w * np.eye(len(x), k=k - len(weights) // 2) for k, w in enumerate(weights)) / (2 * spacing**2)
+
+
+def kinetic(axes, form="sinc"):
+    def term(axis):
+        return reduce(np.kron, [axis_kinetic(x, form) if k == axis else np.eye(len(x)) for k, x in enumerate(axes)])
+
+    return sum(map(term, range(len(axes))))
+
+
+def density_matrix(orbitals, occupations):
+    flat = orbitals.reshape(len(orbitals), -1)
+    return (flat.T * occupations) @ flat.conj()
+
+
+def commutator(a, b):
+    return a @ b - b @ a
+
+
+def motion(hamiltonian, rho):
+    """n, n' and n'' from the Liouville equation."""
+    rate = -1j * commutator(hamiltonian, rho)
+    return rho.diagonal().real, rate.diagonal().real, (-1j * commutator(hamiltonian, rate)).diagonal().real
+
+
+def force_balance(t, rho):
+    """K, column by column: the change of n'' under a unit potential on one site."""
+    return np.array([motion(t + np.diag(site), rho)[2] - motion(t, rho)[2] for site in np.eye(len(t))]).T
+
+
+def propagate(t, potential, orbitals, times):
+    """Lattice amplitudes (times, N, points) from a Runge-Kutta solver."""
+    flat = orbitals.reshape(len(orbitals), -1).astype(complex)
+
+    def slope(time, c):
+        c = c.reshape(flat.shape)
+        return (-1j * (c.real @ t + 1j * (c.imag @ t) + potential(time).ravel() * c)).ravel()
+
+    solution = solve_ivp(slope, (times[0], times[-1]), flat.ravel(), "DOP853", times, rtol=1e-12, atol=1e-13)
+    return solution.y.T.reshape(len(times), *flat.shape)
+
+
+def replay_error(trace, result):
+    """The largest integral of |n - n_trace| for each electron, under the spline through v_ks."""
+    cell = np.prod([x[1] - x[0] for x in result.axes])
+    occupations, times = result.read("initial/occupations"), result.time[result.frames]
+    start = result.read("initial/orbitals") * np.sqrt(cell)
+    t = kinetic(result.axes, result.attributes["kinetic"])
+    moved = propagate(t, CubicSpline(result.time, result.v_ks), start, times)
+    wanted = trace.density[np.isin(trace.time, times)].reshape(len(times), -1) * cell
+    return abs(np.einsum("j,tjp->tp", occupations, abs(moved) ** 2) - wanted).sum(1).max() / occupations.sum()
+
+
+def potential_error(found, exact, density, level=1e-3):
+    """The largest difference over frames where the density is `level` of its peak, without the gauge."""
+    worst = 0.0
+    for v, reference, n in zip(found, np.broadcast_to(exact, found.shape), density, strict=True):
+        difference, weights = (v - reference)[n >= level * n.max()], n[n >= level * n.max()]
+        worst = max(worst, abs(difference - np.average(difference, weights=weights)).max())
+    return worst

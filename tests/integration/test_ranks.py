@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+import dense
+import vkshpc
+from support import ROOT, blind, box, edit, error_against, program, python, run
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
+def test_operators(ranks):
+    assert "checked" in program("operators.py", ranks=ranks).stdout
+
+
+@pytest.mark.parametrize("case", ["line", "plane", "space"])
+def test_the_same_potential_on_any_number_of_ranks(request, tmp_path, case):
+    source = request.getfixturevalue(case)
+    blind(source, slice(9)).save(trace := tmp_path / "trace.h5")
+    results = []
+    for ranks, serial in ((1, "0"), (2, "0"), (3, "0"), (3, "1")):
+        out = tmp_path / f"{ranks}{serial}.h5"
+        said = run("invert", trace, "-o", out, ranks=ranks, env={"VKSHPC_SERIAL_HDF5": serial})
+        assert said.stderr.count("wrote") == 1 and not said.stdout
+        results.append(vkshpc.Result(out))
+    for result in results:
+        assert result.attributes["input_checksum"] == results[0].attributes["input_checksum"]
+        assert dense.potential_error(result.v_ks, results[0].v_ks, result.density) < 1e-6
+        assert error_against(source, result) < 1e-5
+    assert run("verify", trace, out, "--limit", 1e-8, ranks=2).stdout.count("replay") == 1
+
+
+@pytest.mark.parametrize("options", [(), ("--solver", "multigrid"), ("--scheme", "paper")])
+def test_empty_ranks(tmp_path, options):
+    model = {
+        "grid": box((0, 1, 2), (-3, 3, 9)),
+        "time": {"stop": 0.15, "step": 0.01},
+        "potential": {"external": "y^2 / 2 + 0.3 * x * t"},
+        "electrons": {"occupations": [1, 1]},
+    }
+    source = vkshpc.simulate(model)
+    blind(source, derivatives=False, orbitals=False, v_ext="0", interaction="soft-coulomb").save(tmp_path / "trace.h5")
+    run("invert", "trace.h5", "-o", "out.h5", "--checkpoint-every", 7, *options, ranks=3, cwd=tmp_path)
+    assert error_against(source, vkshpc.Result(tmp_path / "out.h5")) < 1e-4
+    assert "inertia" in run("spectrum", "out.h5", "--time", 0.1, ranks=3, cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("name", ["helium", "quantum_dot", "three_electrons", "trap"])
+def test_simulations_do_not_depend_on_the_ranks(tmp_path, name):
+    run("simulate", name, "-o", tmp_path / "trace.h5", "--stop", 0.04, ranks=3)
+    serial, parallel = vkshpc.simulate(name, stop=0.04), vkshpc.Trace.open(tmp_path / "trace.h5")
+    for dataset in ("density", "density_dot", "density_ddot"):
+        np.testing.assert_allclose(parallel.read(dataset), serial.read(dataset), atol=1e-8)
+
+
+def test_ground_state_and_spectrum_in_3d(space, tmp_path):
+    blind(space, slice(1), orbitals=False).save(tmp_path / "trace.h5")
+    run("invert", "trace.h5", "-o", "out.h5", ranks=2, cwd=tmp_path)
+    assert error_against(space, result := vkshpc.Result(tmp_path / "out.h5")) < 1e-4
+    report = run("spectrum", "out.h5", "--time", 0, ranks=2, cwd=tmp_path).stdout
+    assert f"{vkshpc.spectrum(result, 0).eigenvalues[0]:.4e}" in report
+
+
+def test_a_communicator_of_the_users_choice():
+    assert program("communicators.py", "-ksp_type", "nonsense", ranks=3).stdout.count("checked") == 2
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_bad_input_on_one_rank_gives_one_message(trace_file, ranks):
+    edit(trace_file, lambda file: file["density"].__setitem__((7, -1), np.nan))
+    error = run("invert", trace_file, "-o", trace_file.with_name("out.h5"), ranks=ranks, status=2).stderr
+    assert error.count("holds NaN") == 1 and "Traceback" not in error
+
+
+@pytest.mark.parametrize("fault, status", [("step", 1), ("read", 2)])
+def test_a_failure_on_one_rank_ends_all(trace_file, fault, status):
+    script = ROOT / "tests" / "programs" / "one_rank_fails.py"
+    done = python(script, fault, "invert", trace_file, "-o", trace_file.with_name("out.h5"), ranks=3, status=status)
+    assert "planted fault" in done.stderr
+
+
+def test_serial_commands_run_once_under_mpiexec(tmp_path):
+    np.save(tmp_path / "n.npy", np.ones((3, 4)))
+    error = run("import", "n.npy", "-o", "t.h5", "--dt", 1, "--spacing", 0.5, ranks=2, cwd=tmp_path).stderr
+    assert error.count("wrote") == 1 and "assumed the sinc" in error
+    assert run("info", "t.h5", ranks=2, cwd=tmp_path).stdout.count("vkshpc-trace") == 1

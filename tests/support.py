@@ -1,0 +1,102 @@
+"""Running the command, and the small models that many tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import dense
+import vkshpc
+
+ROOT = Path(__file__).parents[1]
+TIME_OUT = 240
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])),
+}
+
+
+def python_command(*words, ranks=None):
+    return [*(["mpiexec", "-n", str(ranks)] if ranks else []), sys.executable, *map(str, words)]
+
+
+def python(*words, ranks=None, status=0, env=None, **keywords):
+    done = subprocess.run(
+        python_command(*words, ranks=ranks),
+        env=ENVIRONMENT | (env or {}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=TIME_OUT,
+        **keywords,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def run(*words, **keywords):
+    return python("-m", "vkshpc", *words, **keywords)
+
+
+def program(name, *words, **keywords):
+    return python("-m", "mpi4py", ROOT / "tests" / "programs" / name, *words, **keywords)
+
+
+def box(*axes, kinetic="sinc"):
+    """Axes as (from, to, points)."""
+    keys = ("from", "to", "points")
+    return {name: dict(zip(keys, axis, strict=True)) for name, axis in zip("xyz", axes, strict=False)} | {
+        "kinetic": kinetic
+    }
+
+
+def shaken(dimension=1, stop=0.3, step=0.01, occupations=(2, 1), kinetic="sinc"):
+    """Moving orbitals in a shaken, non-separable well, on axes that differ in length, spacing and origin."""
+    axes = {1: [(-7, 7.5, 59)], 2: [(-6, 6.5, 29), (-5, 5.5, 24)], 3: [(-5, 5, 19), (-4.6, 4.8, 18), (-4, 4.2, 17)]}
+    well = " + ".join(["0.45 * x^2 + 0.002 * x^4", "0.65 * y^2 + 0.05 * x * y", "0.8 * z^2"][:dimension])
+    return {
+        "grid": box(*axes[dimension], kinetic=kinetic),
+        "time": {"stop": stop, "step": step},
+        "potential": {"external": f"{well} + 0.2 * x * sin(2 * t) + 0.3 * t * exp(-r^2 / 3)"},
+        "electrons": {"occupations": list(occupations), "phase": "0.3 * x"},
+    }
+
+
+def blind(source, frames=slice(None), derivatives=True, orbitals=True, density=None, guess=None, **changes):
+    """A simulated trace without its answer, v_ext, and perhaps without more."""
+    given = {"occupations": source.read("initial/occupations"), "kinetic": source.attributes["kinetic"]}
+    if derivatives:
+        given |= {name: source.read(name)[frames] for name in ("density_dot", "density_ddot")}
+    if orbitals:
+        given["orbitals"] = source.read("initial/orbitals") if guess is None else guess
+    values = source.density[frames] if density is None else density
+    return vkshpc.Trace(values, source.axes, source.time[frames], **given | changes)
+
+
+def error_against(source, result):
+    """The potential's error at the frames that a result shares with the simulation it came from."""
+    shared, exact = np.isin(source.time, result.time), source.read("v_ext")
+    exact = exact[shared] if exact.ndim > len(source.axes) else exact
+    return dense.potential_error(result.v_ks[np.isin(result.time, source.time)], exact, source.density[shared])
+
+
+def six_digits(values):
+    return np.array([float(f"{value:.5e}") for value in values.ravel()]).reshape(values.shape)
+
+
+def edit(path, change):
+    with h5py.File(path, "r+") as file:
+        change(file)
+    return path
+
+
+def replace(file, name, values):
+    del file[name]
+    file[name] = values

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dense
+import vkshpc
+from support import blind, error_against, shaken, six_digits
+from vkshpc.inversion.quality import rounding_of
+from vkshpc.inversion.stencil import Stencil, hermite_stencil
+
+
+@given(st.integers(0, 999), st.floats(0, 1))
+def test_stencils_are_exact_for_polynomials_on_uneven_frames(seed, fraction):
+    random = np.random.default_rng(seed)
+    times = np.cumsum(random.uniform(0.6, 1, 20)) / 10
+    at, curve = times[0] + fraction * np.ptp(times), np.polynomial.Polynomial(random.normal(size=8))
+    exact = [curve.deriv(order)(at) for order in range(3)]
+    first, weights = Stencil().weights(times, at)
+    np.testing.assert_allclose(weights @ curve(times[first : first + weights.shape[1]]), exact, rtol=1e-7, atol=1e-7)
+    first, weights = hermite_stencil(times, at)
+    values = np.transpose([curve.deriv(order)(times[first : first + weights.shape[1]]) for order in range(3)])
+    np.testing.assert_allclose(np.tensordot(weights, values, 2), exact, rtol=1e-7, atol=1e-7)
+
+
+def test_rounding_is_recognised(line):
+    density = line.density[0]
+    assert rounding_of(density) == (0, 0)
+    assert rounding_of(six_digits(density)) == (pytest.approx(1.3e-6), 0)
+    assert rounding_of(density.round(5)) == (0, pytest.approx(2.9e-6 / density.max(), rel=1e-3))
+    assert rounding_of(density.astype(np.float32).astype(float))[0] == pytest.approx(2.5e-8)
+
+
+def test_density_alone(line):
+    result = vkshpc.invert(trace := blind(line, derivatives=False, orbitals=False))
+    assert error_against(line, result) < 1e-5 and dense.replay_error(trace, result) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["density_dot", "density_ddot"])
+def test_one_derivative_given(line, name):
+    trace = blind(line, slice(30), derivatives=False, **{name: line.read(name)[:30]})
+    assert error_against(line, vkshpc.invert(trace)) < 1e-6
+
+
+def test_density_alone_in_2d(plane):
+    assert error_against(plane, vkshpc.invert(blind(plane, derivatives=False, orbitals=False))) < 1e-4
+
+
+def test_six_digits_at_every_other_frame(line):
+    frames = slice(None, None, 2)
+    result = vkshpc.invert(trace := blind(line, frames, False, False, six_digits(line.density[frames])))
+    assert error_against(line, result) < 1e-2 and dense.replay_error(trace, result) < 1e-5
+    assert 5e-7 < result.attributes["relative_noise"] < 3e-6
+
+
+@pytest.mark.parametrize("noise, bound", [(1e-9, 1e-4), (1e-4, 0.3)])
+def test_noise_is_measured_and_sets_the_mask(line, noise, bound):
+    density = line.density * (1 + noise * np.random.default_rng(0).normal(size=line.density.shape))
+    result = vkshpc.invert(blind(line, derivatives=False, density=density))
+    assert result.attributes["relative_noise"] == pytest.approx(noise, rel=0.3)
+    assert error_against(line, result) < bound
+    assert not result.resolved[result.density < 10 * noise * result.density.max()].any()
+    assert any("too noisy" in warning for warning in result.warnings) == (noise > 1e-5)
+
+
+def test_absolute_noise_may_go_negative(line):
+    density = line.density + 1e-8 * np.random.default_rng(0).normal(size=line.density.shape)
+    result = vkshpc.invert(blind(line, derivatives=False, density=density))
+    assert result.attributes["absolute_noise"] * density.max() == pytest.approx(1e-8, rel=0.3)
+    assert error_against(line, result) < 2e-2
+
+
+def test_far_frames_get_inner_steps_and_then_a_refusal():
+    source = vkshpc.simulate(shaken(stop=8, step=0.1))
+    result = vkshpc.invert(trace := blind(source, slice(16), derivatives=False))
+    assert len(result.time) > 3 * len(result.frames) and dense.replay_error(trace, result) < 1e-6
+    with pytest.raises(vkshpc.InputError, match="too far apart"):
+        vkshpc.invert(blind(source, slice(None, None, 8), derivatives=False))
+
+
+def test_a_small_drift_is_renormalised_and_reported(line):
+    density = line.density[:30] * np.linspace(1, 1.0003, 30)[:, None]
+    result = vkshpc.invert(blind(line, slice(30), derivatives=False, density=density))
+    assert result.attributes["particle_drift"] == pytest.approx(3e-4) and error_against(line, result) < 1e-5

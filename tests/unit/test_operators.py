@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import erf
+
+import dense
+from vkshpc.inversion.krylov_solver import KrylovSolver
+from vkshpc.inversion.solvers import choose_solver, solve
+from vkshpc.lattice.densities import current_of, motion_of
+from vkshpc.lattice.force_balance import ForceBalance
+from vkshpc.lattice.grid import KINETIC_FORMS, Grid
+from vkshpc.lattice.interaction import Hartree, Interaction, pair_potential
+from vkshpc.lattice.lanczos import commutator_free_step
+from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.magnus import magnus_step
+from vkshpc.lattice.orbitals import from_complex, to_complex
+from vkshpc.parallel.layout import process_grid
+
+
+def random_state(shape, seed, count=2):
+    random = np.random.default_rng(seed)
+    axes = tuple(random.normal() + random.uniform(0.4, 1) * np.arange(length) for length in shape)
+    orbitals = random.normal(size=(count, *shape)) + 1j * random.normal(size=(count, *shape))
+    return axes, orbitals, random.uniform(0.5, 2, count), random.normal(size=shape)
+
+
+@given(st.lists(st.integers(2, 5), min_size=1, max_size=3), st.sampled_from(KINETIC_FORMS), st.integers(0, 999))
+def test_motion_and_k_match_the_commutators(team, shape, form, seed):
+    axes, orbitals, occupations, potential = random_state(shape, seed)
+    lattice, c = Lattice(team, Grid(axes, form)), from_complex(orbitals)
+    t, rho = dense.kinetic(axes, form), dense.density_matrix(orbitals, occupations)
+    found = motion_of(lattice, lambda c: lattice.hamiltonian(potential, c), c, occupations)
+    exact = dense.motion(t + np.diag(potential.ravel()), rho)
+    np.testing.assert_allclose([field.ravel() for field in found], exact, atol=1e-7)
+
+    operator, free = ForceBalance(lattice, c, occupations), motion_of(lattice, lattice.kinetic, c, occupations)
+    np.testing.assert_allclose((free.acceleration + operator(potential)).ravel(), exact[2], atol=1e-7)
+    np.testing.assert_allclose(operator.diagonal.ravel(), dense.force_balance(t, rho).diagonal(), atol=1e-7)
+    assert abs(operator(np.ones(shape))).max() < 1e-12
+
+
+def test_dense_k_is_the_operator(team):
+    axes, orbitals, occupations, _ = random_state((9,), 0)
+    matrix = ForceBalance(Lattice(team, Grid(axes)), from_complex(orbitals), occupations).dense()
+    exact = dense.force_balance(dense.kinetic(axes), dense.density_matrix(orbitals, occupations))
+    np.testing.assert_allclose(matrix, exact, atol=1e-10)
+
+
+@given(st.integers(0, 999), st.integers(0, 7))
+def test_inertia_of_an_eigenstate(team, seed, level):
+    """The k-th state gives k - 1 positive eigenvalues, one zero, and M - k negative ones."""
+    axes, _, _, potential = random_state((8,), seed)
+    state = np.linalg.eigh(dense.kinetic(axes) + np.diag(potential))[1][:, level]
+    matrix = ForceBalance(Lattice(team, Grid(axes)), from_complex(state[None]), np.ones(1)).dense()
+    values = np.linalg.eigvalsh(matrix / np.outer(abs(state), abs(state)))
+    assert [(values > 1e-8).sum(), (abs(values) <= 1e-8).sum(), (values < -1e-8).sum()] == [level, 1, 7 - level]
+
+
+@given(st.integers(0, 999), st.sampled_from([1, 3, 5]))
+def test_a_state_that_vanishes_at_a_site_adds_a_null_vector(team, seed, level):
+    axes, _, _, potential = random_state((9,), seed)
+    states = np.linalg.eigh(dense.kinetic(axes) + np.diag(potential + potential[::-1]))[1].T
+    state = [state for state in states if abs(state + state[::-1]).max() < 1e-6][level // 2]
+    matrix = ForceBalance(Lattice(team, Grid(axes)), from_complex(state[None]), np.ones(1)).dense()
+    assert abs(matrix[:, 4]).max() < 1e-9
+    assert (abs(np.linalg.eigvalsh(matrix)) < 1e-9).sum() == 2
+
+
+@pytest.mark.parametrize(
+    "shape, kind", [((12,), "dense"), ((12,), "jacobi"), ((4, 5), "jacobi"), ((4, 3, 3), "multigrid")]
+)
+def test_solvers_invert_an_indefinite_k(team, shape, kind):
+    axes, orbitals, occupations, potential = random_state(shape, 3)
+    lattice = Lattice(team, Grid(axes))
+    operator = ForceBalance(lattice, from_complex(orbitals), occupations)
+    matrix = dense.force_balance(dense.kinetic(axes), dense.density_matrix(orbitals, occupations))
+    right = (matrix @ potential.ravel()).reshape(shape)
+    found, residual = solve(choose_solver(lattice, 2, kind), operator, np.full(shape, 1e-15), right, 1e-11)
+    assert np.ptp(found - potential) < 1e-8 and residual < 1e-10
+
+
+def test_the_shell_matrix_has_the_constant_as_its_null_space(team):
+    axes, orbitals, occupations, _ = random_state((4, 5), 2)
+    lattice = Lattice(team, Grid(axes))
+    solver = KrylovSolver(lattice, multigrid=False)
+    solver.prepare(ForceBalance(lattice, from_complex(orbitals), occupations), np.full((4, 5), 2.0))
+    assert solver.matrix.getType() == "python"
+    assert team.own(solver.matrix.getNullSpace()).test(solver.matrix)
+
+
+@pytest.mark.parametrize("kind", ["inversion", "replay"])
+def test_propagators_are_of_fourth_order(team, kind):
+    x = np.linspace(-5, 5, 21)
+    lattice, start = Lattice(team, Grid((x,))), np.exp(-(x**2) / 2 + 0.5j * x)[None] / 2
+
+    def potential(t):
+        return x**2 / 2 + np.sin(3 * t) * np.cos(x)
+
+    def error(steps):
+        c, step = from_complex(start), 1 / steps
+        for time in step * np.arange(steps):
+            early, late = (potential(time + step * (0.5 + sign / 12**0.5)) for sign in (-1, 1))
+            if kind == "inversion":
+                c = magnus_step(lattice, c, (early + late) / 2, (late - early) * step / 48**0.5, step)
+            else:
+                c = commutator_free_step(lattice.layout, lattice.hamiltonian, potential, c, time, step)
+        return abs(to_complex(c) - dense.propagate(dense.kinetic([x]), potential, start, [0, 1])[-1]).max()
+
+    assert 14 < error(20) / error(40) < 18
+
+
+@pytest.mark.parametrize("form", ["sinc", "fourier", "fd13"])
+def test_current_of_a_moving_packet(team, form):
+    x = np.linspace(-8, 8, 81)
+    packet = np.exp(-(x**2) / 2 + 0.7j * x)[None]
+    (current,) = current_of(Lattice(team, Grid((x,), form)), from_complex(packet), np.array([2.0]))
+    np.testing.assert_allclose(current, 1.4 * np.exp(-(x**2)), atol=1e-7)
+
+
+def test_coulomb_potential_of_a_gaussian_has_open_boundaries(team):
+    axes = (np.linspace(-6, 7, 33), np.linspace(-6, 6, 30), np.linspace(-5.5, 6, 28))
+    lattice = Lattice(team, Grid(axes))
+    r = np.sqrt(sum((axis - 0.11) ** 2 for axis in np.ix_(*axes)))
+    found = Hartree(lattice, Interaction("coulomb"))(np.exp(-(r**2)) / np.pi**1.5 * lattice.grid.cell)
+    np.testing.assert_allclose(found, erf(r) / r, atol=1e-7)
+
+
+@pytest.mark.parametrize("form", ["soft-coulomb", "shifted-coulomb"])
+@pytest.mark.parametrize("shape", [(9,), (6, 7), (4, 3, 5)])
+def test_soft_hartree_potential_is_the_direct_sum(team, form, shape):
+    axes, _, _, field = random_state(shape, 5)
+    interaction, points = (
+        Interaction(form, 0.7, 1.3),
+        np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(shape)),
+    )
+    exact = pair_potential(interaction, np.linalg.norm(points[:, None] - points, axis=-1)) @ (field**2).ravel()
+    np.testing.assert_allclose(Hartree(Lattice(team, Grid(axes)), interaction)(field**2).ravel(), exact, rtol=1e-7)
+
+
+def test_ranks_are_not_limited_by_one_axis():
+    assert process_grid((256, 256, 256), 1024) == (32, 32, 1)
+    assert process_grid((64, 64, 64), 2) == (2, 1, 1)
