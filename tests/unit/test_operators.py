@@ -84,7 +84,8 @@ def test_the_shell_matrix_has_the_constant_as_its_null_space(team):
     axes, orbitals, occupations, _ = random_state((4, 5), 2)
     lattice = Lattice(team, Grid(axes))
     solver = KrylovSolver(lattice, multigrid=False)
-    solver.prepare(ForceBalance(lattice, from_complex(orbitals), occupations), np.full((4, 5), 2.0))
+    smooth = ForceBalance(lattice, from_complex(np.ones_like(orbitals)), occupations)
+    solver.prepare(smooth, np.full((4, 5), 1e-15))
     assert solver.matrix.getType() == "python"
     assert team.own(solver.matrix.getNullSpace()).test(solver.matrix)
 

@@ -8,6 +8,7 @@ import dense
 import vkshpc
 from support import blind, box
 from vkshpc.analysis import spectrum
+from vkshpc.workflows import spectrum as workflow
 
 
 def static_result(grid, orbitals):
@@ -45,6 +46,7 @@ def test_spectrum_against_lapack(monkeypatch, complete_size, orbital):
 def test_many_wrong_sign_modes_are_counted_as_a_bound(monkeypatch):
     monkeypatch.setattr(spectrum, "COMPLETE_SIZE", 0)
     monkeypatch.setattr(spectrum, "MOST_WRONG_SIGN", 2)
+    monkeypatch.setattr(workflow, "MOST_WRONG_SIGN", 2)
     result = static_result(box((-3, 3, 12), (-3, 3, 11)), ["(x^3 - 1.5 * x + 0.1) * (y^2 - 0.6) * exp(-r^2 / 2)"])
     found, (scaled, _) = vkshpc.spectrum(result, 0, count=3), dense_spectra(result)
     assert 2 <= found.inertia["wrong_sign_at_least"] <= (scaled > 0).sum()

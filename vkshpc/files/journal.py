@@ -90,7 +90,9 @@ class Journal(ExitStack):
             return InputError(f"{output}: cannot be written ({reason(error)})")
 
         try:
-            self.saved, self._parts = self._team.on_root(lambda: self._claim(kind, identity, resume, overwrite), failure)
+            self.saved, self._parts = self._team.on_root(
+                lambda: self._claim(kind, identity, resume, overwrite), failure
+            )
         except VkshpcError:
             self.close()
             raise

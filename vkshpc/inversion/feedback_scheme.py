@@ -74,15 +74,18 @@ class FeedbackScheme(Stepper):
             # Shorter steps must not put off the regularisation of a potential that is turning singular.
             haste = 1.0 if starting else max(1.0, self.nominal_step / step) ** 2
             strain, singular = regulariser.respond(haste, trial.surprise, trial.density, peak)
-            excess = 0.0 if starting or singular else self._roughness(trial, aim, peak)
+            excess = 0.0 if singular else self._roughness(trial, aim, peak)
+            if starting:
+                # These differences are of low order. Only the first step is judged, by its change of v.
+                excess = excess / 100 * (len(self.times) == 1)
             good = excess <= 1 and trial.residual < 1e3 * self.tolerance
             if strain > 30 and retries < 3:
                 retries += 1
-            elif good or step < 1.5 * SHORTEST_STEP * self.nominal_step:
+            elif good or step < 1.5 * SHORTEST_STEP ** (1 + starting) * self.nominal_step:
                 break
             else:
                 self.wanted_step = step / 2
-        self.wanted_step = step * (2 if excess < 1 / 40 else 1)
+        self.wanted_step = step * (2 if starting or excess < 1 / 40 else 1)
         accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
         regulariser.release(step / self.nominal_step)
         return accepted

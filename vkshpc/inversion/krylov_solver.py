@@ -1,4 +1,4 @@
-"""K v = s by preconditioned MINRES on a PETSc shell matrix, with the paper's low-density cut."""
+"""K v = s by preconditioned MINRES on a PETSc shell matrix."""
 
 from __future__ import annotations
 
@@ -13,104 +13,102 @@ from ..parallel.backend import Array, PETSc, logged
 from ..parallel.layout import Field
 from ..parallel.shell import Shell, default_options, petsc_errors, user_options
 from .multigrid import multigrid_options, weighted_laplacian
+from .systems import system_for
 
 # The multigrid hierarchy is kept until log n has moved this far, on average over the active sites.
 STALE = 0.3
+# A correction that leaves more than this share of the residual shows that K is rough after all.
+STALL = 0.6
 
 
 class KrylovSolver:
-    """Solves on the sites above the floor; the others keep their potential.
+    """One KSP solves the cut system. Another solves the damped one, and borrows the first's preconditioner."""
 
-    The shell matrix is -Q K Q^T, where Q^T takes out the density-weighted mean and applies the
-    cut. It is symmetric, usually positive, and has the constant as an exact null vector.
-    """
-
-    lowest_floor = 1e-15
+    lowest_floor = 1e-16
     strictness = 1.0
     least_corrections = 0
 
     def __init__(self, lattice: Lattice, multigrid: bool) -> None:
         self._lattice, own, layout = lattice, lattice.team.own, lattice.layout
         self.iterations = 0
-        self._right, self._solution = own(Field(layout)), own(Field(layout))
-        self.matrix = own(Shell(layout, self._product, self._jacobi_diagonal).matrix())
-        self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
-        chosen = user_options()
-        self._fixed_tolerance = "ksp_rtol" in chosen
-        multigrid_type, self._defaults = multigrid_options()
+        chosen, (multigrid_type, defaults) = user_options(), multigrid_options()
         pc_type = chosen.get("pc_type") or (multigrid_type if multigrid else "jacobi")
-        if pc_type != multigrid_type:
-            self._defaults = {}
+        self._defaults = (defaults if pc_type == multigrid_type else {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True
-        self._needs_entries = pc_type not in ("jacobi", "none")
+        self._fixed_tolerance, self._needs_entries = "ksp_rtol" in chosen, pc_type not in ("jacobi", "none")
         self._assembled_for: Array | None = None
-        self._defaults["pc_type"] = pc_type
-        self.ksp = self._new_ksp(self.matrix)
-        lattice.team.cleanup.callback(lambda: self.ksp.destroy())
+        self._vectors = {count: (own(Field(layout, (count,))), own(Field(layout, (count,)))) for count in (1, 2)}
+        self.matrix = own(Shell(layout, self._product, lambda: self._system.jacobi_diagonal(), stack=1).matrix())
+        self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
+        self._ksps = {
+            1: self._new_ksp(self.matrix),
+            2: self._new_ksp(own(Shell(layout, self._product, stack=2).matrix())),
+        }
+        lattice.team.cleanup.callback(lambda: [ksp.destroy() for ksp in self._ksps.values()])
+        borrowed = own(self._ksps[2].getPC())
+        borrowed.setType("python")
+        borrowed.setPythonContext(Shell(layout, self._precondition_each, stack=2))
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
-        self.name = f"{self.ksp.getType()}{qlp}+{pc_type}"
+        self.name = f"{self._ksps[1].getType()}{qlp}+{pc_type}"
 
-    def _new_ksp(self, preconditioning: Any) -> Any:
+    def _new_ksp(self, matrix: Any, entries: Any = None) -> Any:
         ksp = PETSc.KSP().create(self._lattice.team.comm)
         ksp.setType("minres")
-        ksp.setTolerances(max_it=200 + 20 * max(self._lattice.grid.shape))
-        ksp.setOperators(self.matrix, preconditioning)
+        ksp.setTolerances(max_it=500 + 20 * max(self._lattice.grid.shape))
+        ksp.setOperators(matrix, entries)
         with default_options(self._defaults):
             ksp.setFromOptions()
-            if preconditioning is not self.matrix:
+            if entries is not None:
                 ksp.setUp()
         return ksp
 
+    def _product(self, unknowns: Array) -> Array:
+        return self._system.product(unknowns)
+
+    def _precondition_each(self, fields: Array) -> Array:
+        (given, result), pc, results = self._vectors[1], self._ksps[1].getPC(), np.empty_like(fields)
+        for k, field in enumerate(fields):
+            pc.apply(given.assign(field), result.vec)
+            results[k] = result.values[0]
+        pc.destroy()
+        return results
+
     def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
-        layout = self._lattice.layout
-        self._operator, self._floor = operator, floor
-        self._active = (operator.density > floor).astype(float)
-        self._electrons = float(layout.total(operator.density * self._active))
-        self._share = operator.density * self._active / self._electrons
+        self._problem, self._last_size = (operator, floor, course), np.inf
+        self._system = system_for(*self._problem, damp=False)
         self.matrix.assemble()  # Tells the preconditioner that the shell has changed.
         if self._needs_entries:
-            self._refresh_entries(operator.density + floor)
+            self._refresh_entries(self._system.level, 1.0 * (operator.density > floor))
 
-    def _refresh_entries(self, density: Array) -> None:
+    def _refresh_entries(self, density: Array, active: Array) -> None:
         layout = self._lattice.layout
         if self._assembled_for is not None:
-            drift = layout.dot(abs(np.log(density / self._assembled_for)), self._active)
-            if drift < STALE * layout.total(self._active):
+            drift = layout.dot(abs(np.log(density / self._assembled_for)), active)
+            if drift < STALE * layout.total(active):
                 return
-        entries: Any = weighted_laplacian(self._lattice, density, self._active)
-        self.ksp.destroy()
-        self.ksp = self._new_ksp(entries)
+        entries = weighted_laplacian(self._lattice, density, active)
+        self._ksps[1].destroy()
+        self._ksps[1], self._assembled_for = self._new_ksp(self.matrix, entries), density
         entries.destroy()
-        self._assembled_for = density
-
-    def _gauged(self, potential: Array) -> Array:
-        return np.asarray(self._active * (potential - self._lattice.layout.dot(self._share, potential)))
-
-    def _balanced(self, acceleration: Array) -> Array:
-        return np.asarray(
-            self._active * acceleration - self._share * self._lattice.layout.dot(self._active, acceleration)
-        )
-
-    def _product(self, potential: Array) -> Array:
-        return -self._balanced(self._operator(self._gauged(potential)))
-
-    def _jacobi_diagonal(self) -> Array:
-        """|K_mm|, kept away from the zeros that it has where K turns indefinite."""
-        usual = self._lattice.kinetic_diagonal * (self._operator.density + self._floor)
-        return np.asarray(np.maximum(abs(self._operator.diagonal), usual))
 
     @logged("VksSolve")
     def correct(self, residual: Array, offset: Array, tolerance: float, reduction: float) -> tuple[Array, float]:
-        residual = self._balanced(residual)
-        weighted = residual / (self._operator.density + self._floor)
-        size = float(np.sqrt(self._lattice.layout.dot(residual, weighted) / self._electrons))
+        system = self._system
+        right = system.right_side(residual, offset)
+        size = float(np.sqrt(self._lattice.layout.dot(right, right / system.level) / system.electrons))
         if not tolerance < size < np.inf:
             return np.zeros_like(residual), size
+        if system.fields == 1 and size > STALL * self._last_size:
+            self._system = system_for(*self._problem, damp=True)
+            self.matrix.assemble()
+            return self.correct(residual, offset, tolerance, reduction)
+        self._last_size = size
+        ksp, (given, solution) = self._ksps[system.fields], self._vectors[system.fields]
         if not self._fixed_tolerance:
-            self.ksp.setTolerances(rtol=max(0.3 * tolerance / size, reduction))
+            ksp.setTolerances(rtol=max(0.3 * tolerance / size, reduction))
         with petsc_errors(SolverError):
-            self.ksp.solve(self._right.assign(-residual / size), self._solution.vec)
-        self.iterations += self.ksp.getIterationNumber()
+            ksp.solve(given.assign(right / size), solution.vec)
+        self.iterations += ksp.getIterationNumber()
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
-        return self._gauged(size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)), size
+        return system.change(size * np.nan_to_num(solution.values, posinf=0, neginf=0)), size

@@ -14,8 +14,9 @@ from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 from .quality import Quality
 
-# A site is trusted, so that its potential may be extrapolated in time, this far above the floor.
-TRUSTED = 1e3
+# A site is trusted, so that its potential may be extrapolated in time, this far above the floor,
+# and above this fraction of the peak.
+TRUSTED, LEAST_TRUSTED = 1e3, 1e-8
 # The lowest resolved density, relative to the peak.
 RESOLVED = 1e-8
 # The local floor rises where the potential leaves its smooth course by this much (Hartree) in a step.
@@ -61,7 +62,7 @@ class Regulariser:
         return self.level * peak + self.local
 
     def trusted(self, peak: float) -> Array:
-        return np.asarray(np.minimum(TRUSTED * self.floor(peak), 0.03 * peak))
+        return np.asarray(np.clip(TRUSTED * self.floor(peak), LEAST_TRUSTED * peak, 0.03 * peak))
 
     def resolved(self, density: Array, peak: float) -> Array:
         return np.asarray(density > np.maximum(self.resolved_level * peak, 30 * self.floor(peak)))

@@ -89,9 +89,7 @@ class Stepper(ABC):
         aim = self.target.at(time)
         peak = lattice.layout.peak(aim.density)
         floor = self.regulariser.floor(peak)
-        fit = partial(
-            consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10
-        )
+        fit = partial(consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10)
         candidates = [] if guess is None else [(fit(guess), self.target.external(time))]
         if guess is None or frame > 0:
             accuracy = max(1e-2 * self.tolerance, self.target.quality.noise / 10)

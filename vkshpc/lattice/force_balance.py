@@ -49,7 +49,7 @@ class ForceBalance:
     def __call__(self, potential: Array) -> Array:
         return np.asarray(2 * (self._row_sums * potential - self._hopping(potential)))
 
-    @property
+    @cached_property
     def diagonal(self) -> Array:
         return np.asarray(2 * (self._row_sums - self.lattice.kinetic_diagonal * self.density))
 

@@ -16,7 +16,8 @@ Linear = Callable[[Array], Array]
 class Shell:
     """The context of a PETSc Python matrix or preconditioner. PETSc fixes the methods' names.
 
-    With `columns`, the matrix takes that many stacked fields to one, and needs `transposed`.
+    It acts on one field, or on a `stack` of them. With `transposed` it is rectangular, and takes
+    the stack to one field.
     """
 
     def __init__(
@@ -25,14 +26,14 @@ class Shell:
         product: Linear,
         diagonal: Callable[[], Array] | None = None,
         transposed: Linear | None = None,
-        columns: int | None = None,
+        stack: int | None = None,
     ) -> None:
         self._layout, self._product, self._diagonal = layout, product, diagonal
-        self._transposed, self._columns = transposed, columns
-        self._input_shape = layout.local_shape if columns is None else (columns, *layout.local_shape)
+        self._transposed, self._stack = transposed, stack or 1
+        self._input_shape = layout.local_shape if stack is None else (stack, *layout.local_shape)
 
     def matrix(self) -> Any:
-        sizes = self._layout.sizes(), self._layout.sizes(self._columns or 1)
+        sizes = self._layout.sizes(1 if self._transposed else self._stack), self._layout.sizes(self._stack)
         matrix = PETSc.Mat().createPython(sizes, self, comm=self._layout.team.comm)
         matrix.setUp()
         if self._transposed is None:
@@ -45,7 +46,10 @@ class Shell:
     apply = mult
 
     def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
-        y.array_w[:] = (self._transposed or self._product)(x.array_r.reshape(self._layout.local_shape)).ravel()
+        if self._transposed is None:
+            self.mult(matrix, x, y)
+        else:
+            y.array_w[:] = self._transposed(x.array_r.reshape(self._layout.local_shape)).ravel()
 
     def getDiagonal(self, matrix: Any, diagonal: Any) -> None:
         if self._diagonal is None:

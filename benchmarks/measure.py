@@ -1,0 +1,57 @@
+"""Timing whole processes, and printing tables."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+ENVIRONMENT = os.environ | {
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def python(*words: object, ranks: int = 1) -> tuple[float, str]:
+    """The wall time and the output of a Python process."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    began = time.perf_counter()
+    done = subprocess.run(
+        [*launcher, sys.executable, *map(str, words)], env=ENVIRONMENT, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    return time.perf_counter() - began, done.stdout
+
+
+def invert(trace: Path, *options: object, ranks: int = 1) -> float:
+    """The wall time of the whole command. Its result goes beside the trace, as `result_of` names it."""
+    return python("-m", "vkshpc", "invert", trace, "-o", result_of(trace), "--overwrite", *options, ranks=ranks)[0]
+
+
+def result_of(trace: Path) -> Path:
+    return trace.with_suffix(".result.h5")
+
+
+def best_time(action: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+    print(flush=True)

@@ -1,0 +1,76 @@
+"""One core, whole processes: vkshpc against the authors' Fortran code and against iDEA."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import subprocess
+import sys
+import time
+from argparse import Namespace
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+import vkshpc
+from cases import coupled, trap, write_trace
+from measure import ENVIRONMENT, HERE, invert, table
+
+# The lines of the Fortran code's parameters.in: dimension, points, particles, box, time step, solver.
+FORTRAN_INPUT = {"wavepacket": (1, 115, 1, -11, 11, np.pi / 1600, 0), "coupled": (3, 25, 1, -6, 6, np.pi / 1000, 1)}
+FORTRAN_SECONDS = 15
+
+
+def fortran_step(executable: Path, case: str, folder: Path) -> float:
+    """Seconds a step. The program's length is fixed, so it is stopped after a while."""
+    (folder / "parameters.in").write_text("\n".join(map(str, FORTRAN_INPUT[case])) + "\n")
+    unbuffered, began, steps = ENVIRONMENT | {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}, time.perf_counter(), 0
+    with subprocess.Popen(
+        [executable.resolve()], cwd=folder, env=unbuffered, stdout=subprocess.PIPE, text=True
+    ) as program:
+        for line in program.stdout or ():
+            if "Density error" in line:
+                steps, elapsed = steps + 1, time.perf_counter() - began
+                if elapsed > FORTRAN_SECONDS:
+                    break
+        program.kill()
+    if not steps:
+        raise SystemExit(f"{executable} finished no step")
+    return elapsed / steps
+
+
+def fortran(options: Namespace) -> None:
+    rows = []
+    for name, model in (("wavepacket", "wavepacket"), ("coupled", coupled()), ("trap", trap())):
+        trace = write_trace(model, options.folder / f"{name}.h5")
+        ours = invert(trace) / (len(vkshpc.Trace.open(trace).time) - 1)
+        theirs = options.fortran and name in FORTRAN_INPUT and fortran_step(options.fortran, name, options.folder)
+        rows.append([name, ours, theirs or "not run", theirs / ours if theirs else ""])
+    table(["case", "vkshpc, s a frame", "Fortran, s a step", "ratio"], rows)
+
+
+def idea(options: Namespace) -> None:
+    if not find_spec("iDEA"):
+        print("not run: pip install iDEA-latest\n")
+        return
+    sys.path.append(str(HERE.parent / "examples"))
+    import iDEA
+    from from_idea import driven_pair
+
+    method, steps, their_steps = iDEA.methods.non_interacting, 1000, 10
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        system, density, times, push = driven_pair(steps)
+        began = time.perf_counter()
+        fictitious = iDEA.reverse_engineering.reverse(system, density[0], method)
+        their_start, state, few = time.perf_counter() - began, method.solve(fictitious), slice(their_steps + 1)
+        began = time.perf_counter()
+        iDEA.reverse_engineering.reverse_propagation(fictitious, state, density[few], method, push[few], times[few])
+        their_step = (time.perf_counter() - began) / their_steps
+    vkshpc.Trace.from_idea(system, density[0]).save(static := options.folder / "idea_static.h5", overwrite=True)
+    vkshpc.Trace.from_idea(system, density, times, push).save(trace := options.folder / "idea.h5", overwrite=True)
+    rows = [
+        ["initial state", invert(static), their_start],
+        ["a step, start included", invert(trace) / steps, their_step],
+    ]
+    table(["two electrons, 81 points", "vkshpc, s", "iDEA, s", "ratio"], [[*row, row[2] / row[1]] for row in rows])

@@ -1,0 +1,57 @@
+"""Invert a trace, and print what each step cost as JSON. The scaling benchmarks run this under mpiexec."""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from vkshpc.files.trace import OpenTrace
+from vkshpc.inversion.feedback_scheme import FeedbackScheme
+from vkshpc.inversion.settings import Settings
+from vkshpc.inversion.stepper import Step
+from vkshpc.parallel.backend import PETSc
+from vkshpc.parallel.team import Team
+from vkshpc.workflows.control import Destination
+from vkshpc.workflows.invert import SCHEMES, Request, Run
+from vkshpc.workflows.plan import memory_per_rank
+
+EVENTS = ("VksKProduct", "VksPropagate", "VksDensities")
+steps: list[dict[str, float]] = []
+
+
+class Measured(FeedbackScheme):
+    def _counters(self) -> dict[str, float]:
+        calls = {name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS}
+        return asdict(self.lattice.team.work) | calls | {"seconds": time.perf_counter()}
+
+    def advance(self) -> Step:
+        before = self._counters()
+        step = super().advance()
+        steps.append({name: value - before[name] for name, value in self._counters().items()})
+        return step
+
+
+if __name__ == "__main__":
+    path, solver, stop = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
+    SCHEMES["default"] = Measured
+    with Team() as team:
+        PETSc.Log.begin()
+        trace = OpenTrace(team, path)
+        Run(trace, Request(Settings(solver=solver), stop=stop)).execute(
+            Destination(path.with_suffix(".result.h5"), overwrite=True)
+        )
+        # The first steps are short ones, and cost differently.
+        mine = {name: float(np.mean([step[name] for step in steps[-max(1, len(steps) - 4) :]])) for name in steps[0]}
+        mine |= {
+            "memory": 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+            "estimate": memory_per_rank(trace),
+        }
+        everyone = team.collect(mine)
+        if team.rank == 0:
+            print(json.dumps({name: [found[name] for found in everyone] for name in mine}))

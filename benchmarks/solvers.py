@@ -1,0 +1,66 @@
+"""The K product against dgemm, and the two preconditioners against each other."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import numpy as np
+
+import vkshpc
+from cases import trap, write_trace
+from measure import best_time, invert, result_of, table
+from vkshpc.inversion.solvers import choose_solver, solve, solver_kind
+from vkshpc.lattice.force_balance import ForceBalance
+from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.orbitals import from_complex
+from vkshpc.parallel.team import Team
+
+
+def packets(team: Team, points: int, count: int) -> ForceBalance:
+    """K for moving Gaussians around the centre of a cube."""
+    lattice = Lattice(team, Grid((np.linspace(-6, 6, points),) * 3))
+    x, y, z = lattice.coordinates()
+    angles = 2 * np.pi * np.arange(count) / count
+    orbitals = np.array(
+        [np.exp(0.3j * (x - y) - ((x - np.cos(a)) ** 2 + (y - np.sin(a)) ** 2 + z**2) / 2) for a in angles]
+    )
+    return ForceBalance(lattice, from_complex(orbitals) * np.sqrt(lattice.grid.cell), np.ones(count))
+
+
+def kernel(options: Namespace) -> None:
+    with Team() as team:
+        operator, matrix, rates = packets(team, 64, 8), np.random.default_rng(0).random((1500, 1500)), []
+        for _ in range(4):
+            product = best_time(lambda: operator(operator.density), 4)
+            rates.append([4 * 8 * 3 * 64**4 / product / 1e9, 2 * 1500**3 / best_time(lambda: matrix @ matrix, 2) / 1e9])
+    ours, peak = np.max(rates, axis=0)
+    table(["K at 64^3 with 8 orbitals, GFlop/s", "dgemm, GFlop/s", "ratio"], [[ours, peak, ours / peak]])
+
+
+def iterations(options: Namespace) -> None:
+    rows = []
+    for points in (32, 64, 96):
+        with Team() as team:
+            operator, counts = packets(team, points, 1), []
+            x, y, z = operator.lattice.coordinates()
+            right, floor = (
+                operator(x**2 + np.sin(x * y) + z),
+                np.full_like(operator.density, 1e-16 * operator.density.max()),
+            )
+            for kind in ("jacobi", "multigrid"):
+                solve(solver := choose_solver(operator.lattice, 1, kind), operator, floor, right, 1e-8)
+                counts.append(solver.iterations)
+        rows.append([f"{points}^3", *counts, counts[1] / (rows[0][2] if rows else counts[1])])
+    table(["cold solve to 1e-8", "Jacobi", "multigrid", "multigrid, over 32^3"], rows)
+
+
+def rule(options: Namespace) -> None:
+    rows = []
+    for points, orbitals, steps in ((25, 1, 20), (25, 4, 20), (32, 1, 12), (32, 4, 8), (48, 1, 4)):
+        trace = write_trace(trap(points, orbitals, steps), options.folder / f"trap{points}x{orbitals}.h5")
+        jacobi, multigrid = (invert(trace, "--solver", kind) for kind in ("jacobi", "multigrid"))
+        with Team() as team:
+            chosen = solver_kind(Lattice(team, Grid(vkshpc.Result(result_of(trace)).axes)), orbitals, "auto")
+        rows.append([points, orbitals, orbitals * (points + 2) ** 2, jacobi / multigrid, chosen])
+    table(["points", "orbitals", "N L^2", "Jacobi time / multigrid time", "default"], rows)

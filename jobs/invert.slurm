@@ -1,0 +1,32 @@
+#!/bin/bash
+# An inversion that checkpoints before the wall limit, and requeues itself until it is done.
+#
+#   sbatch --ntasks=64 --time=04:00:00 jobs/invert.slurm TRACE.h5 RESULT.h5 [invert's options]
+#
+# Activate vkshpc's environment first; sbatch passes it on. Where srun cannot start your MPI, set
+# VKSHPC_LAUNCHER=mpiexec. The signal must come early enough for one step and one checkpoint.
+#SBATCH --job-name=vkshpc
+#SBATCH --cpus-per-task=1
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -u
+trace=${1:?usage: invert.slurm TRACE.h5 RESULT.h5 [options]} result=${2:?name the result}
+read -ra launcher <<<"${VKSHPC_LAUNCHER:-srun}"
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+"${launcher[@]}" vkshpc invert "$trace" -o "$result" --resume "${@:3}" &
+run=$!
+# srun and mpiexec both pass SIGUSR1 on to the ranks. The signal also ends `wait`, so wait again.
+trap 'signalled=1; kill -USR1 "$run"' USR1
+signalled=1
+while [ -n "$signalled" ]; do
+    signalled=
+    wait "$run"
+    status=$?
+done
+
+if [ "$status" = 75 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"
