@@ -12,7 +12,7 @@ import dense
 import vkshpc
 
 ROOT = Path(__file__).parents[1]
-TIME_OUT = 240
+TIME_OUT = 150
 ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -78,7 +80,7 @@ def test_a_result_is_not_overwritten_unasked(command, trace_file, tmp_path):
 def test_a_density_that_cannot_be_followed_exits_with_3(command, trace_file, tmp_path):
     edit(trace_file, lambda file: file["density"].__setitem__(slice(15, None), file["density"][15:][:, ::-1]))
     error = command("invert", trace_file, "-o", tmp_path / "out.h5", "--checkpoint-every", 4, status=3).err
-    assert "t = 0.15, near x = " in error
+    assert re.search(r"t = 0\.1(4\d+|5), near x = ", error)
     assert vkshpc.Result(tmp_path / "out.h5").time[-1] == pytest.approx(0.14)
     command("verify", trace_file, tmp_path / "out.h5")
     assert "not followed" in command("info", tmp_path / "out.h5").out

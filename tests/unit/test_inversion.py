@@ -40,7 +40,6 @@ def test_the_stepper_is_of_fourth_order_or_better(monkeypatch):
     model["potential"] = {"external": "x^2 / 2 + 0.5 * x * sin(4 * t)"}
     source = vkshpc.simulate(model)
     errors = [dense.replay_error(source, vkshpc.invert(blind(source, slice(None, None, every)))) for every in (4, 2, 1)]
-    print(errors)
     assert np.log2(errors[0] / errors[2]) / 2 > 3.8
 
 

@@ -97,6 +97,7 @@ class Journal(ExitStack):
             self.close()
             raise
         self.callback(self._tidy)
+        self.push(self._team.abort_if_unshared)
 
     def _claim(
         self, kind: str, identity: dict[str, str], resume: bool, overwrite: bool

@@ -37,6 +37,7 @@ class Reader(ExitStack):
             self.close()
             with self.reading("the file"):
                 self.data = self.enter_context(h5py.File(origin, "r", driver="mpio", comm=team.comm))
+            self.push(team.abort_if_unshared)
 
     def reading(self, what: str) -> AbstractContextManager[None]:
         return self.team.together(lambda error: InputError(f"{self.name}: {what} cannot be read ({reason(error)})"))

@@ -13,7 +13,7 @@ from ..parallel.backend import Array, PETSc, logged
 from ..parallel.layout import Field
 from ..parallel.shell import Shell, default_options, petsc_errors, user_options
 from .multigrid import multigrid_options, weighted_laplacian
-from .systems import system_for
+from .systems import CutSystem, system_for
 
 # The multigrid hierarchy is kept until log n has moved this far, on average over the active sites.
 STALE = 0.3
@@ -39,7 +39,7 @@ class KrylovSolver:
         self._fixed_tolerance, self._needs_entries = "ksp_rtol" in chosen, pc_type not in ("jacobi", "none")
         self._assembled_for: Array | None = None
         self._vectors = {count: (own(Field(layout, (count,))), own(Field(layout, (count,)))) for count in (1, 2)}
-        self.matrix = own(Shell(layout, self._product, lambda: self._system.jacobi_diagonal(), stack=1).matrix())
+        self.matrix = own(Shell(layout, self._single_product, lambda: self._system.jacobi_diagonal(), stack=1).matrix())
         self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
         self._ksps = {
             1: self._new_ksp(self.matrix),
@@ -60,8 +60,15 @@ class KrylovSolver:
         with default_options(self._defaults):
             ksp.setFromOptions()
             if entries is not None:
+                # Multigrid must smooth with its own definite matrix, not with K.
+                (pc := ksp.getPC()).setUseAmat(False)
+                pc.destroy()
                 ksp.setUp()
         return ksp
+
+    def _single_product(self, unknowns: Array) -> Array:
+        """-K on one field, also while the damped system is in use, since a preconditioner may apply it."""
+        return CutSystem.product(self._system, unknowns)
 
     def _product(self, unknowns: Array) -> Array:
         return self._system.product(unknowns)

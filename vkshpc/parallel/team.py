@@ -56,11 +56,15 @@ class Team:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if self.size > 1 and error is not None and not isinstance(error, VkshpcError):
+        self.abort_if_unshared(kind, error, trace)
+        self.cleanup.close()
+
+    def abort_if_unshared(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """An exit callback. It must run before any collective clean-up, such as closing a file."""
+        if self.size > 1 and isinstance(error, Exception | KeyboardInterrupt) and not isinstance(error, VkshpcError):
             traceback.print_exception(error)
             sys.stderr.flush()
             self.comm.Abort(1)
-        self.cleanup.close()
 
     def _blas_threads(self) -> int:
         """One thread, or as many as the user asks for and this rank has cores for."""
