@@ -23,7 +23,9 @@ def start(line, tmp_path):
 
     def start(script, *words, **variables):
         env = ENVIRONMENT | {"PATH": path} | variables
-        return subprocess.Popen(["bash", ROOT / "jobs" / script, *words], cwd=tmp_path, env=env, stdin=subprocess.DEVNULL)
+        return subprocess.Popen(
+            ["bash", ROOT / "jobs" / script, *words], cwd=tmp_path, env=env, stdin=subprocess.DEVNULL
+        )
 
     return start
 
@@ -32,7 +34,11 @@ def test_slurm_script_checkpoints_and_requeues(start, tmp_path):
     words = ("invert.slurm", "my trace.h5", "$out.h5", "--checkpoint-every", "1")
     job = start(*words, VKSHPC_LAUNCHER="mpiexec -n 2", SLURM_JOB_ID="7")
     deadline = time.monotonic() + TIME_OUT
-    while not (tmp_path / "$out.h5.checkpoint" / "state.h5").exists() and job.poll() is None and time.monotonic() < deadline:
+    while (
+        not (tmp_path / "$out.h5.checkpoint" / "state.h5").exists()
+        and job.poll() is None
+        and time.monotonic() < deadline
+    ):
         time.sleep(0.01)
     job.send_signal(signal.SIGUSR1)
     assert job.wait(TIME_OUT) == 75 and (tmp_path / "calls").read_text() == "scontrol requeue 7\n"
@@ -41,7 +47,12 @@ def test_slurm_script_checkpoints_and_requeues(start, tmp_path):
 
 
 def test_pbs_script_submits_itself_again(start, tmp_path):
-    variables = {"PBS_O_WORKDIR": str(tmp_path), "TRACE": "my trace.h5", "RESULT": "out.h5", "VKSHPC_LAUNCHER": "mpiexec -n 2"}
+    variables = {
+        "PBS_O_WORKDIR": str(tmp_path),
+        "TRACE": "my trace.h5",
+        "RESULT": "out.h5",
+        "VKSHPC_LAUNCHER": "mpiexec -n 2",
+    }
     assert start("invert.pbs", MINUTES="1e-6", **variables).wait(TIME_OUT) == 0
     assert (tmp_path / "calls").read_text().startswith("qsub ") and not (tmp_path / "out.h5").exists()
     assert start("invert.pbs", **variables).wait(TIME_OUT) == 0

@@ -21,12 +21,22 @@ def test_the_page_runs(tmp_path, page):
             continue
         # CI runs the make targets itself, and this test runs in their environment already.
         script = "\n".join(line for line in code.splitlines() if not line.startswith(("make ", "source ")))
-        done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=TIME_OUT)
+        done = subprocess.run(
+            ["bash", "-ec", script],
+            cwd=tmp_path,
+            env=env,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=TIME_OUT,
+        )
         assert done.returncode == 0, script + done.stderr
     assert (tmp_path / "v_xc.png").stat().st_size > 10_000
 
 
 def test_links_in_the_manual_lead_somewhere():
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    links = [page.parent / target for page in pages for target in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())]
+    links = [
+        page.parent / target for page in pages for target in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())
+    ]
     assert links and not [link for link in links if not link.exists()]

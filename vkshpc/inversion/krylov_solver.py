@@ -12,8 +12,8 @@ from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, PETSc, logged
 from ..parallel.layout import Field
 from ..parallel.shell import Shell, default_options, petsc_errors, user_options
-from .multigrid import multigrid_options, weighted_laplacian
-from .systems import CutSystem, system_for
+from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
+from .systems import system_for
 
 # The multigrid hierarchy is kept until log n has moved this far, on average over the active sites.
 STALE = 0.3
@@ -22,7 +22,7 @@ STALL = 0.6
 
 
 class KrylovSolver:
-    """One KSP solves the cut system. Another solves the damped one, and borrows the first's preconditioner."""
+    """One KSP solves the cut system. Another solves the damped one, always with Jacobi: multigrid does worse there."""
 
     lowest_floor = 1e-16
     strictness = 1.0
@@ -31,24 +31,24 @@ class KrylovSolver:
     def __init__(self, lattice: Lattice, multigrid: bool) -> None:
         self._lattice, own, layout = lattice, lattice.team.own, lattice.layout
         self.iterations = 0
-        chosen, (multigrid_type, defaults) = user_options(), multigrid_options()
-        pc_type = chosen.get("pc_type") or (multigrid_type if multigrid else "jacobi")
-        self._defaults = (defaults if pc_type == multigrid_type else {}) | {"pc_type": pc_type}
+        chosen = user_options()
+        pc_type = chosen.get("pc_type") or (multigrid_type() if multigrid else "jacobi")
+        self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True
         self._fixed_tolerance, self._needs_entries = "ksp_rtol" in chosen, pc_type not in ("jacobi", "none")
         self._assembled_for: Array | None = None
         self._vectors = {count: (own(Field(layout, (count,))), own(Field(layout, (count,)))) for count in (1, 2)}
-        self.matrix = own(Shell(layout, self._single_product, lambda: self._system.jacobi_diagonal(), stack=1).matrix())
+        self.matrix = own(Shell(layout, self._product, lambda: self._system.jacobi_diagonal, stack=1).matrix())
         self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
         self._ksps = {
             1: self._new_ksp(self.matrix),
             2: self._new_ksp(own(Shell(layout, self._product, stack=2).matrix())),
         }
         lattice.team.cleanup.callback(lambda: [ksp.destroy() for ksp in self._ksps.values()])
-        borrowed = own(self._ksps[2].getPC())
-        borrowed.setType("python")
-        borrowed.setPythonContext(Shell(layout, self._precondition_each, stack=2))
+        jacobi = own(self._ksps[2].getPC())
+        jacobi.setType("python")
+        jacobi.setPythonContext(Shell(layout, lambda fields: fields / self._system.jacobi_diagonal, stack=2))
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
         self.name = f"{self._ksps[1].getType()}{qlp}+{pc_type}"
 
@@ -66,27 +66,15 @@ class KrylovSolver:
                 ksp.setUp()
         return ksp
 
-    def _single_product(self, unknowns: Array) -> Array:
-        """-K on one field, also while the damped system is in use, since a preconditioner may apply it."""
-        return CutSystem.product(self._system, unknowns)
-
     def _product(self, unknowns: Array) -> Array:
         return self._system.product(unknowns)
-
-    def _precondition_each(self, fields: Array) -> Array:
-        (given, result), pc, results = self._vectors[1], self._ksps[1].getPC(), np.empty_like(fields)
-        for k, field in enumerate(fields):
-            pc.apply(given.assign(field), result.vec)
-            results[k] = result.values[0]
-        pc.destroy()
-        return results
 
     def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
         self._problem, self._last_size = (operator, floor, course), np.inf
         self._system = system_for(*self._problem, damp=False)
         self.matrix.assemble()  # Tells the preconditioner that the shell has changed.
-        if self._needs_entries:
-            self._refresh_entries(self._system.level, 1.0 * (operator.density > floor))
+        if self._needs_entries and self._system.fields == 1:
+            self._refresh_entries(self._system.level, self._system.active)
 
     def _refresh_entries(self, density: Array, active: Array) -> None:
         layout = self._lattice.layout
@@ -108,7 +96,6 @@ class KrylovSolver:
             return np.zeros_like(residual), size
         if system.fields == 1 and size > STALL * self._last_size:
             self._system = system_for(*self._problem, damp=True)
-            self.matrix.assemble()
             return self.correct(residual, offset, tolerance, reduction)
         self._last_size = size
         ksp, (given, solution) = self._ksps[system.fields], self._vectors[system.fields]

@@ -10,13 +10,16 @@ from scipy.sparse import csr_matrix
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, PETSc, logged
 
+BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 3, "strong_threshold": 0.25}
+DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
+    "hypre": {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()},
+    # GAMG's own Chebyshev smoother rests on an eigenvalue estimate, and can turn indefinite here.
+    "gamg": {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"},
+}
 
-def multigrid_options() -> tuple[str, dict[str, Any]]:
-    """The preconditioner type, hypre where PETSc has it, and its default options."""
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        options = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 3, "strong_threshold": 0.25}
-        return "hypre", {f"pc_hypre_boomeramg_{name}": value for name, value in options.items()}
-    return "gamg", {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+
+def multigrid_type() -> str:
+    return "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
 
 
 def neighbour_matrix(lattice: Lattice, axis: int, offset: int) -> Array:
@@ -45,6 +48,8 @@ def weighted_laplacian(lattice: Lattice, density: Array, active: Array) -> Any:
             columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))
     starts = np.arange(layout.local_size + 1) * len(values)
     rows = csr_matrix((np.stack(values, -1).ravel(), np.stack(columns, -1).ravel(), starts), layout.sizes())
+    # Coarse solvers take tiny pivots for zeros, and MINRES ignores the preconditioner's scale.
+    rows.data /= -layout.peak(-diagonal)
     rows.eliminate_zeros()
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

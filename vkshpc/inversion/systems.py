@@ -5,6 +5,8 @@ Each takes out the density-weighted mean of the potential, so that a constant is
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..lattice.force_balance import ForceBalance
@@ -29,6 +31,7 @@ class CutSystem:
         """The transpose of `gauged`: the part of an acceleration that keeps the particle number."""
         return np.asarray(self.active * acceleration - self._share * self._layout.dot(self.active, acceleration))
 
+    @cached_property
     def jacobi_diagonal(self) -> Array:
         """|K_mm|, kept away from the zeros that it has where K turns indefinite."""
         return np.asarray(np.maximum(abs(self.operator.diagonal), self.operator.lattice.kinetic_diagonal * self.level))
