@@ -197,6 +197,8 @@ def test_tables(imported, tmp_path, name):
     "write, message",
     [
         (lambda path: np.savetxt(path, LINES), "give --spacing"),
+        (lambda path: path.write_text("1,n/a,3,4\n" + "1,2,3,4\n" * 3), "line 1: 'n/a'"),
+        (lambda path: path.write_text("t,x,n\n0,1,\n0,2,\n"), "rows fill 2"),
         (lambda path: np.savetxt(path, LINES.T[:, [0, 1, 2, 3] * 2]), "--transpose"),
         (lambda path: long_table().iloc[:-3].to_csv(path), "grid has changed"),
         (lambda path: path.write_text(long_table().to_csv()[:-28]), "line 69"),

@@ -63,6 +63,7 @@ def read_cells(path: Path) -> tuple[list[str] | None, Array]:
         raise InputError(f"{path}: holds no numbers")
     separator = _separator(max(body[len(body) // 2 :][:50], key=len))
     headers: list[list[str]] = []
+    damaged: dict[int, str] = {}  # rows before the data that are mostly numbers, by their length
     rows: list[list[float | None]] = []
     for k, line in filled:
         comment = line.lstrip().startswith(COMMENTS)
@@ -70,6 +71,8 @@ def read_cells(path: Path) -> tuple[list[str] | None, Array]:
         values = [cell_value(cell) for cell in cells]
         if comment or (not rows and (None in values or not values)):
             headers += [] if rows else [cells]
+            if not comment and None in values[1:] and 2 * values.count(None) <= len(values):
+                damaged[len(cells)] = f"line {k}: '{cells[values.index(None, 1)][:40]}' is not a number"
         elif None in values:
             if cells not in headers:
                 bad = cells[values.index(None)]
@@ -85,6 +88,10 @@ def read_cells(path: Path) -> tuple[list[str] | None, Array]:
             rows.append(values)
     if not rows:
         raise InputError(f"{path}, line {filled[-1][0]}: no row holds numbers alone: '{filled[-1][1][:60]}'")
+    if found := damaged.get(len(rows[0])):
+        raise InputError(f"{path}, {found}")
+    if headers and len(headers[-1]) > len(rows[0]) > 1 and column_name(headers[-1][0]) in ("t", "time", "x"):
+        raise InputError(f"{path}: its header names {len(headers[-1])} columns, but its rows fill {len(rows[0])}")
     # R and pandas may leave out the name of the index column.
     fitting = [[""] * (len(rows[0]) - len(cells)) + cells for cells in headers if len(rows[0]) - len(cells) in (0, 1)]
     named = [cells for cells in fitting if {"t", "time", "x"} & {column_name(cell) for cell in cells}]

@@ -14,8 +14,8 @@ from ..parallel.shell import user_options
 from .dense_solver import DenseSolver
 from .krylov_solver import KrylovSolver
 
-# Multigrid is the faster from this value of orbitals * (longest axis)^2 on: see docs/benchmarks.md.
-MULTIGRID_FROM = 8000
+# In 3D, multigrid is the faster from this value of orbitals * (longest axis)^2 on: see docs/benchmarks.md.
+MULTIGRID_FROM = 2500
 
 
 class Solver(Protocol):
@@ -47,7 +47,11 @@ def solver_kind(lattice: Lattice, orbitals: int, choice: str) -> str:
         return choice
     if lattice.dimension == 1:
         return "jacobi" if any(name.startswith(("ksp_", "pc_")) for name in user_options()) else "dense"
-    return "multigrid" if orbitals * max(lattice.grid.shape) ** 2 >= MULTIGRID_FROM else "jacobi"
+    return (
+        "multigrid"
+        if lattice.dimension == 3 and orbitals * max(lattice.grid.shape) ** 2 >= MULTIGRID_FROM
+        else "jacobi"
+    )
 
 
 def choose_solver(lattice: Lattice, orbitals: int, choice: str) -> Solver:
