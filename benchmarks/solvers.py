@@ -48,11 +48,11 @@ def iterations(options: Namespace) -> None:
                 operator(x**2 + np.sin(x * y) + z),
                 np.full_like(operator.density, 1e-16 * operator.density.max()),
             )
-            for kind in ("jacobi", "multigrid"):
-                solve(solver := choose_solver(operator.lattice, 1, kind), operator, floor, right, 1e-8)
+            for kind in ("jacobi", "multigrid")[points > 64 :]:
+                solve(solver := choose_solver(operator.lattice, 1, kind), operator, floor, right, 1e-7)
                 counts.append(solver.iterations)
-        rows.append([f"{points}^3", *counts, counts[1] / (rows[0][2] if rows else counts[1])])
-    table(["cold solve to 1e-8", "Jacobi", "multigrid", "multigrid, over 32^3"], rows)
+        rows.append([f"{points}^3", *["not run", *counts][-2:], counts[-1] / (rows[0][2] if rows else counts[-1])])
+    table(["cold solve to 1e-7", "Jacobi", "multigrid", "multigrid, over 32^3"], rows)
 
 
 def rule(options: Namespace) -> None:

@@ -19,8 +19,14 @@ def invert(plane, tmp_path):
 def test_the_default_solver_and_the_log_events(invert):
     report = invert("-ksp_view", "-log_view").stdout
     assert "type: minres" in report and "type: jacobi" in report and "type: python" in report
-    assert ("qlp: TRUE" in report) == (PETSc.Sys.getVersion() >= (3, 19, 0))
     assert all(event in report for event in ("VksKProduct", "VksPropagate", "VksSolve", "VksWrite"))
+
+
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 19, 0), reason="MINRES has QLP from PETSc 3.19")
+def test_minres_runs_as_qlp(invert):
+    """PETSc's monitor marks the iteration that changes over to QLP with a P."""
+    watch = ("-ksp_minres_monitor", "-ksp_minres_trancond", 1, "--overwrite")
+    assert "\nP " in invert(*watch).stdout and "\nP " not in invert(*watch, "-ksp_minres_qlp", "false").stdout
 
 
 @pytest.mark.parametrize("options", [("-ksp_type", "gmres"), ("-pc_type", "gamg")])

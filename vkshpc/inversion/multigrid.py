@@ -48,8 +48,6 @@ def weighted_laplacian(lattice: Lattice, density: Array, active: Array) -> Any:
             columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))
     starts = np.arange(layout.local_size + 1) * len(values)
     rows = csr_matrix((np.stack(values, -1).ravel(), np.stack(columns, -1).ravel(), starts), layout.sizes())
-    # Coarse solvers take tiny pivots for zeros, and MINRES ignores the preconditioner's scale.
-    rows.data /= -layout.peak(-diagonal)
     rows.eliminate_zeros()
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

@@ -107,7 +107,8 @@ class Layout:
         local = np.array([np.atleast_1d(k) - part.start for k, part in zip(indices, self.block, strict=True)])
         mine = ((local >= 0) & (local < np.array(self.local_shape)[:, None])).all(0)
         values = np.zeros(fields.shape[: fields.ndim - len(self.shape)] + mine.shape)
-        values[..., mine] = fields[(..., *local[:, mine])]
+        where: Any = (..., *local[:, mine])
+        values[..., mine] = fields[where]
         return np.asarray(self.team.sum(values))
 
     def gather(self, fields: Array) -> Array:

@@ -26,7 +26,8 @@ class Pencil:
 
     def __init__(self, team: Team, comm: Any, bounds: Array, after: int) -> None:
         self._team, self._comm, self._after = team, comm, after
-        self._bounds, self._shares = bounds.tolist(), even_split(after, comm.size).tolist()
+        self._bounds = [int(bound) for bound in bounds]
+        self._shares = [int(bound) for bound in even_split(after, comm.size)]
         self.length: int = self._bounds[-1]
         self._part: int = self._bounds[comm.rank + 1] - self._bounds[comm.rank]
         self.share: int = self._shares[comm.rank + 1] - self._shares[comm.rank]
