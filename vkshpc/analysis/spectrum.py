@@ -109,7 +109,8 @@ def _partial(operator: ScaledOperator, count: int) -> Eigenvalues:
     rest until it finds nothing nearer to zero.
     """
     layout, product = operator.layout, operator.parking(-1.0)
-    values, modes = np.empty(0), np.empty((0, *layout.local_shape))
+    values: Array = np.empty(0)
+    modes: Array = np.empty((0, *layout.local_shape))
     while (values > NULL).sum() < MOST_WRONG_SIGN:
         enough = (values <= NULL).sum() >= count
         more, more_modes = _from_the_top(operator, product, 1 if enough else count + 2, modes, len(values))
@@ -176,6 +177,7 @@ def eigenvalues_of(operator: ForceBalance, count: int, cut: float) -> tuple[Eige
     if prod(layout.shape) <= COMPLETE_SIZE or scaled.size < 4 * count + 2 * MOST_WRONG_SIGN + 40:
         return _complete(scaled, count), _complete(raw, count), scaled
     found = _partial(scaled, count)
+    nearest: Array
     # Scaling keeps the signs (Sylvester), so without wrong-sign modes the top is the one nearest zero.
     if found.positive or found.null:
         nearest, highest = np.empty(0), _extreme(raw, SLEPc.EPS.Which.LARGEST_REAL) if found.positive else np.nan

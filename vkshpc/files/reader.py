@@ -66,7 +66,8 @@ class FrameReader:
     def __init__(self, reader: Reader, name: str, layout: Layout, dtype: Any = float) -> None:
         self._reader, self._name, self._layout, self._dtype = reader, name, layout, dtype
         self._count = reader.data[name].shape[0]
-        self._first, self._run = 0, np.empty(0)
+        self._first = 0
+        self._run: Array = np.empty(0)
 
     def __getitem__(self, index: int) -> Array:
         if not 0 <= index - self._first < len(self._run):

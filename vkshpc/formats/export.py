@@ -89,8 +89,8 @@ def write_cube(result: Result, name: str, step: int, output: Path) -> None:
 def write_csv(result: Result, fields: Sequence[str], steps: Array, output: Path) -> None:
     """One row for each time and point."""
     points, time = [axis.ravel() for axis in np.meshgrid(*result.axes, indexing="ij")], result.time
-    with open(output, "w", encoding="ascii") as file:
-        file.write(",".join(["t", *AXIS_NAMES[: len(points)], *fields]) + "\n")
+    with open(output, "wb") as file:
+        file.write(",".join(["t", *AXIS_NAMES[: len(points)], *fields]).encode() + b"\n")
         for step in steps:
             columns = [
                 np.full(len(points[0]), time[step]),

@@ -121,7 +121,7 @@ def read_xsf(path: Path) -> Iterator[Snapshot]:
                 continue
             dimension, count = int(start[1]), count + 1
             where = f"{path}, grid {count}" if count > 1 else str(path)
-            header = np.empty(0)
+            header: Array = np.empty(0)
             for row in lines:
                 if len(header := np.append(header, numbers(row, where))) >= 4 * dimension + 3:
                     break

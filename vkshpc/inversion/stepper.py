@@ -168,4 +168,4 @@ class Stepper(ABC):
         self.orbitals.assign(fields["orbitals"])
         self.potentials.assign(fields["potentials"])
         self.regulariser.local = fields["floor"]
-        self.times, self.wanted_step = numbers["times"].tolist(), float(numbers["wanted_step"])
+        self.times, self.wanted_step = [float(time) for time in numbers["times"]], float(numbers["wanted_step"])

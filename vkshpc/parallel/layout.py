@@ -115,7 +115,7 @@ class Layout:
         """Whole fields on every rank: for 1D, and for results that a caller wants as arrays."""
         if self.team.size == 1:
             return fields
-        whole = np.empty(fields.shape[: fields.ndim - len(self.shape)] + self.shape, fields.dtype)
+        whole: Any = np.empty(fields.shape[: fields.ndim - len(self.shape)] + self.shape, fields.dtype)
         for rank, block in enumerate(self.team.collect(fields)):
             whole[(..., *self.block_of(rank))] = block
         return whole
@@ -141,7 +141,7 @@ class Field:
     """Stacked fields in one distributed PETSc vector, `vec`, whose local part is the array `values`."""
 
     def __init__(self, layout: Layout, stack: tuple[int, ...] = ()) -> None:
-        self.values = np.zeros(stack + layout.local_shape)
+        self.values: Array = np.zeros(stack + layout.local_shape)
         self.vec = PETSc.Vec().createWithArray(self.values, layout.sizes(prod(stack)), comm=layout.team.comm)
 
     def assign(self, values: Array | float) -> Any:

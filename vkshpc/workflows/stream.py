@@ -56,7 +56,9 @@ class _Fed:
     """The frames that the inversion still needs."""
 
     def __init__(self, lattice: Lattice, occupations: Array, v_ext: Any) -> None:
-        self.time, self.orders, self.occupations = np.empty(0), tuple[int, ...](), occupations
+        self.time: Array = np.empty(0)
+        self.orders: tuple[int, ...] = ()
+        self.occupations = occupations
         self.held: dict[int, Array] = {}
         self._lattice, self._external = lattice, space_time(0 if v_ext is None else v_ext, "v_ext", lattice.dimension)
         self.moving_external = self._external.moves
