@@ -19,6 +19,8 @@ from .systems import system_for
 STALE = 0.3
 # A correction that leaves more than this share of the residual shows that K is rough after all.
 STALL = 0.6
+# The least density, over its peak, at which a rough K is damped. Leaving multigrid for that costs far more.
+MATTERS, MATTERS_WITH_MULTIGRID = 1e-14, 1e-11
 
 
 class KrylovSolver:
@@ -71,7 +73,7 @@ class KrylovSolver:
 
     def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
         self._problem, self._last_size = (operator, floor, course), np.inf
-        self._system = system_for(*self._problem, damp=False)
+        self._system = system_for(*self._problem, matters=MATTERS_WITH_MULTIGRID if self._needs_entries else MATTERS)
         self.matrix.assemble()  # Tells the preconditioner that the shell has changed.
         if self._needs_entries and self._system.fields == 1:
             self._refresh_entries(self._system.level, self._system.active)
@@ -95,7 +97,7 @@ class KrylovSolver:
         if not tolerance < size < np.inf:
             return np.zeros_like(residual), size
         if system.fields == 1 and size > STALL * self._last_size:
-            self._system = system_for(*self._problem, damp=True)
+            self._system = system_for(*self._problem, matters=None)
             return self.correct(residual, offset, tolerance, reduction)
         self._last_size = size
         ksp, (given, solution) = self._ksps[system.fields], self._vectors[system.fields]

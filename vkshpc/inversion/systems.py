@@ -80,16 +80,14 @@ class DampedSystem(CutSystem):
         return x
 
 
-# K counts as rough if it is so at a site denser than this fraction of the peak.
-MATTERS = 1e-14
 # The damping of a site, for each change of its K_mm in a step.
 DETOUR = 1.5
 
 
 def system_for(
-    operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None, damp: bool
+    operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None, matters: float | None
 ) -> CutSystem:
-    """The cut system, unless K is rough.
+    """The cut system, unless K is rough where the density exceeds `matters` of its peak, or that is None.
 
     It is rough at a site that has a wave near the lattice's limit, a K_mm that changes markedly
     within a step, or a raised floor: all signs of a node, or of an orbital's ringing on a coarse grid.
@@ -104,6 +102,8 @@ def system_for(
             1 / (1 + density / (1e-4 * peak)), np.minimum(10 * extra / (unit * (density + floor)), 1) ** 2
         )
     rough = (operator.diagonal > -0.5 * unit * density) | (extra > 0.1 * unit * density) | (floor > 0.01 * density)
-    if damp or layout.team.max(int((rough & (density > max(MATTERS * peak, -100 * layout.peak(-floor)))).any())):
+    if matters is None or layout.team.max(
+        int((rough & (density > max(matters * peak, -100 * layout.peak(-floor)))).any())
+    ):
         return DampedSystem(operator, floor, extra, lead)
     return CutSystem(operator, floor, 1.0 * (density > floor))
