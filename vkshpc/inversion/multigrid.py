@@ -10,7 +10,7 @@ from scipy.sparse import csr_matrix
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, PETSc, logged
 
-BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 3, "strong_threshold": 0.25}
+BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6, "strong_threshold": 0.25}
 DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
     "hypre": {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()},
     # GAMG's own Chebyshev smoother rests on an eigenvalue estimate, and can turn indefinite here.
