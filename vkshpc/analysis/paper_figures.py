@@ -42,7 +42,7 @@ def wavepacket_figure(result: Result, exact_density: Any, exact: Array) -> Any:
         right.semilogy(x, abs(density - exact_density[frame[step]]), "C0", label="density (bohr$^{-1}$)")
         right.set(ylabel="error", ylim=(1e-20, 1e2), title=f"$t = {name}$")
     for top, bottom in zip(panels[0], panels[-1], strict=True):
-        top.legend(frameon=False, fontsize="small", loc="upper left")
+        top.legend(frameon=False, fontsize="small", loc="lower left")
         bottom.set_xlabel(axis_label(0))
     return figure
 
