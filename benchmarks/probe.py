@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from vkshpc.files.trace import OpenTrace
-from vkshpc.inversion.feedback_scheme import FeedbackScheme
 from vkshpc.inversion.settings import Settings
-from vkshpc.inversion.stepper import Step
+from vkshpc.inversion.stepping.feedback import FeedbackScheme
+from vkshpc.inversion.stepping.stepper import Step
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
 from vkshpc.workflows.control import Destination

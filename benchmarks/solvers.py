@@ -9,7 +9,7 @@ import numpy as np
 import vkshpc
 from cases import trap, write_trace
 from measure import best_time, invert, result_of, table
-from vkshpc.inversion.solvers import choose_solver, solve, solver_kind
+from vkshpc.inversion.solvers.choice import choose_solver, solve, solver_kind
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 import dense
 import vkshpc
 from support import blind, error_against, shaken, six_digits
-from vkshpc.inversion.quality import rounding_of
-from vkshpc.inversion.stencil import Stencil, hermite_stencil
+from vkshpc.inversion.target.quality import rounding_of
+from vkshpc.inversion.target.stencil import Stencil, hermite_stencil
 
 
 @given(st.integers(0, 999), st.floats(0, 1))

@@ -4,8 +4,8 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, error_against
-from vkshpc.inversion.phases import Phases
-from vkshpc.inversion.solvers import choose_solver
+from vkshpc.inversion.initial.phases import Phases
+from vkshpc.inversion.solvers.choice import choose_solver
 from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
 from vkshpc.lattice.orbitals import from_complex, to_complex

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 import dense
-from vkshpc.inversion.krylov_solver import KrylovSolver
-from vkshpc.inversion.solvers import choose_solver, solve
+from vkshpc.inversion.solvers.choice import choose_solver, solve
+from vkshpc.inversion.solvers.krylov import KrylovSolver
 from vkshpc.lattice.densities import current_of, motion_of
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import KINETIC_FORMS, Grid

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..inversion.stepper import Step, Stepper
-from ..inversion.target import Target
+from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.target.density import Target
 from ..lattice.densities import current_of
 from ..lattice.interaction import Hartree, Interaction
 from ..lattice.lattice import Lattice

@@ -15,7 +15,7 @@ from ..files.container import RESULT, Origin, channel_prefixes, check_format, da
 from ..files.reader import FrameReader, Reader
 from ..files.survey import check_finite
 from ..files.trace import check_times, read_orbitals
-from ..inversion.target import Window
+from ..inversion.target.density import Window
 from ..lattice.lanczos import commutator_free_step
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..files.container import attribute, read_grid
-from ..inversion.quality import Quality
+from ..inversion.target.quality import Quality
 from ..lattice.grid import place_name
 from ..parallel.backend import Array
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..inversion.quality import Quality, assess, rounding_of, sample_points
+from ..inversion.target.quality import Quality, assess, rounding_of, sample_points
 from ..lattice.eigenstates import mix_bits, scrambled
 from ..lattice.grid import place_name
 from ..lattice.lattice import Lattice

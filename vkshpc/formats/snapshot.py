@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from ..errors import InputError
-from ..inversion.quality import rounding_of
+from ..inversion.target.quality import rounding_of
 from ..parallel.backend import Array
 
 MOST_POINTS, LONGEST_AXIS = 2**28, 2**14

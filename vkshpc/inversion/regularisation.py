@@ -12,7 +12,7 @@ from scipy.linalg import toeplitz
 
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
-from .quality import Quality
+from .target.quality import Quality
 
 # A site is trusted, so that its potential may be extrapolated in time, this far above the floor,
 # and above this fraction of the peak.

@@ -20,7 +20,7 @@ from ..files.trace import check_occupations, check_times
 from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file
 from ..formats.snapshot import Snapshot, unrounded
 from ..formats.units import TIMES, VALUES, Geometry, Placement, choice
-from ..inversion.quality import rounding_of
+from ..inversion.target.quality import rounding_of
 from ..lattice.interaction import Interaction, check_dimension
 from ..parallel.backend import Array
 from ..reference.formula import space_time, whole_field

@@ -29,12 +29,12 @@ from ..files.reader import Reader
 from ..files.store import Store
 from ..files.survey import Survey, survey
 from ..files.trace import OpenTrace
-from ..inversion.feedback_scheme import FeedbackScheme
-from ..inversion.initial_state import InitialState
-from ..inversion.paper_scheme import PaperScheme
+from ..inversion.initial.state import InitialState
 from ..inversion.settings import Settings
-from ..inversion.stepper import Step, Stepper
-from ..inversion.target import Target
+from ..inversion.stepping.feedback import FeedbackScheme
+from ..inversion.stepping.paper import PaperScheme
+from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.target.density import Target
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
 from ..parallel.shell import user_options

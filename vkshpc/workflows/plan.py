@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..files.trace import OpenTrace
-from ..inversion.solvers import solver_kind
-from ..inversion.stepper import HISTORY, STABLE_PHASE
+from ..inversion.solvers.choice import solver_kind
+from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8

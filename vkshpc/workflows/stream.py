@@ -16,11 +16,11 @@ from ..errors import InputError
 from ..files.stored import as_interaction, grid_from, numeric
 from ..files.survey import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
 from ..files.trace import check_occupations, check_times
-from ..inversion.feedback_scheme import FeedbackScheme
-from ..inversion.quality import assess, rounding_of, sample_points
 from ..inversion.settings import Settings
-from ..inversion.stepper import Step, Stepper
-from ..inversion.target import Target
+from ..inversion.stepping.feedback import FeedbackScheme
+from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.target.density import Target
+from ..inversion.target.quality import assess, rounding_of, sample_points
 from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex

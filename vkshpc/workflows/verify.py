@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..files.container import Origin, attribute, number_attribute
 from ..files.survey import check_finite
 from ..files.trace import OpenTrace
-from ..inversion.target import normalised
+from ..inversion.target.density import normalised
 from ..lattice.densities import density_of
 from ..lattice.orbitals import orthonormality_error
 from ..parallel.backend import Array

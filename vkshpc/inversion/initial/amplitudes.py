@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import InputError
-from ..lattice.densities import density_of, real_product
-from ..lattice.orbitals import inverse_root, mixed, overlaps
-from ..parallel.backend import Array
-from ..parallel.layout import Layout
+from ...errors import InputError
+from ...lattice.densities import density_of, real_product
+from ...lattice.orbitals import inverse_root, mixed, overlaps
+from ...parallel.backend import Array
+from ...parallel.layout import Layout
 
 MOST_SWEEPS = 100
 ORTHONORMAL = 3e-14

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.densities import Motion
-from ..lattice.lattice import Lattice
-from ..parallel.backend import Array, logged
+from ...lattice.densities import Motion
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, logged
+from ..solvers.choice import Solver
 from .amplitudes import match_density
 from .phases import Phases
-from .solvers import Solver
 
 
 class InitialState(NamedTuple):

@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..lattice.densities import density_of, density_rate
-from ..lattice.force_balance import ForceBalance
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals import with_phase
-from ..parallel.backend import Array, PETSc, logged
-from ..parallel.layout import Field
-from ..parallel.shell import Shell, default_options, temporaries
-from .regularisation import Extension
-from .solvers import Solver, solve
+from ...lattice.densities import density_of, density_rate
+from ...lattice.force_balance import ForceBalance
+from ...lattice.lattice import Lattice
+from ...lattice.orbitals import with_phase
+from ...parallel.backend import Array, PETSc, logged
+from ...parallel.layout import Field
+from ...parallel.shell import Shell, default_options, temporaries
+from ..regularisation import Extension
+from ..solvers.choice import Solver, solve
 
 FLOORS = (1e-6, 1e-10, 1e-14, 0.0)
 

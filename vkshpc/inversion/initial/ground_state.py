@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.eigenstates import lowest_states
-from ..lattice.lattice import Lattice
-from ..lattice.polynomials import combine
-from ..parallel.backend import Array, logged
-from .anderson import Anderson
-from .multigrid import neighbour_matrix
-from .regularisation import Extension
+from ...lattice.eigenstates import lowest_states
+from ...lattice.lattice import Lattice
+from ...lattice.polynomials import combine
+from ...parallel.backend import Array, logged
+from ..anderson import Anderson
+from ..regularisation import Extension
+from ..solvers.multigrid import neighbour_matrix
 
 # The bulk is matched first. Each lower floor is kept only if it improves the density.
 FLOORS = (1e-5, 1e-7, 1e-9, 1e-12, 1e-15)

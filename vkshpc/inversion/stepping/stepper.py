@@ -9,20 +9,20 @@ from math import ceil
 
 import numpy as np
 
-from ..errors import NotFollowedError
-from ..lattice.densities import Motion, motion_of
-from ..lattice.force_balance import ForceBalance
-from ..lattice.grid import place_name
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals import orthonormality_error
-from ..parallel.backend import Array
-from ..parallel.layout import Field
-from .ground_state import ground_state
-from .initial_state import InitialState, consistent_state
-from .regularisation import BULK, Regulariser
-from .settings import Settings
-from .solvers import choose_solver, solve
-from .target import Target
+from ...errors import NotFollowedError
+from ...lattice.densities import Motion, motion_of
+from ...lattice.force_balance import ForceBalance
+from ...lattice.grid import place_name
+from ...lattice.lattice import Lattice
+from ...lattice.orbitals import orthonormality_error
+from ...parallel.backend import Array
+from ...parallel.layout import Field
+from ..initial.ground_state import ground_state
+from ..initial.state import InitialState, consistent_state
+from ..regularisation import BULK, Regulariser
+from ..settings import Settings
+from ..solvers.choice import choose_solver, solve
+from ..target.density import Target
 
 # Force balance at the steps' ends turns unstable when dt times the largest kinetic energy reaches pi.
 STABLE_PHASE = 2.6

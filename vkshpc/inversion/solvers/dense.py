@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetrs
 
-from ..lattice.force_balance import ForceBalance
-from ..lattice.lattice import Lattice
-from ..parallel.backend import Array, logged
+from ...lattice.force_balance import ForceBalance
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, logged
 
 # The imaginary shift in time, in steps, by which K's zero crossings are passed.
 DETOUR = 0.7

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..lattice.polynomials import fit_weights, hermite_weights
-from ..parallel.backend import Array
+from ...lattice.polynomials import fit_weights, hermite_weights
+from ...parallel.backend import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..lattice.lattice import Lattice
-from ..parallel.backend import Array, PETSc, logged
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, PETSc, logged
 
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6, "strong_threshold": 0.25}
 DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {

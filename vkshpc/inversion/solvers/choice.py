@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import InputError
-from ..lattice.force_balance import ForceBalance
-from ..lattice.lattice import Lattice
-from ..parallel.backend import Array
-from ..parallel.shell import user_options
-from .dense_solver import DenseSolver
-from .krylov_solver import KrylovSolver
+from ...errors import InputError
+from ...lattice.force_balance import ForceBalance
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+from ...parallel.shell import user_options
+from .dense import DenseSolver
+from .krylov import KrylovSolver
 
 # In 3D, multigrid is the faster from this value of orbitals * (longest axis)^2 on: see docs/benchmarks.md.
 MULTIGRID_FROM = 2500

@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..lattice.densities import Motion
-from ..lattice.polynomials import combine
-from ..parallel.backend import Array, logged
-from ..parallel.layout import Layout
+from ...lattice.densities import Motion
+from ...lattice.polynomials import combine
+from ...parallel.backend import Array, logged
+from ...parallel.layout import Layout
 from .quality import Quality
 from .stencil import Stencil, hermite_stencil
 

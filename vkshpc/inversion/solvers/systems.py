@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..lattice.force_balance import ForceBalance
-from ..parallel.backend import Array
+from ...lattice.force_balance import ForceBalance
+from ...parallel.backend import Array
 
 
 class CutSystem:

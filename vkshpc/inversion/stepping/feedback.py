@@ -14,13 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..lattice.densities import Motion
-from ..lattice.force_balance import ForceBalance
-from ..lattice.magnus import magnus_step
-from ..lattice.polynomials import combine, taylor_weights
-from ..parallel.backend import Array, logged
-from .anderson import Anderson
-from .regularisation import BULK
+from ...lattice.densities import Motion
+from ...lattice.force_balance import ForceBalance
+from ...lattice.magnus import magnus_step
+from ...lattice.polynomials import combine, taylor_weights
+from ...parallel.backend import Array, logged
+from ..anderson import Anderson
+from ..regularisation import BULK
 from .stepper import HISTORY, Step, Stepper
 
 # g dt, for steps of at least 0.4 over the largest kinetic energy. A stronger feedback turns round-off

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..lattice.eigenstates import random_field
-from ..parallel.backend import Array
-from ..parallel.layout import Layout
+from ...lattice.eigenstates import random_field
+from ...parallel.backend import Array
+from ...parallel.layout import Layout
 from .stencil import Stencil
 
 # Noise below this is the round-off of the program that made the density.

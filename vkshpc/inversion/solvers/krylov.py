@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolverError
-from ..lattice.force_balance import ForceBalance
-from ..lattice.lattice import Lattice
-from ..parallel.backend import Array, PETSc, logged
-from ..parallel.layout import Field
-from ..parallel.shell import Shell, default_options, petsc_errors, user_options
+from ...errors import SolverError
+from ...lattice.force_balance import ForceBalance
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, PETSc, logged
+from ...parallel.layout import Field
+from ...parallel.shell import Shell, default_options, petsc_errors, user_options
 from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
 from .systems import system_for
 

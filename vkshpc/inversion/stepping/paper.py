@@ -12,14 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from ..lattice.densities import Motion
-from ..lattice.force_balance import ForceBalance
-from ..lattice.lanczos import evolve
-from ..lattice.orbitals import rotated
-from ..lattice.polynomials import combine, taylor_weights
-from ..parallel.backend import Array, logged
-from .anderson import Anderson
-from .phases import Phases
+from ...lattice.densities import Motion
+from ...lattice.force_balance import ForceBalance
+from ...lattice.lanczos import evolve
+from ...lattice.orbitals import rotated
+from ...lattice.polynomials import combine, taylor_weights
+from ...parallel.backend import Array, logged
+from ..anderson import Anderson
+from ..initial.phases import Phases
 from .stepper import Step, Stepper
 
 MOST_ITERATIONS = 30

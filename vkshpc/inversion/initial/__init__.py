@@ -1,0 +1,1 @@
+"""The orbitals from which a run starts."""

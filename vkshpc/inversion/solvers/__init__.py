@@ -1,0 +1,1 @@
+"""Solving K v = s."""

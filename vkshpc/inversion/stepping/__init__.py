@@ -1,0 +1,1 @@
+"""Carrying the orbitals and the potential through time."""
