@@ -13,7 +13,7 @@ import vkshpc
 Model = dict[str, Any]
 
 
-def _grid(*axes: tuple[float, int]) -> Model:
+def grid(*axes: tuple[float, int]) -> Model:
     return {
         name: {"from": -half, "to": half, "points": points} for name, (half, points) in zip("xyz", axes, strict=False)
     }
@@ -22,7 +22,7 @@ def _grid(*axes: tuple[float, int]) -> Model:
 def driven(steps: int = 600) -> Model:
     """Three moving orbitals in a shaken 1D well."""
     return {
-        "grid": _grid((8, 101)),
+        "grid": grid((8, 101)),
         "time": {"step": 0.005, "stop": 0.005 * steps},
         "potential": {
             "external": "0.3 * x^2 + 0.004 * x^4 + 0.2 * x * sin(1.3 * t) + 0.4 * sin(t)^2 * exp(-(x - 1)^2)"
@@ -35,7 +35,7 @@ def coupled(steps: int = 200) -> Model:
     """One electron in a coupled 3D oscillator, on 25^3 points."""
     return {
         "parameters": {"k": "sqrt(pi) / 4"},
-        "grid": _grid(*[(6, 25)] * 3),
+        "grid": grid(*[(6, 25)] * 3),
         "time": {"step": "pi / 1000", "stop": f"{steps} * pi / 1000"},
         "potential": {"external": "r^2 / 2 + 0.025 * (x * y + 2 * x * z + 3 * y * z)"},
         "electrons": {"occupations": [1], "orbitals": ["exp(i * k * (y - x) - (x^2 + y^2 + (z + k)^2) / 2)"]},
@@ -47,7 +47,7 @@ def trap(points: int = 25, orbitals: int = 4, steps: int = 100, step: float = 0.
     well = "(0.9 * x^2 + y^2 + 1.2 * z^2) / 2"
     dent = "exp(-((x - cos(2 * t))^2 + (y - sin(2 * t))^2 + z^2) / 3)"
     return {
-        "grid": _grid((6.4, points + 2), (6, points), (5.6, points - 1)),
+        "grid": grid((6.4, points + 2), (6, points), (5.6, points - 1)),
         "time": {"step": step, "stop": step * steps},
         "potential": {"initial": well, "external": f"{well} + 0.05 * x * y + 0.1 * z * sin(3 * t) - 0.5 * {dent}"},
         "electrons": {"occupations": [2] * orbitals, "phase": "0.3 * (x - y)"},

@@ -13,19 +13,20 @@ import numpy as np
 
 from vkshpc.files.trace import OpenTrace
 from vkshpc.inversion.settings import Settings
-from vkshpc.inversion.stepping.feedback import FeedbackScheme
+from vkshpc.inversion.stepping import choice
+from vkshpc.inversion.stepping.balance import BalanceScheme
 from vkshpc.inversion.stepping.stepper import Step
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
 from vkshpc.workflows.control import Destination
-from vkshpc.workflows.invert import SCHEMES, Request, Run
+from vkshpc.workflows.invert import Request, Run
 from vkshpc.workflows.plan import memory_per_rank
 
 EVENTS = ("VksKProduct", "VksPropagate", "VksDensities")
 steps: list[dict[str, float]] = []
 
 
-class Measured(FeedbackScheme):
+class Measured(BalanceScheme):
     def _counters(self) -> dict[str, float]:
         calls = {name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS}
         return asdict(self.lattice.team.work) | calls | {"seconds": time.perf_counter()}
@@ -39,7 +40,7 @@ class Measured(FeedbackScheme):
 
 if __name__ == "__main__":
     path, solver, stop = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
-    SCHEMES["default"] = Measured
+    choice.BalanceScheme = Measured
     with Team() as team:
         PETSc.Log.begin()
         trace = OpenTrace(team, path)

@@ -9,6 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import accuracy
+import dynamics
 import peers
 import scaling
 import solvers
@@ -16,7 +17,15 @@ import solvers
 SECTIONS = {
     function.__name__: function
     for function in (
-        *(peers.fortran, peers.idea, solvers.kernel, solvers.iterations, solvers.rule),
+        *(
+            peers.fortran,
+            peers.idea,
+            solvers.kernel,
+            solvers.iterations,
+            solvers.preconditioners,
+            dynamics.hard,
+            dynamics.formula,
+        ),
         *(scaling.ranks, scaling.memory, scaling.growth, scaling.traffic, accuracy.noise, accuracy.schemes),
     )
 }

@@ -6,10 +6,10 @@ from argparse import Namespace
 
 import numpy as np
 
-import vkshpc
 from cases import trap, write_trace
-from measure import best_time, invert, result_of, table
-from vkshpc.inversion.solvers.choice import choose_solver, solve, solver_kind
+from measure import best_time, invert, table
+from vkshpc.inversion.solvers.choice import choose_solver
+from vkshpc.inversion.solvers.solver import solve
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
@@ -44,23 +44,19 @@ def iterations(options: Namespace) -> None:
         with Team() as team:
             operator, counts = packets(team, points, 1), []
             x, y, z = operator.lattice.coordinates()
-            right, floor = (
-                operator(x**2 + np.sin(x * y) + z),
-                np.full_like(operator.density, 1e-16 * operator.density.max()),
-            )
+            right = operator(x**2 + np.sin(x * y) + z)
             for kind in ("jacobi", "multigrid")[points > 64 :]:
-                solve(solver := choose_solver(operator.lattice, 1, kind), operator, floor, right, 1e-7)
+                (solver := choose_solver(operator.lattice, kind)).prepare(operator, 1e-13 * operator.density.max())
+                solve(solver, operator, right, 1e-7)
                 counts.append(solver.iterations)
         rows.append([f"{points}^3", *["not run", *counts][-2:], counts[-1] / (rows[0][2] if rows else counts[-1])])
     table(["cold solve to 1e-7", "Jacobi", "multigrid", "multigrid, over 32^3"], rows)
 
 
-def rule(options: Namespace) -> None:
+def preconditioners(options: Namespace) -> None:
     rows = []
     for points, orbitals, steps in ((25, 1, 20), (25, 4, 20), (32, 1, 12), (32, 4, 8), (48, 1, 4)):
         trace = write_trace(trap(points, orbitals, steps), options.folder / f"trap{points}x{orbitals}.h5")
         jacobi, multigrid = (invert(trace, "--solver", kind) for kind in ("jacobi", "multigrid"))
-        with Team() as team:
-            chosen = solver_kind(Lattice(team, Grid(vkshpc.Result(result_of(trace)).axes)), orbitals, "auto")
-        rows.append([points, orbitals, orbitals * (points + 2) ** 2, jacobi / multigrid, chosen])
-    table(["points", "orbitals", "N L^2", "Jacobi time / multigrid time", "default"], rows)
+        rows.append([points, orbitals, jacobi / multigrid])
+    table(["points", "orbitals", "Jacobi time / multigrid time"], rows)

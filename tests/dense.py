@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 
 def second_derivative_weights(points):
@@ -83,3 +83,21 @@ def potential_error(found, exact, density, level=1e-3):
         difference, weights = (v - reference)[n >= level * n.max()], n[n >= level * n.max()]
         worst = max(worst, abs(difference - np.average(difference, weights=weights)).max())
     return worst
+
+
+def one_orbital_potential(x, n, rate, acceleration):
+    """v = (sqrt n)'' / (2 sqrt n) - u^2 / 2 - integral of du/dt in 1D, and j, with u = j / n and j from continuity.
+
+    It is NaN outside the range of x in which the density exceeds 1e-6 of its peak.
+    """
+
+    def integral(values, x=x):
+        return make_interp_spline(x, values, 9).antiderivative()(x)
+
+    first, last = np.flatnonzero(n > 1e-6 * n.max())[[0, -1]]
+    current, current_rate, core, v = -integral(rate), -integral(acceleration), slice(first, last + 1), n * np.nan
+    velocity, velocity_rate = current / n, (current_rate - current * rate / n) / n
+    v[core] = (-(kinetic([x]) @ np.sqrt(n)) / np.sqrt(n) - velocity**2 / 2)[core] - integral(
+        velocity_rate[core], x[core]
+    )
+    return v, current

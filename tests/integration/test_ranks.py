@@ -43,10 +43,10 @@ def test_empty_ranks(tmp_path, options):
     assert "inertia" in run("spectrum", "out.h5", "--time", 0.1, ranks=3, cwd=tmp_path).stdout
 
 
-@pytest.mark.parametrize("name", ["helium", "quantum_dot", "three_electrons", "trap"])
+@pytest.mark.parametrize("name", ["helium", "quantum_dot", "three_electrons", "trap", "beat", "scattering"])
 def test_simulations_do_not_depend_on_the_ranks(tmp_path, name):
-    run("simulate", name, "-o", tmp_path / "trace.h5", "--stop", 0.04, ranks=3)
-    serial, parallel = vkshpc.simulate(name, stop=0.04), vkshpc.Trace.open(tmp_path / "trace.h5")
+    run("simulate", name, "-o", tmp_path / "trace.h5", "--stop", 0.05, ranks=3)
+    serial, parallel = vkshpc.simulate(name, stop=0.05), vkshpc.Trace.open(tmp_path / "trace.h5")
     for dataset in ("density", "density_dot", "density_ddot"):
         np.testing.assert_allclose(parallel.read(dataset), serial.read(dataset), atol=1e-8)
 
@@ -82,3 +82,13 @@ def test_serial_commands_run_once_under_mpiexec(tmp_path):
     error = run("import", "n.npy", "-o", "t.h5", "--dt", 1, "--spacing", 0.5, ranks=2, cwd=tmp_path).stderr
     assert error.count("wrote") == 1 and "assumed the sinc" in error
     assert run("info", "t.h5", ranks=2, cwd=tmp_path).stdout.count("vkshpc-trace") == 1
+
+
+def test_the_look_ahead_on_changing_ranks(tmp_path):
+    """The run is stopped and resumed in the middle of a near-node."""
+    trace = vkshpc.simulate("rabi", tmp_path / "trace.h5", stop=8.5)
+    for ranks, stop in ((2, 7.5), (3, 8), (1, 8.5)):
+        run("invert", "trace.h5", "-o", "out.h5", "--resume", "--stop", stop, ranks=ranks, cwd=tmp_path)
+    result, whole = vkshpc.Result(tmp_path / "out.h5"), vkshpc.invert(trace)
+    assert vkshpc.verify(trace, result).replay < 1e-5
+    assert dense.potential_error(result.v_ks[result.frames], whole.v_ks[whole.frames], trace.density) < 1e-2

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from vkshpc.cli.main import main
 from vkshpc.files import reader
-from vkshpc.inversion.stepping import feedback
+from vkshpc.inversion.stepping import balance
 
 
 def fail(*arguments):
@@ -22,7 +22,7 @@ def failing_read(self, what, original=reader.Reader.reading):
 
 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
     if sys.argv[1] == "step":
-        feedback.step_weights = fail
+        balance.step_weights = fail
     else:
         from contextlib import contextmanager
 

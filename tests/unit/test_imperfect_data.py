@@ -82,3 +82,11 @@ def test_a_small_drift_is_renormalised_and_reported(line):
     density = line.density[:30] * np.linspace(1, 1.0003, 30)[:, None]
     result = vkshpc.invert(blind(line, slice(30), derivatives=False, density=density))
     assert result.attributes["particle_drift"] == pytest.approx(3e-4) and error_against(line, result) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["density_dot", "density_ddot"])
+def test_a_derivative_that_disagrees_with_the_density_is_left_out(line, name):
+    given = {each: line.read(each)[:60] for each in ("density_dot", "density_ddot")}
+    given[name] = given[name] * (1 + 1e-5 * np.cos(line.axes[0]))
+    result = vkshpc.invert(trace := blind(line, slice(60), derivatives=False, **given))
+    assert dense.replay_error(trace, result) < 1e-9 and error_against(line, result) < 1e-6

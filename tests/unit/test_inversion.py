@@ -4,7 +4,7 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, edit, error_against, shaken
-from vkshpc.inversion.stepping import feedback
+from vkshpc.inversion.stepping import balance, choice
 
 
 def test_driven_orbitals_replay_under_an_independent_solver(line):
@@ -35,7 +35,8 @@ def test_other_kinetic_forms(kinetic):
 
 
 def test_the_stepper_is_of_fourth_order_or_better(monkeypatch):
-    monkeypatch.setattr(feedback, "ROUGHNESS", np.inf)
+    monkeypatch.setattr(balance, "ROUGHNESS", np.inf)
+    monkeypatch.setattr(choice, "LineScheme", balance.BalanceScheme)
     model = shaken(stop=1.6, step=0.02) | {"grid": box((-6, 6, 25))}
     model["potential"] = {"external": "x^2 / 2 + 0.5 * x * sin(4 * t)"}
     source = vkshpc.simulate(model)
@@ -118,7 +119,7 @@ def test_restart_of_one_electron_finds_the_true_potential(wavepacket):
 def test_a_jump_cannot_be_followed_and_the_frames_before_it_are_kept(line, derivatives):
     density = line.density[:60]
     density[40:] = np.roll(density[40:], 6, axis=1)
-    with pytest.raises(vkshpc.NotFollowedError, match=r"t = 0\.(39|4)\d*, near x = ") as caught:
+    with pytest.raises(vkshpc.NotFollowedError, match=r"t = 0\.(39|4)\d*, near x = .*It jumps there") as caught:
         vkshpc.invert(blind(line, slice(60), derivatives, density=density))
     kept = caught.value.result
     assert kept.time[-1] == line.time[39] and kept.attributes["status"] == "not followed"

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 import dense
-from vkshpc.inversion.solvers.choice import choose_solver, solve
+from vkshpc.inversion.solvers.choice import choose_solver
 from vkshpc.inversion.solvers.krylov import KrylovSolver
+from vkshpc.inversion.solvers.solver import solve
 from vkshpc.lattice.densities import current_of, motion_of
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import KINETIC_FORMS, Grid
@@ -76,7 +77,9 @@ def test_solvers_invert_an_indefinite_k(team, shape, kind):
     operator = ForceBalance(lattice, from_complex(orbitals), occupations)
     matrix = dense.force_balance(dense.kinetic(axes), dense.density_matrix(orbitals, occupations))
     right = (matrix @ potential.ravel()).reshape(shape)
-    found, residual = solve(choose_solver(lattice, 2, kind), operator, np.full(shape, 1e-15), right, 1e-11)
+    solver = choose_solver(lattice, kind)
+    solver.prepare(operator, 1e-15)
+    found, residual, _ = solve(solver, operator, right, 1e-11)
     assert np.ptp(found - potential) < 1e-8 and residual < 1e-10
 
 
@@ -85,7 +88,7 @@ def test_the_shell_matrix_has_the_constant_as_its_null_space(team):
     lattice = Lattice(team, Grid(axes))
     solver = KrylovSolver(lattice, multigrid=False)
     smooth = ForceBalance(lattice, from_complex(np.ones_like(orbitals)), occupations)
-    solver.prepare(smooth, np.full((4, 5), 1e-15))
+    solver.prepare(smooth, 1e-15)
     assert solver.matrix.getType() == "python"
     assert team.own(solver.matrix.getNullSpace()).test(solver.matrix)
 

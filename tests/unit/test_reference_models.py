@@ -93,22 +93,11 @@ def test_helium_energies(spin, energy):
 
 
 def test_driven_helium_matches_the_one_orbital_formula():
-    """v = (sqrt n)'' / (2 sqrt n) - u^2 / 2 - integral of du/dt, with u = j / n and j from continuity."""
-    from scipy.interpolate import make_interp_spline
-
     trace = vkshpc.simulate("helium", stop=1)
     result, (x,) = vkshpc.invert(trace), trace.axes
     n, rate, acceleration = (trace.read(name)[-1] for name in ("density", "density_dot", "density_ddot"))
-
-    def integral(values, x=x):
-        return make_interp_spline(x, values, 9).antiderivative()(x)
-
-    current, current_rate, core = -integral(rate), -integral(acceleration), abs(x) < 7
-    velocity, velocity_rate = current / n, (current_rate - current * rate / n) / n
-    exact = (-(dense.kinetic([x]) @ np.sqrt(n)) / np.sqrt(n) - velocity**2 / 2)[core] - integral(
-        velocity_rate[core], x[core]
-    )
-    assert dense.potential_error(result.v_ks[-1:, core], exact, n[None, core]) < 1e-4
+    exact, current = dense.one_orbital_potential(x, n, rate, acceleration)
+    assert dense.potential_error(result.v_ks[-1:], exact, n[None]) < 1e-4
     np.testing.assert_allclose(result.current[-1, 0], current, atol=1e-7)
     assert abs(result.read("diagnostics/zero_force")).max() < 1e-6
 
@@ -160,3 +149,69 @@ def test_potentials_may_be_functions():
     np.testing.assert_allclose(function.density, formula.density, atol=1e-14)
     result = vkshpc.invert(blind(function), v_ext=lambda x, t: x**2 / 2 + x * t, interaction="none")
     assert abs(result.v_xc[result.density > 1e-3]).max() < 1e-6
+
+
+def two_electrons(spin, **electrons):
+    """A small model, its dense Hamiltonian, and the projector on its exchange symmetry."""
+    x = np.linspace(-6, 6, 23)
+    one, pair = dense.kinetic([x]) + np.diag(x**2 / 4 + 0.1 * x), 1 / np.hypot(np.subtract.outer(x, x), 1)
+    hamiltonian = np.kron(one, np.eye(23)) + np.kron(np.eye(23), one) + np.diag(pair.ravel())
+    swap = np.eye(23**2).reshape(23, 23, -1).swapaxes(0, 1).reshape(23**2, -1)
+    model = {
+        "grid": box((-6, 6, 23)),
+        "time": {"stop": 0.5, "step": 0.5},
+        "potential": {"external": "x^2 / 4 + 0.1 * x"},
+        "electrons": {"spin": spin} | electrons,
+        "interaction": {},
+    }
+    return model, x, one, hamiltonian, (np.eye(23**2) + (1 if spin == "singlet" else -1) * swap) / 2
+
+
+def pair_density(hamiltonian, state, time, x):
+    energies, states = np.linalg.eigh(hamiltonian)
+    moved = states @ (np.exp(-1j * energies * time) * (states.T @ state)) / np.linalg.norm(state)
+    return 2 * (abs(moved.reshape(len(x), -1)) ** 2).sum(1) / (x[1] - x[0])
+
+
+@pytest.mark.parametrize("spin", ["singlet", "triplet"])
+def test_a_superposition_of_interacting_states(spin):
+    model, x, _, hamiltonian, projector = two_electrons(spin, state={"levels": [0, 2], "amplitudes": [2, "i"]})
+    trace = vkshpc.simulate(model)
+    energies, states = np.linalg.eigh(projector @ (hamiltonian - 100 * np.eye(len(projector))))
+    assert trace.attributes["initial_energy"] == pytest.approx(100 + (4 * energies[0] + energies[2]) / 5, abs=1e-9)
+    either_sign = [pair_density(hamiltonian, 2 * states[:, 0] + share * states[:, 2], 0.5, x) for share in (1j, -1j)]
+    assert min(abs(trace.density[-1] - exact).max() for exact in either_sign) < 1e-9
+
+
+@pytest.mark.parametrize("spin", ["singlet", "triplet"])
+def test_a_symmetrised_product_of_an_eigenstate_and_a_formula(spin):
+    model, x, one, hamiltonian, projector = two_electrons(spin, orbitals=[{"levels": [1]}, "exp(i * x - (x - 1)^2)"])
+    product = projector @ np.kron(np.linalg.eigh(one)[1][:, 1], np.exp(1j * x - (x - 1) ** 2))
+    np.testing.assert_allclose(
+        vkshpc.simulate(model).density[-1], pair_density(hamiltonian, product, 0.5, x), atol=1e-9
+    )
+
+
+def test_an_independent_electron_in_a_superposition_swings_as_the_oscillator_says():
+    model = {"grid": box((-8, 8, 61)), "time": {"stop": 2, "step": 0.5}, "potential": {"external": "x^2 / 2"}}
+    trace = vkshpc.simulate(model | {"electrons": {"occupations": [1], "orbitals": [{"levels": [0, 1]}]}})
+    (x,) = trace.axes
+    np.testing.assert_allclose(trace.density @ x * (x[1] - x[0]), np.cos(trace.time) / 2**0.5, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "spin, electrons, message",
+    [
+        ("triplet", {"orbitals": ["exp(-x^2)", "2 * exp(-x^2)"]}, "no triplet part"),
+        ("singlet", {"orbitals": ["exp(-x^2)"]}, "1 orbitals for 2 electrons"),
+        ("singlet", {"state": {"levels": [0, 0]}}, "different whole numbers"),
+        ("singlet", {"state": {"levels": [0.5]}}, "different whole numbers"),
+        ("singlet", {"state": {"levels": [0, 1], "amplitudes": [1]}}, "one finite number a level"),
+        ("singlet", {"state": {"levels": [0], "amplitudes": [0]}}, "not all zero"),
+        ("singlet", {"state": {"level": [0]}}, "did you mean 'levels'"),
+        ("singlet", {"state": {"levels": [0]}, "orbitals": ["1", "x"]}, "without electrons.orbitals"),
+    ],
+)
+def test_impossible_first_states_are_refused(spin, electrons, message):
+    with pytest.raises(vkshpc.InputError, match=message):
+        vkshpc.simulate(two_electrons(spin, **electrons)[0])

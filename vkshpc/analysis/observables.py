@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..inversion.stepping.stepper import Step, Stepper
-from ..inversion.target.density import Target
+from ..inversion.target.known import Known
 from ..lattice.densities import current_of
-from ..lattice.interaction import Hartree, Interaction
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 
@@ -17,19 +14,10 @@ from ..parallel.backend import Array
 class Observables:
     """Splits v_ks into v_ext + v_Hartree + v_xc, as far as v_ext and the interaction are known."""
 
-    def __init__(
-        self,
-        lattice: Lattice,
-        targets: Sequence[Target],
-        interaction: Interaction | None,
-        knows_external: bool,
-        currents: bool,
-    ) -> None:
-        self._lattice, self._targets = lattice, targets
-        interacts = interaction is not None and interaction.form != "none"
-        self._hartree = Hartree(lattice, interaction) if interaction is not None and interacts else None
-        self._has_xc, self._currents = knows_external and interaction is not None, currents or interacts
-        self._known = " - v_ext" * knows_external + " - v_hartree" * interacts
+    def __init__(self, lattice: Lattice, known: Known, knows_external: bool, currents: bool) -> None:
+        self._lattice, self._currents = lattice, currents or known.interacts
+        self._has_xc = knows_external and known.interaction is not None
+        self._known = " - v_ext" * knows_external + " - v_hartree" * known.interacts
 
     def gauge(self, scheme: str) -> str:
         if scheme == "paper":
@@ -40,13 +28,11 @@ class Observables:
         """The fields and the numbers of a step that the stepper has just taken."""
         lattice, cell, target = self._lattice, self._lattice.grid.cell, stepper.target
         fields = {"density": step.density / cell, "resolved": step.resolved}
-        known = target.external(step.time)
+        known = stepper.known(step.time)
         if target.frames.moving_external:
-            fields["v_ext"] = known
-        if self._hartree is not None:
-            others = (other.at(step.time).density for other in self._targets if other is not target)
-            fields["v_hartree"] = self._hartree(sum(others, step.density))
-            known = known + fields["v_hartree"]
+            fields["v_ext"] = target.external(step.time)
+        if stepper.known.interacts:
+            fields["v_hartree"] = stepper.known.hartree(step.time)
         fields["v_ks"] = step.potential
         if stepper.settings.scheme != "paper":
             fields["v_ks"] = (

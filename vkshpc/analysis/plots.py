@@ -151,13 +151,14 @@ def animate(view: View, path: Path) -> None:
             panel.autoscale_view()
             panel.set(xlabel=axis_label(view.axes[0]), ylabel=view.label(name))
 
-    def show(frame: int) -> None:
+    def show(frame: int) -> list[Any]:
         figure.suptitle(", ".join(filter(None, [f"$t$ = {view.time[steps[frame]]:.3f}", view.title])))
         for artist, values in zip(artists, stacks, strict=True):
             if len(view.axes) == 2:
                 artist.set_array(np.ma.masked_invalid(values[frame]).T)
             else:
                 artist.set_ydata(values[frame])
+        return artists
 
     show(0)
     figure.draw_without_rendering()

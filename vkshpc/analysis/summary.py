@@ -17,7 +17,7 @@ DOUBTFUL, HOPELESS = 1e-2, 0.5
 
 
 def uncertain_intervals(data: Any, prefix: str) -> Array:
-    """Rows of (start, end, *place) for the episodes in which the potential had to be held back."""
+    """Rows of (start, end, *place) for the episodes in which the lattice could not follow the density exactly."""
     time, places = data[f"{prefix}time"][()], data[f"{prefix}diagnostics/uncertain_place"][()]
     spacings = np.array(read_grid(data).spacings)
     episodes: list[list[int]] = []
@@ -40,24 +40,28 @@ def spin_label(prefix: str) -> str:
 
 
 def run_warnings(data: Any, prefix: str, intervals: Array) -> list[str]:
+    time, errors = data[f"{prefix}time"][()], data[f"{prefix}diagnostics/density_error"][()]
     found = [
         f"the potential is less certain from t = {start:.4g} to {end:.4g} near {place_name(place)}, "
-        "where it would turn singular and was regularised"
+        "where the lattice barely carries the density; "
+        f"it is followed to {errors[(time >= start) & (time <= end)].max():.0e} then"
         for start, end, *place in intervals[:5]
     ]
     if len(intervals) > 5:
         found.append(f"... and in {len(intervals) - 5} more intervals, listed in {prefix}uncertain")
-    errors = data[f"{prefix}diagnostics/density_error"][()]
     noise = attribute(data, "relative_noise", 0) + 10 * attribute(data, "absolute_noise", 0)
     if errors.max() > max(1e-5, 20 * noise):
-        when = data[f"{prefix}time"][int(errors.argmax())]
+        when = time[errors.argmax()]
         found.append(f"the density is followed only to {errors.max():.1e} for each electron, at t = {when:.4g}")
     return [spin_label(prefix) + text for text in found]
 
 
 def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tuple[list[str], list[str]]:
     """What to tell of a trace's quality: plain notes, and warnings."""
-    notes, warnings = [], []
+    notes, warnings, orders = [], [], tuple(order for order in orders if order not in quality.disagreeing)
+    if quality.disagreeing:
+        names = " and ".join("n" + "'" * order for order in quality.disagreeing)
+        notes.append(f"the given {names} and the density's own disagree, so only the density's is used")
     if quality.noise:
         notes.append(
             f"{'interpolation error' if quality.coarse else 'noise'}: "
@@ -69,7 +73,7 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
     if 1 < frames < 5 and 2 not in orders:
         warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
     if quality.doubt > DOUBTFUL:
-        cause = "the frames are too far apart" if quality.coarse else "the density is too noisy"
+        cause = "the density is too noisy" if quality.noise and not quality.coarse else "the frames are too far apart"
         warnings.append(f"{cause} to determine the potential well: expect errors of about {quality.doubt:.0e} Hartree")
     return notes, warnings
 

@@ -17,7 +17,7 @@ from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
-VERSIONS = {TRACE: 1, RESULT: 1, CHECKPOINT: 1, SPECTRUM: 1}
+VERSIONS = {TRACE: 1, RESULT: 1, CHECKPOINT: 2, SPECTRUM: 1}
 SPINS = ("up", "down")
 
 

@@ -15,13 +15,13 @@ from ..lattice.grid import AXIS_NAMES, Grid
 from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
 from ..reference.formula import SpaceTime, space_time
-from ..reference.model import SPIN_STATES, Model
+from ..reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
 from .container import naming
 from .text import text_lines
 from .trace import check_occupations
 
 VERSION = 1
-LARGEST_FILE, MOST_POINTS, MOST_FRAMES = 2**20, 8192, 10**7
+LARGEST_FILE, MOST_POINTS, MOST_FRAMES, MOST_LEVELS = 2**20, 8192, 10**7, 200
 
 
 class Table:
@@ -96,7 +96,7 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
     dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if name in box), default=1)
     grid = Grid(tuple(_axis(box, name, parameters) for name in AXIS_NAMES[:dimension]), str(box.get("kinetic", "sinc")))
     potential = top.table("potential", "external", "initial")
-    electrons = top.table("electrons", "occupations", "orbitals", "phase", "spin")
+    electrons = top.table("electrons", "occupations", "orbitals", "phase", "spin", "state")
 
     def field(table: Table, key: str, default: Any = None) -> SpaceTime:
         return space_time(table.get(key, default), table.prefix + key, dimension, parameters)
@@ -111,15 +111,28 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
         )
     check_occupations("electrons.occupations", occupations, int(np.prod(grid.shape)))
     formulas = electrons.array("orbitals") if "orbitals" in electrons else []
-    if formulas and len(formulas) != len(occupations):
-        raise InputError(f"electrons.orbitals: lists {len(formulas)} orbitals for {len(occupations)} occupations")
+    needed, what = (SPIN_STATES[spin].electrons, "electrons") if spin else (len(occupations), "occupations")
+    if formulas and len(formulas) != needed:
+        raise InputError(f"electrons.orbitals: lists {len(formulas)} orbitals for {needed} {what}")
+    if "state" in electrons and (formulas or not spin):
+        raise InputError("electrons.state: is for interacting electrons without electrons.orbitals")
+
+    def superposition(values: Any, name: str) -> Superposition:
+        return _superposition(Table(values, name, "levels", "amplitudes"), parameters, int(np.prod(grid.shape)))
+
+    def orbital(value: Any, name: str = "electrons.orbitals") -> SpaceTime | Superposition:
+        return (
+            superposition(value, name) if isinstance(value, Mapping) else space_time(value, name, dimension, parameters)
+        )
+
     return Model(
         grid=grid,
         time=_times(top.table("time", "start", "stop", "step"), parameters, stop),
         external=field(potential, "external"),
         initial=field(potential, "initial" if "initial" in potential else "external"),
         occupations=occupations,
-        orbitals=[space_time(text, "electrons.orbitals", dimension, parameters) for text in formulas],
+        orbitals=[orbital(value) for value in formulas],
+        state=superposition(electrons.get("state"), "electrons.state") if "state" in electrons else GROUND_STATE,
         phase=field(electrons, "phase", 0.0),
         spin=spin,
         interaction=interaction,
@@ -127,10 +140,28 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
     )
 
 
+def _superposition(table: Table, parameters: Mapping[str, float], points: int) -> Superposition:
+    levels, most = (
+        [_constant(level, table.prefix + "levels", parameters) for level in table.array("levels")],
+        min(points, MOST_LEVELS),
+    )
+    if len({*levels}) < len(levels) or any(level not in range(most) for level in levels):
+        raise InputError(f"{table.prefix}levels: must be different whole numbers from 0 to {most - 1}")
+    name, given = table.prefix + "amplitudes", table.array("amplitudes") if "amplitudes" in table else [1] * len(levels)
+    formulas = [space_time(value, name, 0, parameters) for value in given]
+    amplitudes = np.array([formula.function(0.0) for formula in formulas], complex)
+    if (
+        len(given) != len(levels)
+        or any(formula.moves for formula in formulas)
+        or not 0 < np.linalg.norm(amplitudes) < np.inf
+    ):
+        raise InputError(f"{name}: must be one finite number a level, and not all zero")
+    return Superposition(tuple(map(int, levels)), tuple(amplitudes))
+
+
 def _interacting(top: Table, electrons: Table, parameters: Mapping[str, float]) -> tuple[str, Interaction]:
-    for key in ("occupations", "orbitals"):
-        if key in electrons:
-            raise InputError(f"electrons.{key}: is for non-interacting models; give electrons.spin and no {key}")
+    if "occupations" in electrons:
+        raise InputError("electrons.occupations: is for non-interacting models; give electrons.spin and no occupations")
     if (spin := str(electrons.get("spin"))) not in SPIN_STATES:
         raise InputError(f"electrons.spin: unknown state '{spin}'; {suggestion(spin, SPIN_STATES)}")
     pair = top.table("interaction", "form", "softening", "strength")

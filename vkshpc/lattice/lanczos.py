@@ -16,6 +16,7 @@ from ..parallel.shell import Linear
 
 TOLERANCE = 1e-14
 SHORT_BASIS = 24
+GAUSS_POINTS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 Hamiltonian = Callable[[Array, Array], Array]
 
@@ -83,6 +84,12 @@ def evolve(layout: Layout, hamiltonian: Linear, orbitals: Array, time: float) ->
     return result
 
 
+def commutator_free_potentials(early: Array, late: Array) -> tuple[Array, Array]:
+    """The constant potentials for the two halves of a fourth-order step, from v at its Gauss points."""
+    mean, tilt = (early + late) / 2, (late - early) / np.sqrt(3)
+    return mean - tilt, mean + tilt
+
+
 def commutator_free_step(
     layout: Layout,
     hamiltonian: Hamiltonian,
@@ -91,8 +98,7 @@ def commutator_free_step(
     time: float,
     step: float,
 ) -> Array:
-    """A fourth-order step as two exponentials, from the potential at the two Gauss points."""
-    early, late = (potential(time + step * (3 + sign * np.sqrt(3)) / 6) for sign in (-1, 1))
-    mean, tilt = (early + late) / 2, (late - early) / np.sqrt(3)
-    orbitals = evolve(layout, lambda c: hamiltonian(mean - tilt, c), orbitals, step / 2)
-    return evolve(layout, lambda c: hamiltonian(mean + tilt, c), orbitals, step / 2)
+    """A fourth-order step as two exponentials."""
+    early, late = commutator_free_potentials(*(potential(time + step * point) for point in GAUSS_POINTS))
+    orbitals = evolve(layout, lambda c: hamiltonian(early, c), orbitals, step / 2)
+    return evolve(layout, lambda c: hamiltonian(late, c), orbitals, step / 2)

@@ -15,6 +15,7 @@ from ..lattice.orbitals import from_complex, inverse_root, mixed, overlaps, with
 from ..parallel.backend import Array
 from .formula import evaluate_on
 from .model import Model
+from .starts import DEGENERATE, given_orbitals
 from .system import Start, System, basis_size
 
 
@@ -26,9 +27,10 @@ class IndependentElectrons(System):
 
     def start(self) -> Start:
         model, lattice, time = self.model, self.lattice, self.model.time[0]
-        potential, warnings = evaluate_on(lattice, model.initial, time), []
+        warnings: list[str] = []
+        potential = evaluate_on(lattice, model.initial, time)
         if model.orbitals:
-            orbitals = from_complex(np.array([evaluate_on(lattice, field, time, complex) for field in model.orbitals]))
+            orbitals = from_complex(given_orbitals(model, lattice, warnings))
             overlap = overlaps(self.layout, orbitals)
             norms = np.diag(1 / np.sqrt(overlap.diagonal().real + 1e-300))
             overlap = norms @ overlap @ norms
@@ -41,7 +43,7 @@ class IndependentElectrons(System):
             count = len(model.occupations)
             energies, states = lowest_states(lattice, potential, min(count + 1, prod(model.grid.shape)))
             filling = np.append(model.occupations, 0)[: len(energies)]
-            if ((np.diff(energies) < 1e-7) & (np.diff(filling) != 0)).any():
+            if ((np.diff(energies) < DEGENERATE) & (np.diff(filling) != 0)).any():
                 warnings.append("a degenerate shell is unevenly filled, so the initial state is one of many")
             orbitals = from_complex(states[:count])
         energy = self.layout.total(real_product(model.occupations, orbitals, lattice.hamiltonian(potential, orbitals)))

@@ -8,17 +8,17 @@ from math import prod
 
 import numpy as np
 
-from ..errors import VkshpcError
+from ..errors import InputError, VkshpcError
 from ..lattice.densities import Motion, motion_of
-from ..lattice.eigenstates import lowest_states
 from ..lattice.grid import Grid
 from ..lattice.interaction import pair_potential
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import from_complex, with_phase
+from ..lattice.orbitals import from_complex, to_complex, with_phase
 from ..parallel.backend import Array
 from ..parallel.layout import Permutation
 from .formula import evaluate_on
-from .model import SPIN_STATES, Model
+from .model import GROUND_STATE, SPIN_STATES, Model
+from .starts import given_orbitals, superposed
 from .system import Start, System, basis_size
 
 # Real fields that the eigensolver and the exchanges hold, beside the Krylov basis.
@@ -94,26 +94,43 @@ class InteractingElectrons(System):
         whole = self.lattice.team.sum(np.array([field.sum(others) for field in joint]))
         return Motion(*whole[(slice(None), *self.lattice.layout.block)])
 
+    def _product(self, warnings: list[str]) -> Array:
+        """The symmetrised product of the model's orbitals, normalised."""
+        orbitals = self.lattice.layout.gather(given_orbitals(self.model, self.lattice, warnings))
+        indices, product = self.layout.indices(), np.ones((), complex)
+        for orbital, axes in zip(orbitals, self._axes, strict=True):
+            product = product * orbital[tuple(indices[axis] for axis in axes)] / (np.linalg.norm(orbital) + 1e-300)
+        state = self.symmetrised(product.real) + 1j * self.symmetrised(product.imag)
+        if (weight := self.layout.total(abs(state) ** 2)) < 1e-10:
+            raise InputError(f"electrons.orbitals: their product has no {self.model.spin} part")
+        return np.asarray(state / np.sqrt(weight))
+
     def start(self) -> Start:
-        model, lattice, time = self.model, self.lattice, self.model.time[0]
-        potential = self._count * self.potential(evaluate_on(lattice, model.initial, time))
-        (energy,), (state,) = lowest_states(self._joint, potential, 1, project=self.symmetrised)
-        state = self.symmetrised(state)
+        model, lattice, time, points = self.model, self.lattice, self.model.time[0], prod(self.model.grid.shape)
+        warnings: list[str] = []
+        potential = self.potential(evaluate_on(lattice, model.initial, time))
+        if model.orbitals:
+            wave = self._product(warnings)
+        else:
+            (wave,) = superposed(self._joint, self._count * potential, [model.state], warnings, self.symmetrised)
+        state = from_complex((self.symmetrised(wave.real) + 1j * self.symmetrised(wave.imag))[None])
         state /= np.sqrt(self.layout.dot(state, state))
-        points = prod(model.grid.shape)
-        rows = state.reshape(state.size // points, points)
-        matrix = self._count * lattice.team.sum(rows.T @ rows)
+        rows = to_complex(state).reshape(wave.size // points, points)
+        matrix = self._count * lattice.team.sum(rows.T @ rows.conj())
 
         def natural_orbitals() -> tuple[Array, Array]:
-            occupations, vectors = np.linalg.eigh(matrix)
+            occupations, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
             return occupations[::-1], vectors.T[::-1][: len(model.occupations)]
 
         occupations, vectors = lattice.team.on_root(natural_orbitals, lambda error: VkshpcError(str(error)))
-        orbitals = vectors.reshape(-1, *model.grid.shape)[(slice(None), *lattice.layout.block)]
         phase = evaluate_on(lattice, model.phase, time)
+        orbitals = from_complex(vectors.reshape(-1, *model.grid.shape)[(slice(None), *lattice.layout.block)])
+        # Outside the ground state a singlet's first natural orbital may have nodes that its density lacks.
+        misleading = model.spin == "singlet" and (model.orbitals or model.state != GROUND_STATE)
         return Start(
-            with_phase(from_complex(state[None]), self._each_electron(phase)),
-            with_phase(from_complex(orbitals), phase),
-            float(energy),
+            with_phase(state, self._each_electron(phase)),
+            None if misleading else with_phase(orbitals, phase),
+            self.layout.dot(state, self.hamiltonian(potential, state)),
             occupations[occupations > 1e-15],
+            warnings,
         )

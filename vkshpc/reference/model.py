@@ -17,6 +17,14 @@ class SpinState(NamedTuple):
     occupations: tuple[float, ...]  # of the Kohn-Sham orbitals
 
 
+class Superposition(NamedTuple):
+    """Eigenstates, counted from 0, and their amplitudes, which need no normalising."""
+
+    levels: tuple[int, ...]
+    amplitudes: tuple[complex, ...]
+
+
+GROUND_STATE = Superposition((0,), (1,))
 SPIN_STATES = {
     "singlet": SpinState(2, 1, (2.0,)),
     "triplet": SpinState(2, -1, (1.0, 1.0)),
@@ -26,9 +34,10 @@ SPIN_STATES = {
 
 @dataclass(frozen=True)
 class Model:
-    """Electrons start in `orbitals`, or else in the lowest state of `initial`, times exp(i phase).
+    """Electrons start in `orbitals`, or else in eigenstates of `initial`, times exp(i phase).
 
-    They then move in `external`. With `spin` they interact; without it they are independent.
+    They then move in `external`. Without `spin` they are independent, and fill the lowest levels.
+    With it they interact, and start in `state`, or in the symmetrised product of `orbitals`.
     """
 
     grid: Grid
@@ -36,7 +45,8 @@ class Model:
     external: SpaceTime
     initial: SpaceTime
     occupations: Array
-    orbitals: list[SpaceTime]
+    orbitals: list[SpaceTime | Superposition]
+    state: Superposition
     phase: SpaceTime
     spin: str | None
     interaction: Interaction

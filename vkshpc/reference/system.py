@@ -30,7 +30,7 @@ class Start:
     """A model's first state, and what the trace says of it."""
 
     state: Array
-    orbitals: Array
+    orbitals: Array | None
     energy: float
     natural_occupations: Array | None = None
     warnings: list[str] = field(default_factory=list)

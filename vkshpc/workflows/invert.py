@@ -31,18 +31,16 @@ from ..files.survey import Survey, survey
 from ..files.trace import OpenTrace
 from ..inversion.initial.state import InitialState
 from ..inversion.settings import Settings
-from ..inversion.stepping.feedback import FeedbackScheme
-from ..inversion.stepping.paper import PaperScheme
+from ..inversion.stepping.choice import choose_scheme
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.density import Target
+from ..inversion.target.known import Known
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
 from ..parallel.shell import user_options
 from .control import Destination, Output, Progress, say
 from .describe import versions
 from .plan import memory_per_rank
-
-SCHEMES: dict[str, type[Stepper]] = {"default": FeedbackScheme, "paper": PaperScheme}
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,8 @@ def start_warnings(stepper: Stepper, state: InitialState) -> list[str]:
         found.append(
             f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for"
         )
+    if stepper.wall:
+        found.append(stepper.wall)
     return found
 
 
@@ -85,19 +85,29 @@ class Run:
         self._team.require_memory(memory_per_rank(trace), f"{trace.name}: the inversion")
         self._survey: Survey = survey(trace)
         self._warnings: list[str] = []
-        self._steppers: dict[str, Stepper] = {}
+        targets: dict[str, Target] = {}
         for channel, quality in zip(trace.channels, self._survey.qualities, strict=True):
-            if quality.coarse and quality.doubt > HOPELESS and len(channel.orders) < 3 and len(trace.time) >= 8:
+            if (
+                quality.coarse
+                and quality.doubt > HOPELESS
+                and len(channel.orders) - len(quality.disagreeing) < 3
+                and len(trace.time) >= 8
+            ):
                 raise InputError(
                     f"{trace.name}: time: the frames are too far apart to determine the potential "
                     f"(n'' / n is uncertain by {quality.doubt:.1g}); store the density more often"
                 )
-            target = Target(self._lattice.layout, channel, quality)
-            self._steppers[channel.prefix] = SCHEMES[request.settings.scheme](self._lattice, target, request.settings)
-        targets = [stepper.target for stepper in self._steppers.values()]
-        self._observables = Observables(
-            self._lattice, targets, trace.interaction, trace.knows_external, request.currents
+            targets[channel.prefix] = Target(self._lattice.layout, channel, quality)
+        known, scheme = (
+            Known(self._lattice, [*targets.values()], trace.interaction),
+            choose_scheme(self._lattice, request.settings),
         )
+        self._steppers = {
+            prefix: scheme(self._lattice, each, known, request.settings) for prefix, each in targets.items()
+        }
+        for stepper in self._steppers.values():
+            stepper.end = float(trace.time[self._last])
+        self._observables = Observables(self._lattice, known, trace.knows_external, request.currents)
 
     def execute(self, destination: Destination) -> Origin:
         request, trace = self._request, self._trace

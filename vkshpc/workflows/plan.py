@@ -13,7 +13,7 @@ from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
-ORBITAL_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 8, 60, 60
+ORBITAL_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 8, 80, 60
 
 
 def memory_per_rank(trace: OpenTrace) -> float:
@@ -23,7 +23,7 @@ def memory_per_rank(trace: OpenTrace) -> float:
         sets = ORBITAL_SETS + len(layout.pencils)
         sets += EIGENSOLVER_SETS * (f"{channel.prefix}initial/orbitals" not in trace.reader.data)
         fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
-        fields += MULTIGRID_FIELDS * (solver_kind(trace.lattice, len(channel.occupations), "auto") == "multigrid")
+        fields += MULTIGRID_FIELDS * (solver_kind(trace.lattice, "auto") == "multigrid")
     matrices = 8 * sum(length**2 for length in layout.shape)
     return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices)
 

@@ -49,7 +49,8 @@ def _begin(system: System, store: Store) -> Array:
     if start.natural_occupations is not None:
         say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")
         store.small["initial/natural_occupations"] = start.natural_occupations
-    store.put_field("initial/orbitals", to_complex(start.orbitals) / model.grid.cell**0.5)
+    if start.orbitals is not None:
+        store.put_field("initial/orbitals", to_complex(start.orbitals) / model.grid.cell**0.5)
     if not model.external.moves:
         store.put_field("v_ext", external)
     _record(system, store, 0, system.motion(start.state, system.potential(external)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,11 @@ from ..files.stored import as_interaction, grid_from, numeric
 from ..files.survey import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
 from ..files.trace import check_occupations, check_times
 from ..inversion.settings import Settings
-from ..inversion.stepping.feedback import FeedbackScheme
+from ..inversion.stepping.choice import choose_scheme
+from ..inversion.stepping.look_ahead import FramesNeeded
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.density import Target
+from ..inversion.target.known import Known
 from ..inversion.target.quality import assess, rounding_of, sample_points
 from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
@@ -163,8 +166,9 @@ class Stream:
         for warning in quality_notes(quality, frames.orders, len(frames.time))[1]:
             say(self._team, warning, logging.WARNING)
         target = Target(layout, frames, quality)
-        self._observables = Observables(lattice, [target], self._interaction, self._knows_external, False)
-        return FeedbackScheme(lattice, target, self._settings)
+        known = Known(lattice, [target], self._interaction)
+        self._observables = Observables(lattice, known, self._knows_external, False)
+        return choose_scheme(lattice, self._settings)(lattice, target, known, self._settings)
 
     def _advance(self) -> list[Frame]:
         frames, found = self._frames, []
@@ -179,10 +183,12 @@ class Stream:
             real, imaginary = self._lattice.layout.gather(state.orbitals).swapaxes(0, 1)
             self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
             found.append(self._whole(stepper, step))
-        last = len(frames.time) - 1 - self._open * (window // 2)
-        while stepper.time < frames.time[last]:
-            found.append(self._whole(stepper, stepper.advance()))
-        frames.held = {index: block for index, block in frames.held.items() if index >= last - window}
+        stepper.end, stepper.final = float(frames.time[-1 - self._open * (window // 2)]), not self._open
+        with suppress(FramesNeeded):
+            while stepper.time < stepper.end:
+                found.append(self._whole(stepper, stepper.advance()))
+        oldest = np.searchsorted(frames.time, stepper.time) - window - 1
+        frames.held = {index: block for index, block in frames.held.items() if index >= oldest}
         return found
 
     def _whole(self, stepper: Stepper, step: Step) -> Frame:

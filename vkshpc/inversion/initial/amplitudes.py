@@ -23,7 +23,7 @@ def orthonormalised(layout: Layout, orbitals: Array) -> Array:
     return mixed(orbitals, inverse_root(overlap))
 
 
-def _rescaled(orbitals: Array, aim: Array, floor: Array | float) -> Array:
+def _rescaled(orbitals: Array, aim: Array, floor: float) -> Array:
     """Orbitals that carry sqrt(f), all times sqrt(aim / n). Where all vanish, the first takes the density."""
     density = density_of(orbitals, np.ones(len(orbitals)))
     matters, empty = np.maximum(density, aim) > floor, density < 1e-280
@@ -58,7 +58,7 @@ def _newton_step(layout: Layout, weighted: Array, overlap: Array, excess: Array)
     return step
 
 
-def match_density(layout: Layout, guess: Array, occupations: Array, aim: Array, floor: Array | float) -> Array:
+def match_density(layout: Layout, guess: Array, occupations: Array, aim: Array, floor: float) -> Array:
     """Alternate rescaling, which gives the density, with mixing, which gives orthonormality.
 
     The paper mixes by plain orthonormalisation, which crawls where orbitals hardly overlap.

@@ -17,8 +17,10 @@ from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array, logged
 from ..anderson import Anderson
-from ..regularisation import Extension
+from ..extension import Extension
 from ..solvers.multigrid import neighbour_matrix
+from ..target.noise import Noise
+from .response import refined
 
 # The bulk is matched first. Each lower floor is kept only if it improves the density.
 FLOORS = (1e-5, 1e-7, 1e-9, 1e-12, 1e-15)
@@ -167,12 +169,20 @@ class StaticInversion:
         return best
 
 
-def ground_state(lattice: Lattice, occupations: Array, aim: Array, floor: float, tolerance: float) -> GroundState:
+def ground_state(
+    lattice: Lattice, occupations: Array, aim: Array, known: Array, floor: float, tolerance: float, noise: Noise
+) -> GroundState:
     """`floor` is relative to the peak density. The largest occupations go to the lowest levels."""
-    inversion = StaticInversion(lattice, occupations, aim)
+    inversion, layout = StaticInversion(lattice, occupations, aim), lattice.layout
     if len(occupations) == 1:
-        first_floor = max(floor, FLOORS[-2]) * lattice.layout.peak(aim)
-        return GroundState(inversion.first_guess(first_floor), np.sqrt(aim / occupations)[None], 0.0)
-    found = inversion.solve(floor, tolerance)
+        first_floor = max(floor, FLOORS[-2]) * layout.peak(aim)
+        found = GroundState(inversion.first_guess(first_floor), np.sqrt(aim / occupations)[None], 0.0)
+    else:
+        found = inversion.solve(floor, tolerance)
+    if lattice.dimension == 1:
+        exact = refined(lattice, np.sort(occupations)[::-1], aim, found.potential, known, noise)
+        error = noise.size(exact.density - aim)
+        if error < max(found.error, 3 * noise.levels[0], 1e3 * tolerance):
+            found = GroundState(exact.potential, exact.states, error)
     level_of_orbital = np.argsort(np.argsort(-occupations, kind="stable"))
     return found._replace(states=found.states[level_of_orbital])

@@ -13,12 +13,15 @@ from ...lattice.orbitals import with_phase
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, temporaries
-from ..regularisation import Extension
-from ..solvers.choice import Solver, solve
+from ..extension import Extension
+from ..solvers.solver import Solver, smoothest, solve
+from ..target.noise import Noise
 
 FLOORS = (1e-6, 1e-10, 1e-14, 0.0)
+# n' is nearly linear in a phase that the grid resolves, so these Newton steps reach any noise worth the name.
+SMOOTH_STEPS = 3
 
-Direction = Callable[[Array, Array, Array, float], Array]
+Direction = Callable[[Array, Array, float, float], Array]
 
 
 class Phases:
@@ -29,14 +32,14 @@ class Phases:
     def excess(self, orbitals: Array, aim: Array) -> Array:
         return density_rate(self._lattice, orbitals, self._occupations) - aim
 
-    def shared(self, orbitals: Array, excess: Array, floor: Array, tolerance: float) -> Array:
+    def shared(self, orbitals: Array, excess: Array, floor: float, tolerance: float) -> Array:
         """One phase for all orbitals, from a K solve. It keeps them orthonormal."""
         operator = ForceBalance(self._lattice, orbitals, self._occupations)
-        phase, _ = solve(self._solver, operator, floor, excess, tolerance)
-        return self._extend(phase, operator.density, 10 * floor)
+        self._solver.prepare(operator, floor)
+        return solve(self._solver, operator, excess, tolerance).change
 
     @logged("VksPhaseLSQR")
-    def separate(self, orbitals: Array, excess: Array, floor: Array, tolerance: float) -> Array:
+    def separate(self, orbitals: Array, excess: Array, floor: float, tolerance: float) -> Array:
         """A phase for each orbital: LSQR on [K_1 ... K_N], scaled on both sides by Jacobi weights."""
         if len(orbitals) == 1:
             return self.shared(orbitals, excess, floor, tolerance)
@@ -75,7 +78,7 @@ class Phases:
         return np.array([each - layout.pick(each, peak)[0] for each, peak in zip(phases, peaks, strict=True)])
 
     def newton(
-        self, direction: Direction, orbitals: Array, aim: Array, floor: Array, tolerance: float, steps: int = 25
+        self, direction: Direction, orbitals: Array, aim: Array, floor: float, tolerance: float, steps: int = 25
     ) -> Array:
         """Damped Newton steps, for as long as they bring n' markedly closer to `aim`."""
         layout = self._lattice.layout
@@ -99,11 +102,20 @@ class Phases:
                 break
         return orbitals
 
-    def in_stages(self, orbitals: Array, aim: Array, floor: Array, tolerance: float) -> Array:
+    def smooth(self, orbitals: Array, aim: Array, noise: Noise, tolerance: float) -> Array:
+        """The smoothest shared phase that gives n' to within its noise."""
+        phase, turned = np.zeros_like(aim), orbitals
+        for _ in range(SMOOTH_STEPS):
+            operator = ForceBalance(self._lattice, turned, self._occupations)
+            right = self.excess(turned, aim) + operator(phase)
+            phase = smoothest(self._solver, operator, right, phase, noise, 1, tolerance)[0].change
+            turned = with_phase(orbitals, phase)
+        return turned
+
+    def in_stages(self, orbitals: Array, aim: Array, floor: float, tolerance: float) -> Array:
         """A shared phase with a floor that falls in stages, for tails so poor that they stall the bulk."""
-        layout = self._lattice.layout
-        peak, lowest = layout.peak(density_of(orbitals, self._occupations)), layout.peak(floor)
-        for level in (level for level in FLOORS if level == 0 or level * peak > lowest):
+        peak = self._lattice.layout.peak(density_of(orbitals, self._occupations))
+        for level in (level for level in FLOORS if level == 0 or level * peak > floor):
             stage_tolerance = max(tolerance, 0.1 * np.sqrt(level))
-            orbitals = self.newton(self.shared, orbitals, aim, np.maximum(floor, level * peak), stage_tolerance)
+            orbitals = self.newton(self.shared, orbitals, aim, max(floor, level * peak), stage_tolerance)
         return orbitals

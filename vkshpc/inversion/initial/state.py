@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.densities import Motion
+from ...lattice.densities import Motion, density_of
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, logged
-from ..solvers.choice import Solver
-from .amplitudes import match_density
+from ..solvers.solver import Solver
+from ..target.noise import Noise
+from .amplitudes import match_density, orthonormalised
 from .phases import Phases
+
+# A guess that misses the data by less than this many times their noise is better than they are.
+NOISY = 5.0
 
 
 class InitialState(NamedTuple):
@@ -28,11 +32,12 @@ def consistent_state(
     solver: Solver,
     occupations: Array,
     aim: Motion,
-    floor: Array,
+    floor: float,
     tolerance: float,
+    noise: Noise,
     guess: Array,
 ) -> InitialState:
-    """Match the density, then the phases.
+    """Match the density, then the phases, where the guess misses them by more than their noise.
 
     A phase shared by all orbitals is tried first, since it disturbs neither the density nor the
     overlaps. Separate phases take over where it falls short.
@@ -41,13 +46,19 @@ def consistent_state(
     layout, phases = lattice.layout, Phases(lattice, solver, occupations)
 
     def rate_error(orbitals: Array) -> float:
-        return float(layout.total(abs(phases.excess(orbitals, aim.rate)))) / occupations.sum()
+        return noise.size(phases.excess(orbitals, aim.rate))
 
-    matched = match_density(layout, guess, occupations, aim.density, floor)
-    orbitals = phases.newton(phases.shared, matched, aim.rate, floor, tolerance)
-    if rate_error(orbitals) > 1e3 * tolerance:
+    orbitals = matched = orthonormalised(layout, guess)
+    if noise.size(density_of(matched, occupations) - aim.density) > NOISY * noise.levels[0]:
+        orbitals = matched = match_density(layout, guess, occupations, aim.density, floor)
+    if noise.levels[1] < tolerance:
+        orbitals = phases.newton(phases.shared, matched, aim.rate, floor, tolerance)
+    elif noise.size(phases.excess(matched, aim.rate)) > NOISY * noise.levels[1]:
+        orbitals = phases.smooth(matched, aim.rate, noise, tolerance)
+    enough = max(1e3 * tolerance, 10 * NOISY * noise.levels[1])
+    if rate_error(orbitals) > enough:
         orbitals = min(orbitals, phases.in_stages(matched, aim.rate, floor, tolerance), key=rate_error)
-    if len(orbitals) > 1 and rate_error(orbitals) > 1e3 * tolerance:
+    if len(orbitals) > 1 and rate_error(orbitals) > enough:
         separate = phases.newton(phases.separate, orbitals, aim.rate, floor, tolerance, steps=6)
         separate = match_density(layout, separate, occupations, aim.density, floor)
         orbitals = min(orbitals, phases.newton(phases.shared, separate, aim.rate, floor, tolerance), key=rate_error)

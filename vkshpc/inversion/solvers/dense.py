@@ -1,31 +1,54 @@
-"""The pseudoinverse of K in 1D, where one factorisation beats any Krylov loop."""
+"""The penalised solve in 1D, where one factorisation beats any Krylov loop."""
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.linalg.lapack import zgetrf, zgetrs
+from typing import Protocol
 
-from ...lattice.force_balance import ForceBalance
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf, dpotrs
+
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, logged
+from .roughness import differences
+from .solver import Correction, Floors
 
-# The imaginary shift in time, in steps, by which K's zero crossings are passed.
-DETOUR = 0.7
+# Third differences alone continue the curvature at the edge of the density for ever. A weak penalty
+# on the force, as in the other solver, levels that off within some twenty sites. Data that can be
+# fitted below the floor TAUT are good enough to be continued.
+TENSION, TAUT = 1e-3, 1e-16
+
+
+def cholesky(matrix: Array) -> Array:
+    """The factor of a semidefinite matrix, from its upper triangle, with the least shift that round-off allows."""
+    diagonal = matrix.diagonal().copy()
+    for shift in 10.0 ** np.arange(-14, 1, 2):
+        np.fill_diagonal(matrix, diagonal * (1 + shift) + 1e-300)
+        factor, failed = dpotrf(matrix, clean=False)
+        if not failed:
+            break
+    return np.asarray(factor)
+
+
+class Dense(Protocol):
+    """K, or an operator like it."""
+
+    @property
+    def density(self) -> Array: ...
+
+    def dense(self) -> Array: ...
 
 
 class DenseSolver:
-    """Tikhonov's pseudoinverse, Re (K + i D)^-1, with D the floor in the units of K's diagonal.
+    """Least squares by the normal equations, with third differences for the roughness.
 
-    A mode of eigenvalue e is solved with the gain e^2 / (e^2 + D^2). That is safe for either sign
-    of e, and unlike the normal equations it does not square the condition number.
-
-    As nodes move over the lattice, eigenvalues of K cross zero, and a step that lands on a crossing
-    would magnify round-off without bound. Adding i dt dK/dt takes K to a complex time. A mode within
-    a step of its crossing then keeps its extrapolated value, and the others hardly change.
+    The unknowns are the differences of v between neighbours. That removes the constant, and it
+    keeps the offset across a neck of low density apart from the round-off of the bulk.
     """
 
     name = "dense"
-    lowest_floor = 1e-18
+    # From the square of the orbitals' round-off, to where only a quadratic is left free.
+    floors = Floors(1e-19, 1e-9, 1e-9, 10.0)
     strictness = 0.1
     # A weak mode can be far off while the residual is tiny, and correcting it costs little here.
     least_corrections = 1
@@ -33,30 +56,36 @@ class DenseSolver:
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice
         self.iterations = 0
+        # Scaled to act on the shortest wave, whose third difference is 8, as K does on a unit density.
+        self._third = -np.cumsum(differences(lattice, 0, 3), 1)[:, :-1] * lattice.kinetic_diagonal / 4
+        self._penalty = np.asfortranarray(self._third.T @ self._third)
+        steps = len(self._penalty)
+        trends = np.linalg.qr(np.vander(np.linspace(-1, 1, steps), 2))[0] * (lattice.grid.kinetic != "fourier")
+        self._tension = np.asfortranarray(np.eye(steps) - trends @ trends.T) * lattice.kinetic_diagonal**2
 
     @logged("VksFactor")
-    def prepare(self, operator: ForceBalance, floor: Array, course: tuple[ForceBalance, Array] | None = None) -> None:
-        gather = self._lattice.layout.gather
-        density, floor = gather(np.array([operator.density, floor]))
-        self._matrix, self._share = operator.dense(), density / density.sum()
-        self._norm_weight = 1 / np.sqrt((density + floor) * density.sum())
-        self._scale = scale = 1 / np.sqrt(2 * self._lattice.kinetic_diagonal * (density + floor))
-        gauge, scales = density * scale / np.linalg.norm(density * scale), np.outer(scale, scale)
-        shifted = np.zeros(scales.shape, complex)
-        shifted.real = self._matrix * scales - np.outer(gauge, gauge)
-        self._pull: Array | complex = 0j
-        if course is not None:
-            detour = DETOUR * (self._matrix - course[0].dense())
-            shifted.imag, self._pull = detour * scales, 1j * (detour @ gather(course[1]))
-        shifted.flat[:: len(scale) + 1] += 1j * floor / (density + floor)
-        self._factors = zgetrf(shifted.T, overwrite_a=True)[:2]
+    def prepare(self, operator: Dense, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
+        density, level = self._lattice.layout.gather(np.array([operator.density, operator.density + faint + noise]))
+        self._share, self._electrons = density / density.sum(), density.sum()
+        tension = TENSION * min(floor, self.floors.low * density.max()) * (floor > TAUT * density.max())
+        self._pull = floor * self._penalty + tension * self._tension
+        self._scale = np.sqrt(level + self.floors.least * density.max())
+        self._matrix = np.cumsum(operator.dense(), 1)[:, :-1] / -self._scale[:, None]
+        self._factor = cholesky(dsyrk(1.0, self._matrix.T, 1.0, self._pull))
 
     @logged("VksSolve")
-    def correct(self, residual: Array, offset: Array, tolerance: float, reduction: float) -> tuple[Array, float]:
+    def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
         layout = self._lattice.layout
-        residual, offset = layout.gather(np.array([residual, offset]))
-        wanted = residual - self._share * residual.sum() + self._matrix @ offset
-        change = self._scale * zgetrs(*self._factors, self._scale * (wanted + self._pull))[0].real - offset
-        change -= self._share @ change
+        residual, departure = layout.gather(np.array([residual, departure]))
+        wanted = (residual - self._share * residual.sum()) / self._scale
+        steps = dpotrs(self._factor, wanted @ self._matrix - self._pull @ np.diff(departure))[0]
+        change, removed = np.append(0, np.cumsum(steps)), self._matrix @ steps
         self.iterations += 1
-        return change[layout.block], float(np.linalg.norm(self._norm_weight * (self._matrix @ change)))
+        size, leftover = np.sqrt(removed @ removed / self._electrons), (wanted - removed) * self._scale
+        return Correction((change - self._share @ change)[layout.block], float(size), leftover[layout.block])
+
+    def roughness(self, departure: Array) -> float:
+        return float(np.linalg.norm(self._third @ np.diff(self._lattice.layout.gather(departure))))
+
+    def steady(self, change: Array, density: Array, floor: float) -> Array:
+        return change

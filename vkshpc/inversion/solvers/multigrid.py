@@ -29,10 +29,10 @@ def neighbour_matrix(lattice: Lattice, axis: int, offset: int) -> Array:
 
 
 @logged("VksAssemble")
-def weighted_laplacian(lattice: Lattice, density: Array, active: Array) -> Any:
+def weighted_laplacian(lattice: Lattice, density: Array) -> Any:
     """-div(n grad) on nearest neighbours, with the geometric mean of n on each face, as an AIJ matrix.
 
-    Sites that are not active keep their diagonal only. A small shift lifts the constant mode.
+    A small shift lifts the constant mode.
     """
     layout, grid = lattice.layout, lattice.grid
     root, indices = np.sqrt(density), list(layout.indices())
@@ -40,11 +40,9 @@ def weighted_laplacian(lattice: Lattice, density: Array, active: Array) -> Any:
     columns, values = [layout.numbering(indices)], [diagonal]
     for axis, (length, spacing) in enumerate(zip(grid.shape, grid.spacings, strict=True)):
         for offset in (-1, 1):
-            beside, coupled = lattice.along(
-                axis, neighbour_matrix(lattice, axis, offset), np.array([root, root * active])
-            )
+            beside = lattice.along(axis, neighbour_matrix(lattice, axis, offset), root)
             diagonal += root * beside / spacing**2
-            values.append(-root * active * coupled / spacing**2)
+            values.append(-root * beside / spacing**2)
             columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))
     starts = np.arange(layout.local_size + 1) * len(values)
     rows = csr_matrix((np.stack(values, -1).ravel(), np.stack(columns, -1).ravel(), starts), layout.sizes())

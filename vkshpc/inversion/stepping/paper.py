@@ -23,6 +23,9 @@ from ..initial.phases import Phases
 from .stepper import Step, Stepper
 
 MOST_ITERATIONS = 30
+# Without feedback, the penalty's bias would add up. So the expected potential is the line through
+# the last two, which leaves almost none, and the floor is fixed at this share of the peak density.
+FLOOR = 1e-6
 
 
 def backward_difference(times: list[float], values: Array) -> Array:
@@ -67,7 +70,8 @@ class PaperScheme(Stepper):
         lattice, layout, solver = self.lattice, self.lattice.layout, self.solver
         time, history, orbitals = self.next_time(), self.potentials.values, self.orbitals.values
         step, aim, previous = time - self.time, self.target.at(time), history[0].copy()
-        floor = np.maximum(self.regulariser.floor(peak := layout.peak(aim.density)), 1e-15 * peak)
+        peak, noise = layout.peak(aim.density), self.target.noise(time, aim.density)
+        expected = previous + step * backward_difference(self.times[:2], history)
         kicked = rotated(orbitals, np.ones(()), -step / 2 * (previous - self._static))
         kicked -= self._euler_maclaurin(orbitals, previous, backward_difference(self.times, history), step)
         drifted = evolve(layout, partial(lattice.hamiltonian, self._static), kicked, step)
@@ -78,11 +82,10 @@ class PaperScheme(Stepper):
             orbitals = self._implicit_half(drifted, orbitals, potential, slope, step)
             now = self.motion(orbitals, potential)
             if corrections == 0:
-                earlier = ForceBalance(lattice, self.orbitals.values, self.occupations)
-                lead = step * backward_difference(self.times[:2], history)
-                solver.prepare(ForceBalance(lattice, orbitals, self.occupations), floor, (earlier, lead))
-            change, size = solver.correct(
-                aim.acceleration - now.acceleration, potential - previous, self.tolerance, 1e-3
+                operator = ForceBalance(lattice, orbitals, self.occupations)
+                solver.prepare(operator, FLOOR * peak, 0.0, noise.variance)
+            change, size, _ = solver.correct(
+                aim.acceleration - now.acceleration, potential - expected, self.tolerance, 1e-3
             )
             limited = np.clip(potential + change, previous - limit, previous + limit)
             if layout.peak(abs(limited - potential - change)) > 0:
@@ -93,5 +96,7 @@ class PaperScheme(Stepper):
             potential = np.clip(accelerate(potential, change), previous - limit, previous + limit)
             potential = self.gauged(potential, orbitals, aim, time)
         phases = Phases(lattice, solver, self.occupations)
-        orbitals = phases.newton(phases.separate, orbitals, aim.rate, floor, self.tolerance / 100, steps=2)
+        orbitals = phases.newton(
+            phases.separate, orbitals, aim.rate, solver.floors.least * peak, self.tolerance / 100, steps=2
+        )
         return self.accept(time, orbitals, potential, now.density, aim, size)

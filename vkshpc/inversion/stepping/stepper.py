@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
 
 import numpy as np
 
 from ...errors import NotFollowedError
-from ...lattice.densities import Motion, motion_of
+from ...lattice.densities import Motion, density_of, motion_of
 from ...lattice.force_balance import ForceBalance
 from ...lattice.grid import place_name
 from ...lattice.lattice import Lattice
@@ -19,14 +19,25 @@ from ...parallel.backend import Array
 from ...parallel.layout import Field
 from ..initial.ground_state import ground_state
 from ..initial.state import InitialState, consistent_state
-from ..regularisation import BULK, Regulariser
 from ..settings import Settings
-from ..solvers.choice import choose_solver, solve
+from ..solvers.choice import choose_solver
+from ..solvers.solver import smoothest
 from ..target.density import Target
+from ..target.known import Known
+from ..target.noise import Noise
+from .expectation import Expectation
+from .sharpness import Jumps, wall_advice
 
 # Force balance at the steps' ends turns unstable when dt times the largest kinetic energy reaches pi.
 STABLE_PHASE = 2.6
 HISTORY = 5
+# The lowest resolved density, relative to the peak.
+RESOLVED = 1e-8
+# An unexpected jump of v between neighbours is a lattice effect from this share of the largest
+# kinetic energy on. That is the energy of a wave with a phase of 0.4 across a bond.
+SHARP = 0.02
+
+State = tuple[dict[str, Array], dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -48,12 +59,14 @@ class Step:
 class Stepper(ABC):
     """Carries one spin channel along its target. `times` and `potentials` hold the newest step first."""
 
-    def __init__(self, lattice: Lattice, target: Target, settings: Settings) -> None:
+    def __init__(self, lattice: Lattice, target: Target, known: Known, settings: Settings) -> None:
         self.lattice, self.target, self.settings = lattice, target, settings
         self.occupations, quality = target.frames.occupations, target.quality
-        self.solver = choose_solver(lattice, len(self.occupations), settings.solver)
-        self.regulariser = Regulariser(lattice, quality, self.solver.lowest_floor)
-        self.tolerance = max(settings.tolerance * self.solver.strictness, 0.1 * quality.noise)
+        self.known, self.solver = known, choose_solver(lattice, settings.solver)
+        self.expectation = Expectation(lattice, self.solver, known, settings.tolerance)
+        self.tolerance = max(settings.tolerance * self.solver.strictness, 0.01 * quality.noise)
+        # The density error of a run that is going well, and of one that is lost.
+        self.close = settings.tolerance + quality.relative_noise + 10 * quality.absolute_noise
         self.error_limit = max(1e-3, 30 * quality.relative_noise + 300 * quality.absolute_noise)
         self.longest_step = STABLE_PHASE / lattice.kinetic_limit
         intervals = np.diff(target.frames.time)
@@ -62,7 +75,10 @@ class Stepper(ABC):
         self.potentials = lattice.team.own(Field(lattice.layout, (HISTORY,)))
         self.times: list[float] = []
         self.wanted_step = self.longest_step
-        self._iterations_before = 0
+        # The last time to reach. A stream's end only says how far its frames go, until it is `final`.
+        self.end, self.final = float(target.frames.time[-1]), True
+        self.wall: str | None = None  # advice on a wall in the potential, if it has one
+        self._jumps, self._iterations_before = Jumps(lattice), 0
 
     @property
     def time(self) -> float:
@@ -79,6 +95,10 @@ class Stepper(ABC):
     def motion(self, orbitals: Array, potential: Array) -> Motion:
         return motion_of(self.lattice, partial(self.lattice.hamiltonian, potential), orbitals, self.occupations)
 
+    @property
+    def iterations(self) -> int:
+        return self.solver.iterations
+
     def begin(self, frame: int, guess: Array | None) -> tuple[Step, InitialState]:
         """Find the initial state, from a guess or else as a ground state, and its potential.
 
@@ -88,45 +108,44 @@ class Stepper(ABC):
         lattice, time = self.lattice, float(self.target.frames.time[frame])
         aim = self.target.at(time)
         peak = lattice.layout.peak(aim.density)
-        floor = self.regulariser.floor(peak)
-        fit = partial(consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10)
-        candidates = [] if guess is None else [(fit(guess), self.target.external(time))]
+        quality = self.target.quality
+        # Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
+        level = min(max(self.solver.floors.least, (3 * quality.relative_noise) ** 2, 3 * quality.absolute_noise), 1e-3)
+        floor = level * peak
+        noise = self.target.noise(time, aim.density)
+        fit = partial(consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10, noise)
+        candidates = [] if guess is None else [(fit(guess), self.known(time))]
         if guess is None or frame > 0:
             accuracy = max(1e-2 * self.tolerance, self.target.quality.noise / 10)
-            ground = ground_state(lattice, self.occupations, aim.density, self.regulariser.level, accuracy)
+            ground = ground_state(lattice, self.occupations, aim.density, self.known(time), level, accuracy, noise)
             state = fit(np.stack([ground.states, np.zeros_like(ground.states)], axis=1))
             candidates.append((state._replace(ground_state_error=ground.error), ground.potential))
         state, prior = min(candidates, key=lambda candidate: candidate[0].kinetic_energy)
-        potential, residual = self._first_potential(state.orbitals, aim, prior, peak)
+        potential, residual = self._first_potential(time, state.orbitals, aim, prior, noise)
         potential = self.gauged(potential, state.orbitals, aim, time)
-        reached = self.motion(state.orbitals, potential)
+        reached, self.wall = self.motion(state.orbitals, potential), wall_advice(lattice, potential, aim.density)
         return self.accept(time, state.orbitals, potential, reached.density, aim, residual), state
 
-    def _first_potential(self, orbitals: Array, aim: Motion, prior: Array, peak: float) -> tuple[Array, float]:
-        """Solve K v = n'' - q in passes with falling floors, each of which gives the tails a better prior.
+    def _first_potential(
+        self, time: float, orbitals: Array, aim: Motion, guess: Array, noise: Noise
+    ) -> tuple[Array, float]:
+        """Solve K v = n'' - q. Later steps expect this potential, so its tails are fitted as far as the data go."""
+        operator, known = ForceBalance(self.lattice, orbitals, self.occupations), self.known(time)
+        right = aim.acceleration - self.motion(orbitals, known).acceleration
+        found, floor = smoothest(self.solver, operator, right, guess - known, noise, 2, self.tolerance / 10)
+        self.expectation.rest.assign(found.change)
+        self.expectation.floor = max(floor, self.expectation.floor)
+        return known + found.change, found.size
 
-        Where the tails' data are too poor for a potential that the lattice could hold, the floor is raised.
-        """
-        operator, regulariser = ForceBalance(self.lattice, orbitals, self.occupations), self.regulariser
-        while True:
-            potential, final = prior, regulariser.floor(peak)
-            for floor, reach in ((np.maximum(final, 1e-11 * peak), 100), (final, 3), (final, 0)):
-                right = aim.acceleration - self.motion(orbitals, potential).acceleration
-                change, residual = solve(self.solver, operator, floor, right, self.tolerance)
-                if reach:
-                    change = regulariser.extend(change, operator.density, np.minimum(reach * floor, 0.03 * peak))
-                potential = potential + change
-            tame = self.lattice.layout.peak(abs(potential - prior)) < 5 * self.lattice.kinetic_limit + 100
-            if tame or self.lattice.layout.peak(final) >= BULK * peak:
-                return potential, residual
-            regulariser.local = np.minimum(100 * final, BULK * peak)
+    def time_after(self, time: float, longest: float) -> float:
+        """The end of the next step, such that equal steps of at most `longest` land on the next frame."""
+        times = self.target.frames.time
+        frame_time = float(times[np.searchsorted(times, time, side="right")])
+        steps = ceil((frame_time - time) / min(longest, self.longest_step) - 1e-6)
+        return frame_time if steps <= 1 else time + (frame_time - time) / steps
 
     def next_time(self) -> float:
-        """The end of the next step, such that equal steps of at most `wanted_step` land on the next frame."""
-        times = self.target.frames.time
-        frame_time = float(times[np.searchsorted(times, self.time, side="right")])
-        steps = ceil((frame_time - self.time) / min(self.wanted_step, self.longest_step) - 1e-6)
-        return frame_time if steps <= 1 else self.time + (frame_time - self.time) / steps
+        return self.time_after(self.time, self.wanted_step)
 
     def accept(
         self, time: float, orbitals: Array, potential: Array, density: Array, aim: Motion, residual: float
@@ -136,36 +155,67 @@ class Stepper(ABC):
         misfit = abs(density - (aim.density if frame is None else self.target.given(frame)))
         error, peak = float(layout.total(misfit)) / self.target.electrons, layout.peak(aim.density)
         if not error <= self.error_limit:
-            raise self.failure(time, misfit, f"the density is off by {error:.1e} for each electron")
-        if not residual <= max(1e-3, 1e3 * self.tolerance):
-            imbalance = abs(aim.acceleration - self.motion(orbitals, potential).acceleration)
-            raise self.failure(time, imbalance, f"the force balance keeps a residual of {residual:.1e}")
+            raise self._lost(time, misfit, error)
         self.orbitals.assign(orbitals)
         self.potentials.assign(np.concatenate([potential[None], self.potentials.values[:-1]]))
         self.times = [time, *self.times][:HISTORY]
-        iterations, self._iterations_before = self.solver.iterations - self._iterations_before, self.solver.iterations
-        place = self.regulariser.uncertain_place(aim.density, peak)
-        if place is None and residual > 1e3 * self.tolerance:
-            place = self.lattice.place_of_peak(misfit)
-        resolved = self.regulariser.resolved(aim.density, peak)
+        iterations, self._iterations_before = self.iterations - self._iterations_before, self.iterations
+        quality = self.target.quality
+        faintest = min(max(RESOLVED, 30 * quality.relative_noise, 1e3 * quality.absolute_noise), 0.1)
+        resolved = aim.density > faintest * peak
         overlap = orthonormality_error(layout, orbitals)
-        return Step(time, frame, potential, density, resolved, error, residual, iterations, overlap, place)
+        step = Step(time, frame, potential, density, resolved, error, residual, iterations, overlap, None)
+        return replace(step, uncertain_place=self._uncertain_place(step, misfit))
 
-    def failure(self, time: float, trouble: Array, reason: str) -> NotFollowedError:
-        place = place_name(self.lattice.place_of_peak(np.nan_to_num(trouble)))
-        return NotFollowedError(f"the density cannot be followed at t = {time:.6g}, near {place}: {reason}")
+    def _uncertain_place(self, step: Step, misfit: Array) -> tuple[float, ...] | None:
+        """Where the density was missed, or else where its potential is as sharp as the lattice, if anywhere."""
+        lattice = self.lattice
+        if step.density_error > 10 * self.close or step.residual > 1e3 * self.tolerance:
+            return lattice.place_of_peak(misfit / np.sqrt(step.density + RESOLVED * lattice.layout.peak(step.density)))
+        jumps = self._jumps.ahead(step.potential - self.expectation.at(step.time)) * step.resolved
+        return lattice.place_of_peak(jumps) if lattice.layout.peak(jumps) > SHARP * lattice.kinetic_limit else None
 
-    def snapshot(self) -> tuple[dict[str, Array], dict[str, Array]]:
+    def _lost(self, time: float, misfit: Array, error: float) -> NotFollowedError:
+        quality, times = self.target.quality, self.target.frames.time
+        if quality.jump is not None and time > times[quality.jump - 1]:
+            advice = f"It jumps there; invert the rest on its own, from t = {times[quality.jump]:.6g}"
+        elif self.wall:
+            advice = self.wall[0].upper() + self.wall[1:]
+        elif quality.coarse and quality.doubt > 1e-3:
+            advice = "The frames are too far apart for its motion; store the density more often"
+        else:
+            advice = (
+                "Check that the kinetic form is the source's. If the density has a near-node or a fast current "
+                "there, a finer grid will help"
+            )
+        place = place_name(self.lattice.place_of_peak(np.nan_to_num(misfit)))
+        return NotFollowedError(
+            f"the density cannot be followed at t = {time:.6g}, near {place}: "
+            f"it is off by {error:.1e} for each electron. {advice}"
+        )
+
+    def snapshot(self) -> State:
         """The fields and the numbers from which `restore` continues exactly."""
         fields = {
             "orbitals": self.orbitals.values,
             "potentials": self.potentials.values,
-            "floor": self.regulariser.local,
+            "expected": self.expectation.rest.values,
         }
-        return fields, {"times": np.array(self.times), "wanted_step": np.array(self.wanted_step)}
+        return fields, {
+            "times": np.array(self.times),
+            "wanted_step": np.array(self.wanted_step),
+            "smoothing": np.array(self.expectation.floor),
+            "wall": np.array(bool(self.wall)),
+        }
 
     def restore(self, fields: dict[str, Array], numbers: dict[str, Array]) -> None:
         self.orbitals.assign(fields["orbitals"])
         self.potentials.assign(fields["potentials"])
-        self.regulariser.local = fields["floor"]
         self.times, self.wanted_step = [float(time) for time in numbers["times"]], float(numbers["wanted_step"])
+        # Version 1 of the checkpoint has no expectation, so the last potential takes its place.
+        self.expectation.rest.assign(fields.get("expected", fields["potentials"][0] - self.known(self.time)))
+        self.expectation.floor = float(numbers.get("smoothing", self.expectation.floor))
+        if numbers.get("wall", False):
+            self.wall = wall_advice(
+                self.lattice, fields["potentials"][0], density_of(fields["orbitals"], self.occupations)
+            )

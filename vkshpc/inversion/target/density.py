@@ -11,6 +11,7 @@ from ...lattice.densities import Motion
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
+from .noise import Noise
 from .quality import Quality
 from .stencil import Stencil, hermite_stencil
 
@@ -68,9 +69,10 @@ class Target:
     """n, n' and n'' as the trace gives them, or derived and smoothed as its quality requires."""
 
     def __init__(self, layout: Layout, frames: Frames, quality: Quality) -> None:
-        self.frames, self.quality = frames, quality
+        self._layout, self.frames, self.quality = layout, frames, quality
         self.electrons = float(frames.occupations.sum())
-        self.complete = len(frames.orders) == 3 and not quality.noise
+        self._orders = tuple(order for order in frames.orders if order not in quality.disagreeing)
+        self.complete = len(self._orders) == 3 and not quality.noise
         # Hermite interpolation draws n'' from differences of n, which amplifies round-off. It is
         # kept for frames that are too few or too far apart for separate fits of n, n' and n''.
         self._hermite = self.complete and (len(frames.time) < 8 or quality.doubt > 1e-6)
@@ -78,9 +80,11 @@ class Target:
         self.look_ahead = 2 * self._stencil.half_width
 
         def read(index: int) -> Array:
-            return normalised(layout, frames.frame(index), self.electrons)
+            return normalised(
+                layout, frames.frame(index)[[order in self._orders for order in frames.orders]], self.electrons
+            )
 
-        self._densities = Window(read, self.look_ahead, (len(frames.orders), *layout.local_shape))
+        self._densities = Window(read, self.look_ahead, (len(self._orders), *layout.local_shape))
         self._externals = Window(lambda k: frames.external(k)[None], 8, (1, *layout.local_shape))
         self._no_external = np.zeros(layout.local_shape)
 
@@ -88,7 +92,7 @@ class Target:
         index = int(np.searchsorted(self.frames.time, time))
         return index if index < len(self.frames.time) and self.frames.time[index] == time else None
 
-    def _usable_times(self, time: float) -> Array:
+    def usable_times(self, time: float) -> Array:
         """A jump in the density must not spoil the times before it."""
         times, jump = self.frames.time, self.quality.jump
         return times[:jump] if jump is not None and time <= times[jump - 1] else times
@@ -97,20 +101,28 @@ class Target:
         """The density of a frame, unsmoothed."""
         return np.asarray(self._densities[frame][0])
 
+    def _fit(self, time: float) -> tuple[int, Array]:
+        """The first frame used, and weights (3, frames, orders) for n, n' and n''."""
+        orders, (first, fit) = self._orders, self._stencil.weights(self.usable_times(time), time)
+        weights = np.zeros((3, fit.shape[1], len(orders)))
+        for order in range(3):
+            source = max(k for k, held in enumerate(orders) if held <= order)
+            weights[order, :, source] = fit[order - orders[source]]
+        return first, weights
+
+    def noise(self, time: float, density: Array) -> Noise:
+        gains = np.sqrt((self._fit(time)[1] ** 2).sum((1, 2))) if self.quality.noise else np.zeros(3)
+        return Noise(self._layout, self.quality, density, gains)
+
     @logged("VksTarget")
     def at(self, time: float) -> Motion:
-        frame, times, orders = self.frame_at(time), self._usable_times(time), self.frames.orders
+        frame = self.frame_at(time)
         if self.complete and frame is not None:
             values = self._densities[frame].copy()
         elif self._hermite:
-            values = self._densities.combine(*hermite_stencil(times, time))
+            values = self._densities.combine(*hermite_stencil(self.usable_times(time), time))
         else:
-            first, fit = self._stencil.weights(times, time)
-            weights = np.zeros((3, fit.shape[1], len(orders)))
-            for order in range(3):
-                source = max(k for k, held in enumerate(orders) if held <= order)
-                weights[order, :, source] = fit[order - orders[source]]
-            values = self._densities.combine(first, weights)
+            values = self._densities.combine(*self._fit(time))
         return Motion(np.maximum(values[0], 0), values[1], values[2])
 
     def external(self, time: float) -> Array:

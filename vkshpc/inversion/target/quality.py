@@ -33,7 +33,8 @@ class Quality:
 
     `doubt` is the largest error of n'' / n where n is large: about the potential's error in
     Hartree. `coarse` says that this comes from the frames' spacing, not from noise. `jump` is the
-    first frame that does not continue the ones before it.
+    first frame that does not continue the ones before it. `disagreeing` lists the given time
+    derivatives that are not those of the density, and are left out.
     """
 
     relative_noise: float = 0.0
@@ -42,6 +43,7 @@ class Quality:
     doubt: float = 0.0
     coarse: bool = False
     jump: int | None = None
+    disagreeing: tuple[int, ...] = ()
 
     @property
     def noise(self) -> float:
@@ -161,6 +163,19 @@ def _doubt(times: Array, samples: Array, stencil: Stencil, derivative: int) -> f
     return float(max(changes))
 
 
+def _disagrees(times: Array, density: Array, derivative: Array, order: int, noise: float) -> bool:
+    """Whether a given derivative differs from the density's own by more than a fit can be blamed for."""
+    fine, rough, misses, doubts = STENCILS[0], Stencil(STENCILS[0].half_width, STENCILS[0].degree - 2), 0.0, 0.0
+    margin = min(fine.half_width, (len(times) - 1) // 2)
+    for frame in _probe_frames(len(times) - 2 * margin) + margin:
+        (first, weights), (_, lower) = fine.weights(times, times[frame]), rough.weights(times, times[frame])
+        values = density[first : first + weights.shape[1]]
+        misses += abs(weights[order] @ values - derivative[frame]).sum()
+        doubts += abs((weights - lower)[order] @ values).sum()
+        doubts += max(noise, 1e-15) * np.linalg.norm(weights[order]) * abs(density[frame]).sum()
+    return misses > 3 * doubts
+
+
 def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tuple[float, float]) -> Quality:
     """`samples` is (frames, orders, points), from `sample_points`; `rounding` is a lower bound on the noise."""
     density = samples[:, 0]
@@ -170,6 +185,17 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
     relative, absolute, coarse = _white_noise(times, density) if len(times) >= 8 else (0.0, 0.0, True)
+    disagreeing = tuple(
+        order
+        for row, order in enumerate(orders)
+        if order
+        and len(times) > DIFFERENCE_ORDER
+        and _disagrees(times, density, samples[:, row], order, relative + absolute + sum(rounding))
+    )
+    samples, orders = (
+        samples[:, [order not in disagreeing for order in orders]],
+        tuple(sorted({*orders} - {*disagreeing})),
+    )
     if len(orders) == 3 and (coarse or relative + absolute < UNAMPLIFIED):
         relative = absolute = 0.0
     relative, absolute = max(relative, rounding[0]), max(absolute, rounding[1])
@@ -180,4 +206,4 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
         stencil = _best_stencil(times, density, relative + absolute)
     doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
     # A fit of lower degree shares much of the error that wide spacing causes.
-    return Quality(relative, absolute, stencil, doubt * (10 if coarse else 1), coarse, jump)
+    return Quality(relative, absolute, stencil, doubt * (10 if coarse else 1), coarse, jump, disagreeing)

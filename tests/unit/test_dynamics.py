@@ -1,0 +1,147 @@
+"""Shortened forms of the field's long and driven problems. benchmarks/dynamics.py has the full ones."""
+
+import numpy as np
+import pytest
+
+import dense
+import vkshpc
+from support import blind, box, error_against, shaken
+from vkshpc.inversion.stepping.spline import SplineBasis
+from vkshpc.inversion.stepping.window import Window
+
+
+def pulse(well, occupations):
+    return {
+        "grid": box((-30, 30, 151)),
+        "time": {"stop": 24, "step": 0.05},
+        "potential": {"external": f"{well} + 0.1 * x * sin(pi * t / 24)^2 * sin(0.35 * t)"},
+        "electrons": {"occupations": occupations},
+    }
+
+
+@pytest.fixture(scope="module")
+def laser():
+    return vkshpc.simulate(pulse("-1 / sqrt(x^2 + 2)", [1]))
+
+
+@pytest.fixture(scope="module")
+def rabi():
+    return vkshpc.simulate("rabi", stop=19)
+
+
+@pytest.fixture(scope="module")
+def rabi_result(rabi):
+    return vkshpc.invert(blind(rabi))
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_one_electron_is_followed_through_ionisation(laser, given):
+    result = vkshpc.invert(trace := blind(laser, derivatives=given, orbitals=given))
+    assert error_against(laser, result) < 1e-3 and vkshpc.verify(trace, result).replay < 1e-6
+
+
+def test_two_orbitals_are_followed_through_ionisation():
+    source = vkshpc.simulate(pulse("-2 / sqrt(x^2 + 1)", [2, 2]))
+    result = vkshpc.invert(trace := blind(source, derivatives=False, orbitals=False))
+    assert error_against(source, result) < 1e-3 and vkshpc.verify(trace, result).replay < 1e-6
+
+
+def test_round_off_does_not_decide_the_outcome(laser):
+    for seed in range(2):
+        density = laser.density * (1 + 1e-15 * np.random.default_rng(seed).normal(size=laser.density.shape))
+        assert error_against(laser, vkshpc.invert(blind(laser, density=density))) < 1e-4
+
+
+def test_near_nodes_of_driven_helium_are_passed_and_reported(rabi, rabi_result):
+    errors, time = rabi_result.read("diagnostics/density_error"), rabi_result.time
+    assert errors.max() < 1e-5 and errors[-1] < 1e-6
+    assert any(start < 17.5 < end and abs(place - 3.6) < 1 for start, end, place in rabi_result.read("uncertain"))
+    assert "less certain" in rabi_result.warnings[0] and not rabi_result.read("diagnostics/uncertain")[time < 5].any()
+    exact, _ = dense.one_orbital_potential(
+        *rabi.axes, *(rabi.read(f"density{name}")[-1] for name in ("", "_dot", "_ddot"))
+    )
+    assert dense.potential_error(rabi_result.v_ks[-1:], exact, rabi.density[-1:]) < 0.05, "no bond stays reversed"
+
+
+def test_what_is_stored_is_what_was_used(rabi, rabi_result):
+    reported = rabi_result.read("diagnostics/density_error")[rabi_result.frames]
+    np.testing.assert_allclose(vkshpc.verify(rabi, rabi_result).errors, reported, atol=2e-8)
+    assert dense.replay_error(rabi, rabi_result) < 1e-4, "under a solver with steps of its own"
+
+
+def test_a_stream_waits_for_the_frames_that_the_look_ahead_needs(rabi):
+    frames, names = [], ("density", "density_dot", "density_ddot")
+    with vkshpc.Stream(rabi.axes, [2]) as stream:
+        for time, *fields in zip(rabi.time[:171], *map(rabi.read, names), strict=False):
+            frames += stream.feed(time, *fields)
+        frames += stream.finish()
+    assert [frame.time for frame in frames if not frame.inner] == list(rabi.time[:171])
+    assert max(frame.density_error for frame in frames) < 1e-5 and any(frame.uncertain_place for frame in frames)
+
+
+def test_the_dynamical_step_of_a_beat_matches_the_one_orbital_formula():
+    trace = vkshpc.simulate("beat", stop=4)
+    result = vkshpc.invert(trace)
+    assert vkshpc.verify(trace, result).replay < 1e-7
+    for frame in (20, 59):
+        fields = (trace.read(f"density{name}")[frame] for name in ("", "_dot", "_ddot"))
+        exact, row = dense.one_orbital_potential(*trace.axes, *fields)[0], result.frames[frame]
+        assert dense.potential_error(result.v_ks[[row]], exact, trace.density[[frame]]) < 1e-3
+
+
+def test_scattering_keeps_the_phase_across_its_neck():
+    trace = vkshpc.simulate("scattering", stop=7)
+    assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-6
+
+
+def test_an_electron_is_transferred():
+    trace = vkshpc.simulate("charge_transfer", stop=5)
+    assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-6
+
+
+def test_a_long_run_in_2d_stays_accurate_and_cheap():
+    well = "0.25 * x^2 + 0.32 * y^2 + 0.6 * exp(-((x - 0.5)^2 + y^2) / 2)"
+    model = {
+        "grid": box((-8, 8, 31), (-7.5, 7.5, 29)),
+        "time": {"stop": 10, "step": 0.04},
+        "potential": {"external": f"{well} + 0.1 * sin(0.9 * t) * x + 0.03 * sin(0.6 * t)^2 * x * y"},
+        "electrons": {"occupations": [2, 2, 2]},
+    }
+    result = vkshpc.invert(trace := blind(source := vkshpc.simulate(model)))
+    assert error_against(source, result) < 1e-4 and vkshpc.verify(trace, result).replay < 1e-7
+    quarters = [part.mean() for part in np.array_split(result.read("diagnostics/iterations")[1:], 4)]
+    assert quarters[-1] < 2 * quarters[0]
+
+
+def test_a_coarse_finite_difference_grid_with_mixed_occupations():
+    model = shaken(2, stop=1, occupations=(2, 1.5, 0.5)) | {"grid": box((-6, 6.5, 21), (-5, 5.5, 19), kinetic="fd9")}
+    assert error_against(source := vkshpc.simulate(model), vkshpc.invert(blind(source))) < 1e-5
+
+
+@pytest.mark.parametrize("height", [1e3, 1e4, 1e6])
+def test_steep_walls_invert_or_get_advice(height):
+    potential = {"external": f"{height} * step(abs(x) - 4.05) + 0.3 * x * sin(2 * t)"}
+    source = vkshpc.simulate(
+        shaken(stop=0.12) | {"grid": box((-6, 6, 61)), "potential": potential, "electrons": {"occupations": [2, 2]}}
+    )
+    try:
+        result = vkshpc.invert(blind(source))
+    except vkshpc.NotFollowedError as error:
+        assert height > 1e4 and "End the grid at the wall" in str(error)
+        result = error.result
+    assert "End the grid at the wall" in " ".join(result.warnings) and "noisy" not in " ".join(result.warnings)
+    assert height > 1e4 or error_against(source, result) < 1e-2
+
+
+def test_the_window_finds_a_known_spline_from_its_densities():
+    x, knots = np.linspace(-4, 4, 21), np.array([0, 0.03, 0.08, 0.13, 0.17, 0.22, 0.27])
+    basis, kinetic, occupations = SplineBasis(knots, 4, False), dense.kinetic([x]), np.array([2.0, 1.0])
+    true = np.array([x**2 / 2, 0 * x, np.sin(x), 9 * x, -20 * np.cos(x), 5 * x, 0 * x])
+    start = np.linalg.eigh(kinetic + np.diag(true[0]))[1][:, :2] * np.exp(0.3j * x)[:, None]
+    exact = dense.propagate(kinetic, lambda t: basis(np.array([t])) @ true, start.T, knots)[1:]
+    aims = np.einsum("j,tjp->tp", occupations, abs(exact) ** 2)
+    window = Window(
+        kinetic, occupations, start, basis, aims, np.tile(true[0], (6, 1)), np.full(20, 1e-10), np.zeros(20)
+    )
+    fit = window.improve(window.evaluate(true * (np.arange(7) < 3)[:, None]), None)[0]
+    assert dense.potential_error(basis(knots[1:]) @ fit.spline, basis(knots[1:]) @ true, aims, level=0.03) < 1e-3

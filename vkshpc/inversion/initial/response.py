@@ -1,0 +1,73 @@
+"""Newton's method for a 1D ground state, with the true response of its density to the potential."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+from ..solvers.dense import DenseSolver
+from ..target.noise import Noise
+
+# Levels closer than this count as one. Their response is singular, and they are left to the caller.
+DEGENERATE = 1e-9
+MOST_STEPS = 6
+# The error of a density from a dense eigensolver.
+ROUND_OFF = 3e-13
+
+
+@dataclass
+class Response:
+    """chi for the lowest states of T + v, scaled to act on short waves as K does, so that K's solver suits it."""
+
+    lattice: Lattice
+    filling: Array
+    potential: Array
+
+    def __post_init__(self) -> None:
+        layout, (kinetic,) = self.lattice.layout, self.lattice.kinetic_matrices
+        self._energies, self._waves = np.linalg.eigh(kinetic + np.diag(layout.gather(self.potential)))
+        self.states = self._waves.T[: len(self.filling), layout.block[0]]
+        self.density = self.filling @ self.states**2
+        self.scale = self.lattice.kinetic_limit**2 / 2
+
+    def dense(self) -> Array:
+        filling = np.pad(self.filling, (0, len(self._energies) - len(self.filling)))
+        matrix = np.zeros_like(self._waves)
+        for level, wave in enumerate(self._waves.T[: len(self.filling)]):
+            gaps, pairs = (
+                self._energies[level + 1 :] - self._energies[level],
+                wave[:, None] * self._waves[:, level + 1 :],
+            )
+            matrix -= 2 * (pairs * (filling[level] - filling[level + 1 :]) / np.maximum(gaps, DEGENERATE)) @ pairs.T
+        return self.scale * matrix
+
+
+def refined(lattice: Lattice, filling: Array, aim: Array, potential: Array, known: Array, noise: Noise) -> Response:
+    """The smoothest potential less `known` whose ground state has the density to within its noise, or the nearest.
+
+    The floor falls in stages, so the tails are fitted last. That gives an orbital's ringing on the
+    lattice its true signs, which the density alone hides.
+    """
+    layout, solver = lattice.layout, DenseSolver(lattice)
+    peak, best = layout.peak(aim), Response(lattice, filling, potential)
+
+    def error(response: Response) -> float:
+        return noise.size(response.density - aim)
+
+    for floor in solver.floors.descent(level := noise.levels[0]):
+        now = best
+        for _ in range(MOST_STEPS):
+            solver.prepare(now, floor * peak, min(error(now), floor * peak), noise.variance)
+            change, size, _ = solver.correct(now.scale * (aim - now.density), now.potential - known, 0, 0)
+            reach = layout.peak(abs(change) * (aim > 1e-3 * peak))
+            now = Response(lattice, filling, now.potential + change / max(reach, 1))
+            if size < now.scale * (1e-4 * error(now) + ROUND_OFF / 30):
+                break
+        if error(now) < max(error(best), level, ROUND_OFF):
+            best = now
+            if error(best) < level:
+                break
+    return best

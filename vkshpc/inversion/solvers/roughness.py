@@ -1,0 +1,58 @@
+"""How rough a potential is: how far it departs from a quadratic.
+
+A quadratic costs nothing, since that is how a laser or a trap acts on a small system. A periodic
+lattice has no such potentials, and there only the constant is free.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+
+from ...lattice.lattice import Lattice
+from ...lattice.polynomials import combine
+from ...parallel.backend import Array
+
+
+def differences(lattice: Lattice, axis: int, order: int) -> Array:
+    """The matrix of all differences of one order along an axis."""
+    matrix = np.eye(lattice.grid.shape[axis])
+    for _ in range(order):
+        matrix = np.roll(matrix, -1, 0) - matrix if lattice.grid.kinetic == "fourier" else np.diff(matrix, axis=0)
+    return matrix
+
+
+class Stiffness:
+    """S, such that u.S u is the least sum of |grad (u - p)|^2 over the quadratics p.
+
+    Third differences have the same null space and bridge gaps better, but only a direct solver can
+    invert them. S is of second order like K, so one preconditioner serves both.
+    """
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._lattice, layout, grid = lattice, lattice.layout, lattice.grid
+        slopes = [differences(lattice, axis, 1) / spacing for axis, spacing in enumerate(grid.spacings)]
+        self._laplacians = [slope.T @ slope for slope in slopes]
+        self.diagonal = sum(2 / spacing**2 for spacing in grid.spacings)
+        scaled = [(x - axis.mean()) / np.ptp(axis) for x, axis in zip(lattice.coordinates(), grid.axes, strict=True)]
+        factors = [*combinations_with_replacement(scaled, 1), *combinations_with_replacement(scaled, 2)]
+        monomials = np.array([prod(each) * np.ones(layout.local_shape) for each in factors])
+        monomials *= grid.kinetic != "fourier"
+        images = lattice.sum_along(self._laplacians, monomials)
+        values, vectors = np.linalg.eigh(lattice.team.sum(layout.flat(monomials) @ layout.flat(images).T))
+        kept = values > 1e-10 * values[-1]
+        basis = (vectors[:, kept] / np.sqrt(values[kept])).T
+        self._quadratics, self._images = combine(basis, monomials), layout.flat(combine(basis, images))
+
+    def _shares(self, field: Array) -> Array:
+        return np.asarray(self._lattice.team.sum(self._images @ field.ravel()))
+
+    def trend(self, field: Array) -> Array:
+        """The best quadratic."""
+        return np.asarray(self._shares(field) @ self._lattice.layout.flat(self._quadratics)).reshape(field.shape)
+
+    def __call__(self, field: Array) -> Array:
+        free = (self._shares(field) @ self._images).reshape(field.shape)
+        return np.asarray(self._lattice.sum_along(self._laplacians, field) - free)

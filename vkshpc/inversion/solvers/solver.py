@@ -1,0 +1,120 @@
+"""What a K solver does.
+
+The density does not determine every part of the potential: not in the tails, not across a node,
+and not in a mode of K whose eigenvalue is passing through zero. Of the potentials that fit, a
+solver takes the one that departs most smoothly from an expected one. With u that departure, it
+minimises
+
+    |s - K v|^2 / n + floor * roughness(u)^2.
+
+`floor` is a density: where there is less, the finest detail of v is left to the roughness.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...lattice.force_balance import ForceBalance
+from ...parallel.backend import Array
+from ..target.noise import Noise
+
+# A single solve lowers its floor by this factor at a time, until the roughness grows by PLATEAU.
+DESCENT, PLATEAU = 100.0, 1.5
+
+
+class Floors(NamedTuple):
+    """A solver's range of floors, over the peak density.
+
+    `least` is for single solves. In time steps the floor lies between `low` and `most`, since a
+    lower one lets the tails' errors feed on themselves. On exact data it starts at `first`.
+    """
+
+    least: float
+    low: float
+    first: float
+    most: float
+
+    def lowest(self, noise: float) -> float:
+        """Below this floor the noise would make ripples of a tenth of a Hartree, however badly the data fit."""
+        return min(0.03 * noise**2, self.highest(noise))
+
+    def highest(self, noise: float) -> float:
+        """Noise of some share of the density may call for a floor of that order."""
+        return max(self.most, min(100 * noise, 1.0))
+
+    def descent(self, noise: float) -> Array:
+        """The floors to try in turn. Fitting to the noise needs finer stages than fitting exactly."""
+        top, factor = (self.highest(noise), DESCENT**0.25) if noise else (self.low, DESCENT)
+        return np.asarray(
+            top / factor ** np.arange(int(np.log(top / max(self.least, self.lowest(noise))) / np.log(factor) + 1.01))
+        )
+
+
+class Correction(NamedTuple):
+    change: Array  # of v
+    size: float  # what there was to correct, as sqrt(sum r^2 / n) for each electron
+    leftover: Array  # the s - K v that the penalty leaves in the end
+
+
+class Solver(Protocol):
+    name: str
+    floors: Floors
+    strictness: float  # a factor on the user's tolerance
+    least_corrections: int
+    iterations: int
+
+    def prepare(self, operator: ForceBalance, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
+        """Take a new K and floor.
+
+        Sites with less density than `faint` weigh no more than one with that much. A direct solver
+        also adds each site's `noise` to the density in its weight.
+        """
+
+    def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
+        """The step from a v with `residual` = s - K v and `departure` = u.
+
+        An iterative solver stops at `tolerance`, or after `reduction`.
+        """
+
+    def roughness(self, departure: Array) -> float: ...
+
+    def steady(self, change: Array, density: Array, floor: float) -> Array:
+        """The part of an extrapolation in time whose errors this solver is sure to remove."""
+
+
+def solve(
+    solver: Solver, operator: ForceBalance, right: Array, tolerance: float, guess: Array | None = None
+) -> Correction:
+    """K^-1 `right` by a prepared solver, as a departure from zero, refined until its true residual is small."""
+    solution, least = np.zeros_like(right) if guess is None else guess, np.inf
+    for attempt in range(6):
+        change, size, leftover = solver.correct(right - operator(solution), solution, tolerance, 1e-10)
+        if attempt >= solver.least_corrections and not tolerance < size < least / 2:
+            break
+        solution, least = solution + change, size
+    return Correction(solution, size, leftover)
+
+
+def smoothest(
+    solver: Solver, operator: ForceBalance, right: Array, guess: Array, noise: Noise, order: int, tolerance: float
+) -> tuple[Correction, float]:
+    """K^-1 `right` where nothing is expected of it, and the floor used. `right` has the noise of a derivative.
+
+    The floor falls until the data are fitted to their noise, or until a closer fit than needed
+    would only make the solution rougher.
+    """
+    peak, level = operator.lattice.layout.peak(operator.density), noise.levels[order]
+    best, misfit, roughness, used = Correction(guess, np.inf, right), np.inf, np.inf, np.inf
+    for floor in solver.floors.descent(level):
+        # Data cannot be trusted at a density below what the model fails to explain.
+        solver.prepare(operator, floor * peak, min(misfit, floor * peak), noise.variance)
+        found = solve(solver, operator, right, tolerance, best.change)
+        roughness, before = solver.roughness(found.change), roughness
+        if roughness > PLATEAU * before and misfit < max(1e4 * tolerance, 2 * level):
+            break
+        best, misfit, used = found, noise.size(found.leftover), floor
+        if misfit < level:
+            break
+    return best, used

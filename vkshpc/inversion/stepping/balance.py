@@ -1,0 +1,180 @@
+"""Force balance with feedback, in implicit fourth-order steps.
+
+Matching n'' alone would let errors in n and n' grow. Each step therefore solves
+
+    q + K v = n''_aim - 2 g (n' - n'_aim) - g^2 (n - n_aim),
+
+so that an error decays like a critically damped oscillator. The whole correction is in v: the
+orbitals move under the polynomial through the stored potentials, and under nothing else.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...lattice.densities import Motion
+from ...lattice.force_balance import ForceBalance
+from ...lattice.magnus import magnus_step
+from ...lattice.polynomials import combine, taylor_weights
+from ...parallel.backend import Array, logged
+from ..anderson import Anderson
+from .stepper import HISTORY, RESOLVED, Step, Stepper
+
+# g dt, for steps of at least 0.4 over the largest kinetic energy. A stronger feedback would turn
+# round-off in n into noise on v.
+GAIN = 0.05
+# The bound on the fourth difference of v, which sets the error of a cubic spline through it.
+ROUGHNESS = 1e-5
+SHORTEST_STEP = 1 / 16
+MOST_CORRECTIONS = 8
+# The orbitals' errors end up in the tails. A site with less than this many times the density error
+# has a phase that cannot be trusted.
+DISTRUST = 100.0
+# In a lurch of the potential, a site without density counts this much.
+EMPTY = 0.03
+
+
+@dataclass
+class Trial:
+    """A step that is self-consistent up to `residual`, and not yet accepted."""
+
+    time: float
+    aim: Motion
+    orbitals: Array
+    potential: Array
+    density: Array
+    residual: float
+    bias: float  # the force imbalance that the penalty leaves
+    noise: float  # the one that the data's noise explains
+    error: float
+    roughness: float  # the fourth difference of v, over its bound
+    lurch: float  # the largest phase that it makes in a step, at any site
+
+
+def extrapolation(times: list[float], to: float) -> Array:
+    return np.asarray(taylor_weights(times, to, to - times[0])[0])
+
+
+def step_weights(times: list[float]) -> Array:
+    """Weights on v at `times`, newest first, for its mean and first moment over the newest step."""
+    step, powers = times[0] - times[1], np.arange(len(times))
+    mean = 1 / (powers + 1)
+    return np.asarray(np.array([mean, step * (1 / (powers + 2) - mean / 2)]) @ taylor_weights(times, times[1], step))
+
+
+class BalanceScheme(Stepper):
+    """Force balance alone."""
+
+    error = 0.0  # of the density at the last step
+
+    def gauged(self, potential: Array, orbitals: Array, aim: Motion, time: float) -> Array:
+        """The density-weighted mean is zero, which also keeps H small for the propagator."""
+        return potential - self.lattice.layout.dot(potential, aim.density) / self.target.electrons
+
+    @logged("VksStep")
+    def advance(self) -> Step:
+        return self._take(self._balanced())
+
+    def _balanced(self) -> Trial:
+        """The longest step over which the potential is smooth, or else the shortest."""
+        starting = len(self.times) < HISTORY
+        if len(self.times) == 1:
+            # The first steps have too little history for the full order, so they are short.
+            self.wanted_step = min((self.next_time() - self.time) / 8, self.longest_step / 16)
+        while True:
+            trial = self._try(self.next_time())
+            step = trial.time - self.time
+            if starting:
+                # These differences are of low order. Only the first step is judged, by its change of v.
+                trial.roughness *= (len(self.times) == 1) / 100
+            good = trial.roughness <= 1 and (trial.residual < 1e3 * self.tolerance or self.lattice.dimension == 1)
+            if good or step < 1.5 * SHORTEST_STEP ** (1 + starting) * self.nominal_step:
+                return trial
+            self.wanted_step = step / 2
+
+    def _take(self, trial: Trial) -> Step:
+        time, aim, step = trial.time, trial.aim, trial.time - self.time
+        self.wanted_step = step * (2 if len(self.times) < HISTORY or trial.roughness < 1 / 40 else 1)
+        accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
+        noise = trial.noise
+        self.expectation.learn(time, trial.potential, trial.bias, noise, step / self.nominal_step)
+        self.error = trial.error
+        return accepted
+
+    def _gain(self, step: float) -> float:
+        return GAIN / max(step, self.nominal_step, 0.4 / self.lattice.kinetic_limit)
+
+    def _predict(self, time: float, aim: Motion, floor: float) -> Array:
+        """The first guess, by the order of extrapolation that did best in the last step, up to a cubic."""
+        history, times, count = self.potentials.values, self.times, len(self.times)
+        if count == HISTORY:
+            lasts = [
+                np.pad(extrapolation(times[1 : 1 + used], times[0]), (1, count - 1 - used)) for used in range(1, count)
+            ]
+            misses = combine(np.array(lasts) - np.eye(count)[0], history)
+            count = 1 + int(self.lattice.layout.total(abs(misses) * aim.density).argmin())
+        # After a step has grown, high order would amplify the solver's noise too much.
+        candidates = (extrapolation(times[:used], time) for used in range(count, 0, -1))
+        weights = next(weights for weights in candidates if abs(weights).sum() < 70)
+        guess = combine(weights, history[: len(weights)])
+        if len(weights) < 3:
+            return guess
+        line = combine(extrapolation(times[:2], time), history[:2])
+        return line + self.solver.steady(guess - line, aim.density, floor)
+
+    def _try(self, time: float) -> Trial:
+        """Iterate propagation and force balance until they agree."""
+        lattice, layout, solver, step = self.lattice, self.lattice.layout, self.solver, time - self.time
+        aim, expected, past_times = self.target.at(time), self.expectation.at(time), self.times[: HISTORY - 1]
+        past, peak = self.potentials.values[: len(past_times)], layout.peak(aim.density)
+        weights = step_weights([time, *past_times])
+        (mean_weight, moment_weight), (past_mean, past_moment) = weights[:, 0], combine(weights[:, 1:], past)
+        gain, floor, noise = self._gain(step), self.expectation.floor * peak, self.target.noise(time, aim.density)
+        potential = self.gauged(self._predict(time, aim, floor), self.orbitals.values, aim, time)
+        accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
+        operator, previous_size = None, np.inf
+        for corrections in range(MOST_CORRECTIONS + 1):
+            mean, moment = past_mean + mean_weight * potential, past_moment + moment_weight * potential
+            orbitals = magnus_step(lattice, self.orbitals.values, mean, moment, step)
+            now = self.motion(orbitals, potential)
+            if operator is None:
+                operator = ForceBalance(lattice, orbitals, self.occupations)
+                solver.prepare(operator, floor, DISTRUST * self.error, noise.variance)
+            residual = aim.acceleration - now.acceleration
+            residual -= 2 * gain * (now.rate - aim.rate) + gain**2 * (now.density - aim.density)
+            # A change of v also moves n' within the step, and so the feedback.
+            residual /= 1 + 2 * gain * step * mean_weight
+            change, size, leftover = solver.correct(residual, potential - expected, self.tolerance, 1e-3)
+            converged = size < self.tolerance and corrections >= solver.least_corrections
+            stuck = corrections == MOST_CORRECTIONS or (corrections > 3 and not size < previous_size)
+            if converged or stuck:
+                break
+            better = accelerate(potential, change)
+            if not layout.peak(abs(better - potential)) * step < 100:
+                break
+            potential, previous_size = better, size
+        assert operator is not None
+        error = float(layout.total(abs(now.density - aim.density))) / self.target.electrons
+        cubic = extrapolation(past_times, time)
+        # Scaled as if the steps were even, so that a longer step is not blamed for amplified noise.
+        jerk = (potential - combine(cubic, past)) * min(1.0, 15 / abs(cubic).sum())
+        # The density answers neither to a weak mode, where K is small, nor to a fast one, where K
+        # overstates it. So the lesser of the two sizes counts. An error already made eases the bound.
+        roughness = layout.total(abs(np.array([operator(jerk), jerk * now.density]))).min() / self.target.electrons
+        roughness /= max(ROUGHNESS, 100 * self.tolerance, 1e3 * error)
+        lurch = layout.peak(abs(jerk) * (EMPTY + aim.density / (aim.density + RESOLVED * peak))) * step
+        return Trial(
+            time,
+            aim,
+            orbitals,
+            potential,
+            now.density,
+            size,
+            noise.size(leftover),
+            float(np.linalg.norm(noise.levels * (gain**2, 2 * gain, 1))),
+            error,
+            roughness,
+            lurch,
+        )

@@ -1,0 +1,148 @@
+"""Steps taken from a window that slides ahead of them, where force balance alone loses the density.
+
+Near a node the lattice may have no potential that balances the force at some instant. One that
+starts early enough still keeps the density close. The window is fitted by dense algebra, so this is
+for 1D, where alone a node cuts the system in two. Arrays are whole here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+from ...errors import SolverError
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, logged
+from ..target.density import Target
+from .expectation import Expectation
+from .spline import SplineBasis
+from .window import Fit, Model, Window
+
+# Free intervals of the window. The spline's end effects fall by 0.43 an interval, so five leave a
+# few percent in the steps that are kept. In trouble it grows, to span the event.
+SHORT, LONG = 5, 9
+# Intervals at the window's end without freedom: one for each unstable root of a marching spline.
+TIED = 2
+# The misfit that the penalty allows for at least, over the density error of a run that goes well.
+# A window sums the misfits of several knots and bonds.
+SLACK = 3.0
+# A fit is in trouble from this share of that misfit on. Waiting longer leaves too little time to act.
+TROUBLE = 0.7
+# A force may turn the phase across its bond by this many radians in a step. Beyond that the steps
+# no longer resolve it, so its weight rises.
+FASTEST = 2.0
+# A reversed bond costs as much as this many times the force beside it. Much less leaves bonds
+# reversed; much more forbids the passage of a true node.
+WALL = 15
+# The features of the potential at a near-node span about this many sites on each side.
+REACH = 2
+# The normal equations of a window take 0.1 GB and a second at this size.
+MOST_UNKNOWNS = 3500
+MOST_FITS = 4
+
+
+class FramesNeeded(Exception):
+    """The window reaches beyond the frames that a stream has so far."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    spline: Array  # from now on, on a `SplineBasis`
+    misfit: Array  # what each bond has lately had to allow for
+    fitted: int = 0  # how many more steps may be taken before the next fit
+
+
+class LookAhead:
+    """`knots(count)` gives the time now and up to `count` later ones. Fewer mean that the trace ends there."""
+
+    def __init__(
+        self, lattice: Lattice, target: Target, expectation: Expectation, knots: Callable[[int], Array], close: float
+    ) -> None:
+        self._lattice, self._target, self._expectation, self._knots = lattice, target, expectation, knots
+        self._least_misfit = SLACK * close * target.electrons
+        self._model: Model | None = None
+        self.iterations = 0
+
+    def start(self, spline: Array, orbitals: Array) -> Plan | None:
+        """A plan from v, v' and v'' now, unless the grid is too large."""
+        plan = Plan(spline, np.zeros(len(orbitals) - 1))
+        return plan if self._window(plan, orbitals, SHORT)[0].size <= MOST_UNKNOWNS else None
+
+    def troubled(self, plan: Plan) -> bool:
+        return bool(plan.misfit.max() > TROUBLE * self._least_misfit)
+
+    def _window(self, plan: Plan, orbitals: Array, free: int) -> tuple[Window, Array]:
+        """The window, and the plan's spline cut or padded to fit it."""
+        knots = self._knots(free + TIED + 1)
+        closed = len(knots) <= free + TIED + 1
+        basis = (
+            SplineBasis(knots, max(len(knots) - 1 - TIED, 1), True) if closed else SplineBasis(knots[:-1], free, False)
+        )
+        fields = [[self._target.at(time).density, self._expectation.at(time)] for time in basis.knots[1:]]
+        aims, expected = self._lattice.layout.gather(np.array(fields)).swapaxes(0, 1)
+        spline, step = np.pad(plan.spline, ((0, basis.free), (0, 0)))[: 3 + basis.free], basis.steps.max()
+        # The penalty equals the misfit at a force that turns the phase by a radian a step.
+        weights = np.maximum(plan.misfit, self._least_misfit) * step
+        turns = maximum_filter1d(_turns(basis, spline, expected), 2 * REACH + 1)
+        walls = WALL * self._least_misfit * np.minimum(turns, 1)
+        (kinetic,), occupations = self._lattice.kinetic_matrices, self._target.frames.occupations
+        return Window(kinetic, occupations, orbitals, basis, aims, expected, weights, walls), spline
+
+    def _fit(self, window: Window, spline: Array, settled: int) -> Fit:
+        """On one rank, so that all agree on the result. The first `settled` coefficients are from a fit."""
+
+        def best() -> tuple[Fit, int]:
+            fit = window.evaluate(spline)
+            if abs(fit.misfit).max() > self._least_misfit:
+                # A violent potential extrapolates badly, so one that comes to rest is tried as well.
+                resting, slopes = spline.copy(), window.basis(window.basis.knots[settled - 2 :], 1)
+                resting[settled:] = -np.linalg.lstsq(slopes[:, settled:], slopes[:, :settled] @ spline[:settled], None)[
+                    0
+                ]
+                fit = min(fit, window.evaluate(resting), key=lambda each: each.cost)
+            fit, self._model, solves = window.improve(fit, self._model)
+            return fit, solves
+
+        fit, solves = self._lattice.team.on_root(best, lambda error: SolverError(f"the look-ahead failed: {error!r}"))
+        self.iterations += solves
+        return fit
+
+    def _refitted(self, plan: Plan, orbitals: Array) -> Plan:
+        """Fit again while the window grows or its weights rise. Each fit starts from the one before."""
+        free, faded = int(np.clip(len(plan.spline) - 3 + self.troubled(plan), SHORT, LONG)), plan.misfit / 2
+        for _ in range(MOST_FITS):
+            window, spline = self._window(plan, orbitals, free)
+            fit = self._fit(window, spline, max(min(len(plan.spline), len(spline)) - 2, 3))
+            allowed = np.maximum(plan.misfit, self._least_misfit)
+            seen = np.sqrt(gaussian_filter1d((fit.misfit**2).sum(0), REACH) * REACH * np.sqrt(2 * np.pi))
+            haste = _turns(window.basis, fit.spline, window.expected) / FASTEST
+            seen = np.minimum(np.maximum(seen, allowed * haste**2 * (haste > 1)), 1)
+            plan = Plan(fit.spline, np.maximum(seen, faded))
+            can_grow = free < LONG and not window.basis.closed and window.size * (free + 1) <= MOST_UNKNOWNS * free
+            grow = can_grow and seen.max() > TROUBLE * self._least_misfit
+            if not grow and (seen < 2 * allowed).all():
+                break
+            free += grow
+        calm = 1 + (plan.misfit.max() < TROUBLE * self._least_misfit / 2)
+        return replace(plan, fitted=len(window.basis.steps) if window.basis.closed else calm)
+
+    @logged("VksLookAhead")
+    def step(self, plan: Plan, orbitals: Array) -> tuple[float, Array, Array, Plan]:
+        """The next time, the orbitals and the potential there, and the plan from there on."""
+        if not plan.fitted:
+            plan = self._refitted(plan, orbitals)
+        basis, spline = SplineBasis(self._knots(1), 1, True), plan.spline[:4]
+        (moved,) = basis.propagate(self._lattice.kinetic_matrices[0], spline, orbitals)
+        state = np.vstack([basis(basis.knots[1:], derivative) @ spline for derivative in range(3)])
+        # The last v''' goes on to the end of a closed window.
+        jerks = plan.spline[min(4, len(plan.spline) - 1) :]
+        rest = replace(plan, spline=np.vstack([state, jerks]), fitted=plan.fitted - 1)
+        return float(basis.knots[1]), moved, state[0], rest
+
+
+def _turns(basis: SplineBasis, spline: Array, expected: Array) -> Array:
+    """The largest phase that the unexpected force on each bond makes in a step."""
+    return np.asarray(abs(np.diff(basis(basis.knots[1:]) @ spline - expected) * basis.steps[:, None]).max(0))

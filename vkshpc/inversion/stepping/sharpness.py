@@ -1,0 +1,38 @@
+"""Features of a potential that are too sharp for the grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...lattice.grid import place_name
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+from ..solvers.multigrid import neighbour_matrix
+
+# A wall matters if the density beside it is at least this share of the peak.
+TOUCHING = 1e-6
+
+
+class Jumps:
+    """How much a field differs from its next neighbours."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        shifts = [neighbour_matrix(lattice, axis, 1) for axis in range(lattice.dimension)]
+        self._lattice, self._matrices = lattice, [shift - np.diag(shift.sum(1)) for shift in shifts]
+
+    def ahead(self, field: Array) -> Array:
+        """The largest jump along any axis, from each site to the next."""
+        return np.asarray(np.max([abs(self._lattice.along(*each, field)) for each in enumerate(self._matrices)], 0))
+
+
+def wall_advice(lattice: Lattice, potential: Array, density: Array) -> str | None:
+    """What to do if the potential rises, from one site to the next, by twice any kinetic energy of the grid."""
+    jumps = Jumps(lattice)
+    rises = jumps.ahead(potential) * (density + jumps.ahead(density) > TOUCHING * lattice.layout.peak(density))
+    if not (height := lattice.layout.peak(rises)) > 2 * lattice.kinetic_limit:
+        return None
+    return (
+        f"the potential has a wall of {height:.0e} Hartree near {place_name(lattice.place_of_peak(rises))}, above "
+        f"this grid's kinetic energies (up to {lattice.kinetic_limit:.0f}). It is slow to follow, and the potential "
+        "beside it is uncertain. End the grid at the wall, since the box's edge is one, or lower the wall"
+    )

@@ -1,0 +1,31 @@
+"""The parts of the potential that need no inversion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+from ...lattice.interaction import Hartree, Interaction
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+from .density import Target
+
+
+class Known:
+    """v_ext and v_Hartree, as far as the trace gives them. `targets` are all its spin channels."""
+
+    def __init__(self, lattice: Lattice, targets: Sequence[Target], interaction: Interaction | None) -> None:
+        self._targets, self.interaction = targets, interaction
+        self._hartree = None if interaction is None or interaction.form == "none" else Hartree(lattice, interaction)
+        self.interacts = self._hartree is not None
+        # A step and its record ask for the same time, and so does the other spin channel.
+        self.hartree = lru_cache(2)(self._hartree_at)
+
+    def _hartree_at(self, time: float) -> Array:
+        assert self._hartree is not None
+        first, *others = (target.at(time).density for target in self._targets)
+        return self._hartree(sum(others, first))
+
+    def __call__(self, time: float) -> Array:
+        external = self._targets[0].external(time)
+        return external + self.hartree(time) if self.interacts else external

@@ -1,0 +1,44 @@
+"""How the data's noise is spread over the grid, and so how much each site counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...parallel.backend import Array
+from ...parallel.layout import Layout
+from .quality import Quality
+
+# Noise in the bulk also disturbs the orbitals, evenly over the grid. Below this share of the peak
+# density that outweighs a site's own relative noise.
+DISTURBED = 1e-3
+# Noise below this does less harm than the time steps' own error.
+HARMLESS = 1e-11
+# A fit is taken to be right when it leaves this share of the noise, and follows the rest.
+LEFT = 0.7
+
+
+class Noise:
+    """For one density. A site's weight in least squares is 1 / (n + variance).
+
+    `levels` is what a good fit leaves of n, n' and n'', in the measure of `size`. `gains` are their
+    noise over that of a frame.
+    """
+
+    def __init__(self, layout: Layout, quality: Quality, density: Array, gains: Array) -> None:
+        self._layout, self.variance, self.levels = layout, np.zeros(()), np.zeros(3)
+        self._importance: Array = np.ones(()) / layout.total(density)
+        if quality.noise:
+            peak = layout.peak(density)
+            spread = np.hypot(quality.relative_noise * density, quality.absolute_noise * peak)
+            self.variance = spread**2 / ((quality.noise**2 + HARMLESS**2) * DISTURBED * peak)
+            importance = (
+                density
+                / (density + 1e3 * quality.absolute_noise * peak + 1e-300)
+                / np.sqrt(density + self.variance + 1e-300)
+            )
+            self._importance = importance / layout.dot(importance, density)
+            self.levels = LEFT * np.sqrt(2 / np.pi) * self.size(spread) * gains
+
+    def size(self, misfit: Array) -> float:
+        """The sum of its modulus for each electron, where sites count by their weight."""
+        return float(self._layout.total(self._importance * abs(misfit)))
