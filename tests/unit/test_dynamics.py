@@ -95,8 +95,10 @@ def test_scattering_keeps_the_phase_across_its_neck():
 
 
 def test_an_electron_is_transferred():
-    trace = vkshpc.simulate("charge_transfer", stop=5)
-    assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-6
+    trace = vkshpc.simulate("charge_transfer", stop=40)
+    (x,) = trace.axes
+    assert np.diff(trace.density[[0, -1]] @ (x > 0)) * (x[1] - x[0]) > 0.4
+    assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-5
 
 
 def test_a_long_run_in_2d_stays_accurate_and_cheap():
@@ -115,7 +117,8 @@ def test_a_long_run_in_2d_stays_accurate_and_cheap():
 
 def test_a_coarse_finite_difference_grid_with_mixed_occupations():
     model = shaken(2, stop=1, occupations=(2, 1.5, 0.5)) | {"grid": box((-6, 6.5, 21), (-5, 5.5, 19), kinetic="fd9")}
-    assert error_against(source := vkshpc.simulate(model), vkshpc.invert(blind(source))) < 1e-5
+    source = vkshpc.simulate(model)
+    assert error_against(source, vkshpc.invert(blind(source))) < 1e-5
 
 
 @pytest.mark.parametrize("height", [1e3, 1e4, 1e6])

@@ -81,7 +81,8 @@ def test_the_double_well_is_followed_through_its_near_node():
     replay = vkshpc.verify(trace, result)
     assert replay.errors[replay.time <= 5.3].max() < 1e-8 and replay.replay < 1e-4
     start, end, place = result.read("uncertain")[0]
-    assert 5.6 < start < 5.85 < end and place == pytest.approx(6.8, abs=0.3)
+    neck = result.density[result.index(start), abs(result.axes[0] - place).argmin()]
+    assert 5.6 < start <= end < 5.95 and neck < 1e-6, "the near-node shows in the offset between the wells"
     assert "less certain" in result.warnings[0]
     assert vkshpc.verify(trace, vkshpc.invert(trace, start=5.9, stop=6.1)).replay < 1e-4
 

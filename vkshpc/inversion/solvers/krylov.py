@@ -30,8 +30,8 @@ from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
 from .roughness import Stiffness, differences
 from .solver import Correction, Floors
 
-# The multigrid hierarchy is kept until log n has moved this far on average. That costs about one iteration.
-STALE = 0.5
+# The multigrid hierarchy is kept until log n has moved this far, on average over the sites above the floor.
+STALE = 0.3
 # Near a node, or a wave close to the lattice's limit, -K_mm falls from its usual value through zero.
 # K counts as indefinite from this share on, since an eigenvalue changes its sign before the diagonal does.
 DEFINITE = 0.4
@@ -121,8 +121,9 @@ class KrylovSolver:
     def _refresh_entries(self) -> None:
         layout = self._lattice.layout
         if self._assembled_for is not None:
-            drift = layout.total(abs(np.log(self._level / self._assembled_for)))
-            if drift < STALE * np.prod(layout.shape):
+            drift = abs(np.log(self._level / self._assembled_for))
+            moving = (self._operator.density > self._floor) | (drift > STALE)
+            if layout.dot(drift, moving) <= STALE * layout.total(moving):
                 return
         entries = weighted_laplacian(self._lattice, self._level)
         self._destroy_ksp()

@@ -29,8 +29,11 @@ TIED = 2
 # The misfit that the penalty allows for at least, over the density error of a run that goes well.
 # A window sums the misfits of several knots and bonds.
 SLACK = 3.0
-# A fit is in trouble from this share of that misfit on. Waiting longer leaves too little time to act.
-TROUBLE = 0.7
+# Where a fit misses by more, the penalty allows for this share of that. With all of it, the bias of
+# a higher weight would raise the weight again.
+SHARE = 0.6
+# A fit is in trouble from this share of the least misfit on. Waiting longer leaves too little time to act.
+TROUBLE = 0.7 * SHARE
 # A force may turn the phase across its bond by this many radians in a step. Beyond that the steps
 # no longer resolve it, so its weight rises.
 FASTEST = 2.0
@@ -117,7 +120,7 @@ class LookAhead:
             window, spline = self._window(plan, orbitals, free)
             fit = self._fit(window, spline, max(min(len(plan.spline), len(spline)) - 2, 3))
             allowed = np.maximum(plan.misfit, self._least_misfit)
-            seen = np.sqrt(gaussian_filter1d((fit.misfit**2).sum(0), REACH) * REACH * np.sqrt(2 * np.pi))
+            seen = SHARE * np.sqrt(gaussian_filter1d((fit.misfit**2).sum(0), REACH) * REACH * np.sqrt(2 * np.pi))
             haste = _turns(window.basis, fit.spline, window.expected) / FASTEST
             seen = np.minimum(np.maximum(seen, allowed * haste**2 * (haste > 1)), 1)
             plan = Plan(fit.spline, np.maximum(seen, faded))

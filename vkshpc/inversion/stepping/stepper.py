@@ -34,8 +34,8 @@ HISTORY = 5
 # The lowest resolved density, relative to the peak.
 RESOLVED = 1e-8
 # An unexpected jump of v between neighbours is a lattice effect from this share of the largest
-# kinetic energy on. That is the energy of a wave with a phase of 0.4 across a bond.
-SHARP = 0.02
+# kinetic energy on. That is the energy of a wave with a phase of 0.8 across a bond.
+SHARP = 0.06
 
 State = tuple[dict[str, Array], dict[str, Array]]
 
