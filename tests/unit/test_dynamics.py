@@ -148,3 +148,17 @@ def test_the_window_finds_a_known_spline_from_its_densities():
     )
     fit = window.improve(window.evaluate(true * (np.arange(7) < 3)[:, None]), None)[0]
     assert dense.potential_error(basis(knots[1:]) @ fit.spline, basis(knots[1:]) @ true, aims, level=0.03) < 1e-3
+
+
+@pytest.mark.parametrize("spoil, bound", [("noise", 5e-2), ("decimals", 1e-2)])
+def test_a_noisy_trace_is_fitted_to_its_ends(spoil, bound):
+    source = vkshpc.simulate(shaken(stop=2.4, step=0.02))
+    noise = 1 + 1e-3 * np.random.default_rng(0).normal(size=source.density.shape)
+    trace = blind(
+        source, derivatives=False, density=source.density * noise if spoil == "noise" else source.density.round(6)
+    )
+    result = vkshpc.invert(trace)
+    assert error_against(source, result) < bound
+    assert vkshpc.verify(trace, result).replay == pytest.approx(
+        result.read("diagnostics/density_error").max(), rel=0.01
+    )

@@ -74,7 +74,9 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
         warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
     if quality.doubt > DOUBTFUL:
         cause = "the density is too noisy" if quality.noise and not quality.coarse else "the frames are too far apart"
-        warnings.append(f"{cause} to determine the potential well: expect errors of about {quality.doubt:.0e} Hartree")
+        warnings.append(
+            f"{cause} to determine the potential well: expect errors of up to about {quality.doubt:.0e} Hartree"
+        )
     return notes, warnings
 
 

@@ -31,7 +31,7 @@ from ..files.survey import Survey, survey
 from ..files.trace import OpenTrace
 from ..inversion.initial.state import InitialState
 from ..inversion.settings import Settings
-from ..inversion.stepping.choice import choose_scheme
+from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.density import Target
 from ..inversion.target.known import Known
@@ -98,15 +98,10 @@ class Run:
                     f"(n'' / n is uncertain by {quality.doubt:.1g}); store the density more often"
                 )
             targets[channel.prefix] = Target(self._lattice.layout, channel, quality)
-        known, scheme = (
-            Known(self._lattice, [*targets.values()], trace.interaction),
-            choose_scheme(self._lattice, request.settings),
-        )
+        known = Known(self._lattice, [*targets.values()], trace.interaction)
         self._steppers = {
-            prefix: scheme(self._lattice, each, known, request.settings) for prefix, each in targets.items()
+            prefix: new_stepper(self._lattice, each, known, request.settings) for prefix, each in targets.items()
         }
-        for stepper in self._steppers.values():
-            stepper.end = float(trace.time[self._last])
         self._observables = Observables(self._lattice, known, trace.knows_external, request.currents)
 
     def execute(self, destination: Destination) -> Origin:

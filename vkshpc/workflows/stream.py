@@ -18,7 +18,7 @@ from ..files.stored import as_interaction, grid_from, numeric
 from ..files.survey import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
 from ..files.trace import check_occupations, check_times
 from ..inversion.settings import Settings
-from ..inversion.stepping.choice import choose_scheme
+from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.look_ahead import FramesNeeded
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.density import Target
@@ -168,7 +168,7 @@ class Stream:
         target = Target(layout, frames, quality)
         known = Known(lattice, [target], self._interaction)
         self._observables = Observables(lattice, known, self._knows_external, False)
-        return choose_scheme(lattice, self._settings)(lattice, target, known, self._settings)
+        return new_stepper(lattice, target, known, self._settings)
 
     def _advance(self) -> list[Frame]:
         frames, found = self._frames, []
@@ -176,6 +176,7 @@ class Stream:
         window = stepper.target.look_ahead
         if self._open and len(frames.time) < window:
             return []
+        stepper.end, stepper.final = float(frames.time[-1 - self._open * (window // 2)]), not self._open
         if not stepper.times:
             step, state = stepper.begin(0, self._guess)
             for warning in start_warnings(stepper, state):
@@ -183,7 +184,6 @@ class Stream:
             real, imaginary = self._lattice.layout.gather(state.orbitals).swapaxes(0, 1)
             self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
             found.append(self._whole(stepper, step))
-        stepper.end, stepper.final = float(frames.time[-1 - self._open * (window // 2)]), not self._open
         with suppress(FramesNeeded):
             while stepper.time < stepper.end:
                 found.append(self._whole(stepper, stepper.advance()))

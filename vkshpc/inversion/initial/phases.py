@@ -15,7 +15,7 @@ from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, temporaries
 from ..extension import Extension
 from ..solvers.solver import Solver, smoothest, solve
-from ..target.noise import Noise
+from ..target.noise import EXPLAINED, Noise
 
 FLOORS = (1e-6, 1e-10, 1e-14, 0.0)
 # n' is nearly linear in a phase that the grid resolves, so these Newton steps reach any noise worth the name.
@@ -103,12 +103,14 @@ class Phases:
         return orbitals
 
     def smooth(self, orbitals: Array, aim: Array, noise: Noise, tolerance: float) -> Array:
-        """The smoothest shared phase that gives n' to within its noise."""
+        """The smoothest shared phase that gives n' to within its noise, and the bias of a one-sided fit."""
         phase, turned = np.zeros_like(aim), orbitals
         for _ in range(SMOOTH_STEPS):
             operator = ForceBalance(self._lattice, turned, self._occupations)
             right = self.excess(turned, aim) + operator(phase)
-            phase = smoothest(self._solver, operator, right, phase, noise, 1, tolerance)[0].change
+            phase = smoothest(self._solver, operator, right, phase, noise, EXPLAINED * noise.levels[1], tolerance)[
+                0
+            ].change
             turned = with_phase(orbitals, phase)
         return turned
 

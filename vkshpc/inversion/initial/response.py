@@ -57,7 +57,9 @@ def refined(lattice: Lattice, filling: Array, aim: Array, potential: Array, know
     def error(response: Response) -> float:
         return noise.size(response.density - aim)
 
-    for floor in solver.floors.descent(level := noise.levels[0]):
+    # On long waves chi exceeds K by its scale, so smoothing noise away takes floors that much higher.
+    level = noise.levels[0]
+    for floor in solver.floors.descent(level) * (best.scale**2 if level else 1):
         now = best
         for _ in range(MOST_STEPS):
             solver.prepare(now, floor * peak, min(error(now), floor * peak), noise.variance)

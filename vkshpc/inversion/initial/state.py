@@ -14,14 +14,11 @@ from ..target.noise import Noise
 from .amplitudes import match_density, orthonormalised
 from .phases import Phases
 
-# A guess that misses the data by less than this many times their noise is better than they are.
-NOISY = 5.0
-
 
 class InitialState(NamedTuple):
     orbitals: Array
     moved: float  # the largest distance |c - guess| of an orbital from its normalised guess
-    rate_error: float  # the integral of |n' - n'_aim|, for each electron
+    rate_error: float  # the integral of |n' - n'_aim| for each electron, or zero if it is within the noise
     kinetic_energy: float
     ground_state_error: float | None = None  # how far the guess, if a ground state, missed the density
 
@@ -49,20 +46,23 @@ def consistent_state(
         return noise.size(phases.excess(orbitals, aim.rate))
 
     orbitals = matched = orthonormalised(layout, guess)
-    if noise.size(density_of(matched, occupations) - aim.density) > NOISY * noise.levels[0]:
+    if not noise.explains(density_of(matched, occupations) - aim.density, 0):
         orbitals = matched = match_density(layout, guess, occupations, aim.density, floor)
     if noise.levels[1] < tolerance:
         orbitals = phases.newton(phases.shared, matched, aim.rate, floor, tolerance)
-    elif noise.size(phases.excess(matched, aim.rate)) > NOISY * noise.levels[1]:
+    elif not noise.explains(phases.excess(matched, aim.rate), 1):
         orbitals = phases.smooth(matched, aim.rate, noise, tolerance)
-    enough = max(1e3 * tolerance, 10 * NOISY * noise.levels[1])
-    if rate_error(orbitals) > enough:
+
+    def falls_short() -> bool:
+        return rate_error(orbitals) > 1e3 * tolerance and not noise.explains(phases.excess(orbitals, aim.rate) / 10, 1)
+
+    if falls_short():
         orbitals = min(orbitals, phases.in_stages(matched, aim.rate, floor, tolerance), key=rate_error)
-    if len(orbitals) > 1 and rate_error(orbitals) > enough:
+    if len(orbitals) > 1 and falls_short():
         separate = phases.newton(phases.separate, orbitals, aim.rate, floor, tolerance, steps=6)
         separate = match_density(layout, separate, occupations, aim.density, floor)
         orbitals = min(orbitals, phases.newton(phases.shared, separate, aim.rate, floor, tolerance), key=rate_error)
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
     energy = sum(f * layout.dot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
-    return InitialState(orbitals, float(moved), rate_error(orbitals), energy)
+    return InitialState(orbitals, float(moved), rate_error(orbitals) * falls_short(), energy)

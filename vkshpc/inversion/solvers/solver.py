@@ -98,14 +98,14 @@ def solve(
 
 
 def smoothest(
-    solver: Solver, operator: ForceBalance, right: Array, guess: Array, noise: Noise, order: int, tolerance: float
+    solver: Solver, operator: ForceBalance, right: Array, guess: Array, noise: Noise, level: float, tolerance: float
 ) -> tuple[Correction, float]:
-    """K^-1 `right` where nothing is expected of it, and the floor used. `right` has the noise of a derivative.
+    """K^-1 `right` where nothing is expected of it, and the floor used. `level` is the size of its noise.
 
     The floor falls until the data are fitted to their noise, or until a closer fit than needed
     would only make the solution rougher.
     """
-    peak, level = operator.lattice.layout.peak(operator.density), noise.levels[order]
+    peak = operator.lattice.layout.peak(operator.density)
     best, misfit, roughness, used = Correction(guess, np.inf, right), np.inf, np.inf, np.inf
     for floor in solver.floors.descent(level):
         # Data cannot be trusted at a density below what the model fails to explain.

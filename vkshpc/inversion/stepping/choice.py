@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from ...lattice.lattice import Lattice
 from ..settings import Settings
+from ..target.density import Target
+from ..target.known import Known
 from .balance import BalanceScheme
 from .line import LineScheme
+from .noisy import LEAST_NOISE, NoisyScheme
 from .paper import PaperScheme
 from .stepper import Stepper
 
 
-def choose_scheme(lattice: Lattice, settings: Settings) -> type[Stepper]:
+def new_stepper(lattice: Lattice, target: Target, known: Known, settings: Settings) -> Stepper:
+    scheme: type[Stepper] = BalanceScheme
     if settings.scheme == "paper":
-        return PaperScheme
-    return LineScheme if lattice.dimension == 1 else BalanceScheme
+        scheme = PaperScheme
+    elif lattice.dimension == 1:
+        scheme = NoisyScheme if target.quality.noise > LEAST_NOISE and not target.quality.coarse else LineScheme
+    return scheme(lattice, target, known, settings)

@@ -75,7 +75,7 @@ class Stepper(ABC):
         self.potentials = lattice.team.own(Field(lattice.layout, (HISTORY,)))
         self.times: list[float] = []
         self.wanted_step = self.longest_step
-        # The last time to reach. A stream's end only says how far its frames go, until it is `final`.
+        # Until a stream is `final`, nothing may look beyond its `end`.
         self.end, self.final = float(target.frames.time[-1]), True
         self.wall: str | None = None  # advice on a wall in the potential, if it has one
         self._jumps, self._iterations_before = Jumps(lattice), 0
@@ -100,31 +100,35 @@ class Stepper(ABC):
         return self.solver.iterations
 
     def begin(self, frame: int, guess: Array | None) -> tuple[Step, InitialState]:
-        """Find the initial state, from a guess or else as a ground state, and its potential.
+        """Find the initial state, from a guess or else as a ground state, and its potential."""
+        time = float(self.target.frames.time[frame])
+        aim = self.target.at(time)
+        noise = self.target.noise(time, aim.density)
+        state, prior = self._first_state(time, aim, guess, noise)
+        potential, residual = self._first_potential(time, state.orbitals, aim, prior, noise)
+        potential = self.gauged(potential, state.orbitals, aim, time)
+        self.wall = wall_advice(self.lattice, potential, aim.density)
+        density = density_of(state.orbitals, self.occupations)
+        return self.accept(time, state.orbitals, potential, density, aim, residual), state
+
+    def _first_state(self, time: float, aim: Motion, guess: Array | None, noise: Noise) -> tuple[InitialState, Array]:
+        """The state, and a guess at its potential.
 
         A guess belongs to the trace's first frame. At a later one it competes with the ground
         state, and the one that ends with less kinetic energy, and so fewer spurious nodes, wins.
         """
-        lattice, time = self.lattice, float(self.target.frames.time[frame])
-        aim = self.target.at(time)
-        peak = lattice.layout.peak(aim.density)
-        quality = self.target.quality
+        lattice, quality = self.lattice, self.target.quality
         # Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
         level = min(max(self.solver.floors.least, (3 * quality.relative_noise) ** 2, 3 * quality.absolute_noise), 1e-3)
-        floor = level * peak
-        noise = self.target.noise(time, aim.density)
+        floor = level * lattice.layout.peak(aim.density)
         fit = partial(consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10, noise)
         candidates = [] if guess is None else [(fit(guess), self.known(time))]
-        if guess is None or frame > 0:
-            accuracy = max(1e-2 * self.tolerance, self.target.quality.noise / 10)
+        if guess is None or time > self.target.frames.time[0]:
+            accuracy = max(1e-2 * self.tolerance, quality.noise / 10)
             ground = ground_state(lattice, self.occupations, aim.density, self.known(time), level, accuracy, noise)
             state = fit(np.stack([ground.states, np.zeros_like(ground.states)], axis=1))
             candidates.append((state._replace(ground_state_error=ground.error), ground.potential))
-        state, prior = min(candidates, key=lambda candidate: candidate[0].kinetic_energy)
-        potential, residual = self._first_potential(time, state.orbitals, aim, prior, noise)
-        potential = self.gauged(potential, state.orbitals, aim, time)
-        reached, self.wall = self.motion(state.orbitals, potential), wall_advice(lattice, potential, aim.density)
-        return self.accept(time, state.orbitals, potential, reached.density, aim, residual), state
+        return min(candidates, key=lambda candidate: candidate[0].kinetic_energy)
 
     def _first_potential(
         self, time: float, orbitals: Array, aim: Motion, guess: Array, noise: Noise
@@ -132,7 +136,9 @@ class Stepper(ABC):
         """Solve K v = n'' - q. Later steps expect this potential, so its tails are fitted as far as the data go."""
         operator, known = ForceBalance(self.lattice, orbitals, self.occupations), self.known(time)
         right = aim.acceleration - self.motion(orbitals, known).acceleration
-        found, floor = smoothest(self.solver, operator, right, guess - known, noise, 2, self.tolerance / 10)
+        found, floor = smoothest(
+            self.solver, operator, right, guess - known, noise, noise.levels[2], self.tolerance / 10
+        )
         self.expectation.rest.assign(found.change)
         self.expectation.floor = max(floor, self.expectation.floor)
         return known + found.change, found.size

@@ -15,6 +15,8 @@ DISTURBED = 1e-3
 HARMLESS = 1e-11
 # A fit is taken to be right when it leaves this share of the noise, and follows the rest.
 LEFT = 0.7
+# A fit in time also has a bias, which is largest at the ends of the trace, and there a few times the noise.
+EXPLAINED = 5.0
 
 
 class Noise:
@@ -26,18 +28,30 @@ class Noise:
 
     def __init__(self, layout: Layout, quality: Quality, density: Array, gains: Array) -> None:
         self._layout, self.variance, self.levels = layout, np.zeros(()), np.zeros(3)
+        self._density, self._totals = density, np.zeros(3)
         self._importance: Array = np.ones(()) / layout.total(density)
         if quality.noise:
             peak = layout.peak(density)
             spread = np.hypot(quality.relative_noise * density, quality.absolute_noise * peak)
-            self.variance = spread**2 / ((quality.noise**2 + HARMLESS**2) * DISTURBED * peak)
+            self._unit = (quality.noise**2 + HARMLESS**2) * DISTURBED * peak
+            self.variance = spread**2 / self._unit
             importance = (
                 density
                 / (density + 1e3 * quality.absolute_noise * peak + 1e-300)
                 / np.sqrt(density + self.variance + 1e-300)
             )
             self._importance = importance / layout.dot(importance, density)
+            self._totals = layout.total(spread) * gains
             self.levels = LEFT * np.sqrt(2 / np.pi) * self.size(spread) * gains
+
+    @property
+    def spread(self) -> Array:
+        """How far a good fit may miss a frame at each site, as a standard deviation. For noisy data only."""
+        return np.asarray(np.sqrt(self._unit * (self._density + self.variance)))
+
+    def explains(self, misfit: Array, order: int) -> bool:
+        """Whether a misfit to n or a derivative is too small to be worth fitting, since a fit would add noise."""
+        return bool(self._layout.total(abs(misfit)) <= EXPLAINED * self._totals[order])
 
     def size(self, misfit: Array) -> float:
         """The sum of its modulus for each electron, where sites count by their weight."""
