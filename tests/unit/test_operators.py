@@ -86,7 +86,7 @@ def test_solvers_invert_an_indefinite_k(team, shape, kind):
 def test_the_shell_matrix_has_the_constant_as_its_null_space(team):
     axes, orbitals, occupations, _ = random_state((4, 5), 2)
     lattice = Lattice(team, Grid(axes))
-    solver = KrylovSolver(lattice, multigrid=False)
+    solver = KrylovSolver(lattice, multigrid=(False, False))
     smooth = ForceBalance(lattice, from_complex(np.ones_like(orbitals)), occupations)
     solver.prepare(smooth, 1e-15)
     assert solver.matrix.getType() == "python"

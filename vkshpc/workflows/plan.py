@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..files.trace import OpenTrace
-from ..inversion.solvers.choice import solver_kind
 from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
@@ -23,7 +22,7 @@ def memory_per_rank(trace: OpenTrace) -> float:
         sets = ORBITAL_SETS + len(layout.pencils)
         sets += EIGENSOLVER_SETS * (f"{channel.prefix}initial/orbitals" not in trace.reader.data)
         fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
-        fields += MULTIGRID_FIELDS * (solver_kind(trace.lattice, "auto") == "multigrid")
+        fields += MULTIGRID_FIELDS * (trace.lattice.dimension > 1)
     matrices = 8 * sum(length**2 for length in layout.shape)
     return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices)
 

@@ -20,7 +20,7 @@ from ...lattice.magnus import magnus_step
 from ...lattice.polynomials import combine, taylor_weights
 from ...parallel.backend import Array, logged
 from ..anderson import Anderson
-from .stepper import HISTORY, RESOLVED, Step, Stepper
+from .stepper import HISTORY, RESOLVED, State, Step, Stepper
 
 # g dt, for steps of at least 0.4 over the largest kinetic energy. A stronger feedback would turn
 # round-off in n into noise on v.
@@ -74,6 +74,14 @@ class BalanceScheme(Stepper):
         return potential - self.lattice.layout.dot(potential, aim.density) / self.target.electrons
 
     @logged("VksStep")
+    def snapshot(self) -> State:
+        fields, numbers = super().snapshot()
+        return fields, numbers | {"error": np.array(self.error)}
+
+    def restore(self, fields: dict[str, Array], numbers: dict[str, Array]) -> None:
+        super().restore(fields, numbers)
+        self.error = float(numbers.get("error", 0))
+
     def advance(self) -> Step:
         return self._take(self._balanced())
 

@@ -17,7 +17,7 @@ from ..target.known import Known
 # The force imbalance that the penalty may cause, in tolerances: at a low floor, and at ten times the peak.
 # The first is below the solver's own error. The second is worth paying, since a high floor also
 # damps the growing modes of several orbitals, and it arises only if the potential is nearly as expected.
-LEAST_BIAS, MOST_BIAS = 0.01, 10.0
+LEAST_BIAS, MOST_BIAS = 0.01, 1.0
 # The floor's largest change in a step. It rises slowly, since the bias builds up over the feedback's
 # time, and falls fast enough to keep up with a feature that appears.
 RISE, FALL = 1.1, 0.3

@@ -79,7 +79,7 @@ class Smoother:
         self._sites = slice(sites[0], sites[-1] + 1)
         intervals = int(np.clip((sites[-1] - sites[0]) // 2, 1, IN_SPACE))
         self._space = _splines(np.arange(len(self.kinetic)), sites[0] - 0.5, sites[-1] + 0.5, intervals, 5)
-        self._time = _splines(self.knots, *self.knots[[0, -1]], IN_TIME, 3)
+        self._time = _splines(self.knots, self.knots[0], self.knots[-1], IN_TIME, 3)
         # The first three splines in time set v, v' and v'' at the start.
         self._free = slice(0 if self.start is None else 3, None)
         counts = self._time.shape[1], self._space.shape[1]

@@ -106,6 +106,11 @@ class Stepper(ABC):
         noise = self.target.noise(time, aim.density)
         state, prior = self._first_state(time, aim, guess, noise)
         potential, residual = self._first_potential(time, state.orbitals, aim, prior, noise)
+        if not residual <= max(1e-3, 1e3 * self.tolerance):
+            raise NotFollowedError(
+                f"no potential was found at t = {time:.6g}: the force balance keeps a residual of {residual:.1e}. "
+                "Check any PETSc options, and that the kinetic form is the source's"
+            )
         potential = self.gauged(potential, state.orbitals, aim, time)
         self.wall = wall_advice(self.lattice, potential, aim.density)
         density = density_of(state.orbitals, self.occupations)

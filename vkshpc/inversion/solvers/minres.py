@@ -1,0 +1,77 @@
+"""A KSP with Jacobi or algebraic multigrid, under the user's PETSc options."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import SolverError
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, PETSc
+from ...parallel.layout import Field
+from ...parallel.shell import default_options, petsc_errors, user_options
+from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
+
+# The multigrid hierarchy is kept until log n has moved this far, on average over the sites above the floor.
+STALE = 0.3
+
+
+class Minres:
+    def __init__(self, lattice: Lattice, matrix: Any, multigrid: bool) -> None:
+        self._lattice, self._matrix, chosen = lattice, matrix, user_options()
+        pc_type = chosen.get("pc_type") or (multigrid_type() if multigrid else "jacobi")
+        self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
+        if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
+            self._defaults["ksp_minres_qlp"] = True
+        self._fixed_tolerance, self._needs_entries = "ksp_rtol" in chosen, pc_type not in ("jacobi", "none")
+        self._assembled_for: Array | None = None
+        self._before, self._after = (lattice.team.own(Field(lattice.layout)) for _ in range(2))
+        self._create()
+        qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
+        self.name = f"{self._ksp.getType()}{qlp}+{pc_type}"
+
+    def _create(self, entries: Any = None) -> None:
+        self._ksp = ksp = PETSc.KSP().create(self._lattice.team.comm)
+        self._pc = ksp.getPC()
+        ksp.setType("minres")
+        ksp.setTolerances(max_it=500 + 20 * max(self._lattice.grid.shape))
+        ksp.setOperators(self._matrix, entries)
+        with default_options(self._defaults):
+            ksp.setFromOptions()
+            if entries is not None:
+                # Multigrid must smooth with its own definite matrix, not with K.
+                self._pc.setUseAmat(False)
+                ksp.setUp()
+
+    def destroy(self) -> None:
+        self._pc.destroy()
+        self._ksp.destroy()
+
+    def refresh(self, level: Array, dense: Array) -> None:
+        """Suit the preconditioner to div(`level` grad). `dense` marks the sites above the floor."""
+        if not self._needs_entries:
+            return
+        if self._assembled_for is not None:
+            layout, drift = self._lattice.layout, abs(np.log(level / self._assembled_for))
+            moving = dense | (drift > STALE)
+            if layout.dot(drift, moving) <= STALE * layout.total(moving):
+                return
+        entries = weighted_laplacian(self._lattice, level)
+        self.destroy()
+        self._create(entries)
+        self._assembled_for = level
+        entries.destroy()
+
+    def precondition(self, field: Array) -> Array:
+        """The result is valid until the next call."""
+        self._pc.apply(self._before.assign(field), self._after.vec)
+        return self._after.values
+
+    def solve(self, right: Any, solution: Any, reduction: float) -> int:
+        """Returns the number of iterations."""
+        if not self._fixed_tolerance:
+            self._ksp.setTolerances(rtol=reduction)
+        with petsc_errors(SolverError):
+            self._ksp.solve(right, solution)
+        return int(self._ksp.getIterationNumber())
