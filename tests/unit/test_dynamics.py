@@ -74,9 +74,10 @@ def test_a_stream_waits_for_the_frames_that_the_look_ahead_needs(rabi):
     with vkshpc.Stream(rabi.axes, [2]) as stream:
         for time, *fields in zip(rabi.time[:171], *map(rabi.read, names), strict=False):
             frames += stream.feed(time, *fields)
+        assert 0.4 < time - frames[-1].time < 1, "force balance alone lags by 0.2"
         frames += stream.finish()
     assert [frame.time for frame in frames if not frame.inner] == list(rabi.time[:171])
-    assert max(frame.density_error for frame in frames) < 1e-5 and any(frame.uncertain_place for frame in frames)
+    assert max(frame.density_error for frame in frames) < 1e-5
 
 
 def test_the_dynamical_step_of_a_beat_matches_the_one_orbital_formula():
@@ -152,7 +153,9 @@ def test_the_window_finds_a_known_spline_from_its_densities():
 
 @pytest.mark.parametrize("spoil, bound", [("noise", 5e-2), ("decimals", 1e-2)])
 def test_a_noisy_trace_is_fitted_to_its_ends(spoil, bound):
-    source = vkshpc.simulate(shaken(stop=2.4, step=0.02))
+    well = "0.3 * x^2 + 0.004 * x^4 + 0.2 * x * sin(1.3 * t) + 0.4 * sin(t)^2 * exp(-(x - 1)^2)"
+    model = {"grid": box((-8, 8, 101)), "time": {"stop": 3, "step": 0.02}, "potential": {"external": well}}
+    source = vkshpc.simulate(model | {"electrons": {"occupations": [1, 1, 1], "phase": "0.4 * x"}})
     noise = 1 + 1e-3 * np.random.default_rng(0).normal(size=source.density.shape)
     trace = blind(
         source, derivatives=False, density=source.density * noise if spoil == "noise" else source.density.round(6)

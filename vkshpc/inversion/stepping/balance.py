@@ -73,7 +73,6 @@ class BalanceScheme(Stepper):
         """The density-weighted mean is zero, which also keeps H small for the propagator."""
         return potential - self.lattice.layout.dot(potential, aim.density) / self.target.electrons
 
-    @logged("VksStep")
     def snapshot(self) -> State:
         fields, numbers = super().snapshot()
         return fields, numbers | {"error": np.array(self.error)}
@@ -82,6 +81,7 @@ class BalanceScheme(Stepper):
         super().restore(fields, numbers)
         self.error = float(numbers.get("error", 0))
 
+    @logged("VksStep")
     def advance(self) -> Step:
         return self._take(self._balanced())
 
@@ -97,6 +97,7 @@ class BalanceScheme(Stepper):
             if starting:
                 # These differences are of low order. Only the first step is judged, by its change of v.
                 trial.roughness *= (len(self.times) == 1) / 100
+            # In 1D a step that does not converge is for the look-ahead, and shorter ones would only delay it.
             good = trial.roughness <= 1 and (trial.residual < 1e3 * self.tolerance or self.lattice.dimension == 1)
             if good or step < 1.5 * SHORTEST_STEP ** (1 + starting) * self.nominal_step:
                 return trial
@@ -106,8 +107,7 @@ class BalanceScheme(Stepper):
         time, aim, step = trial.time, trial.aim, trial.time - self.time
         self.wanted_step = step * (2 if len(self.times) < HISTORY or trial.roughness < 1 / 40 else 1)
         accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
-        noise = trial.noise
-        self.expectation.learn(time, trial.potential, trial.bias, noise, step / self.nominal_step)
+        self.expectation.learn(time, trial.potential, trial.bias, trial.noise, step / self.nominal_step)
         self.error = trial.error
         return accepted
 

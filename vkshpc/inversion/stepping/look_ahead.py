@@ -39,7 +39,7 @@ TROUBLE = 0.7 * SHARE
 FASTEST = 2.0
 # A reversed bond costs as much as this many times the force beside it. Much less leaves bonds
 # reversed; much more forbids the passage of a true node.
-WALL = 15
+BARRIER = 15
 # The features of the potential at a near-node span about this many sites on each side.
 REACH = 2
 # The normal equations of a window take 0.1 GB and a second at this size.
@@ -90,9 +90,9 @@ class LookAhead:
         # The penalty equals the misfit at a force that turns the phase by a radian a step.
         weights = np.maximum(plan.misfit, self._least_misfit) * step
         turns = maximum_filter1d(_turns(basis, spline, expected), 2 * REACH + 1)
-        walls = WALL * self._least_misfit * np.minimum(turns, 1)
+        barriers = BARRIER * self._least_misfit * np.minimum(turns, 1)
         (kinetic,), occupations = self._lattice.kinetic_matrices, self._target.frames.occupations
-        return Window(kinetic, occupations, orbitals, basis, aims, expected, weights, walls), spline
+        return Window(kinetic, occupations, orbitals, basis, aims, expected, weights, barriers), spline
 
     def _fit(self, window: Window, spline: Array, settled: int) -> Fit:
         """On one rank, so that all agree on the result. The first `settled` coefficients are from a fit."""

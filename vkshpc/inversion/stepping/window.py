@@ -2,7 +2,7 @@
 
 The potential is a cubic spline, propagated as a replay will do it. Damped Gauss-Newton steps minimise
 
-    |charge missing to the left of each bond|^2 + weight^2 roughness^2 + wall^2 |reversed bonds|^2.
+    |charge missing to the left of each bond|^2 + weight^2 roughness^2 + barrier^2 |reversed bonds|^2.
 
 Misplaced charge, unlike the density's own error, shows a leak through a neck before it has grown.
 The roughness is that of the force, in space and in time. Third differences would smear the step
@@ -10,7 +10,7 @@ that carries a current through a near-node, and would let the potential run away
 
 The current through a bond is greatest where the orbitals' phase turns by pi / 2 across it. A bond
 that is pushed beyond that, and left there, holds the density only with a potential as large as the
-lattice's kinetic energy. The wall turns it back. It is as high as the potential is rough nearby, so
+lattice's kinetic energy. The barrier turns it back. It is as high as the potential is rough nearby, so
 the true nodes of a smooth potential pass freely.
 
 Arrays are whole here, and orbitals are complex (points, N).
@@ -42,7 +42,7 @@ class Fit(NamedTuple):
     spline: Array  # (3 + free, points), on the window's basis
     orbitals: Array  # at the knots after the first
     misfit: Array  # misplaced charge at those knots, a bond each
-    reversal: Array  # the wall's terms, likewise
+    reversal: Array  # the barrier's terms, likewise
     cost: float
 
 
@@ -52,7 +52,7 @@ class Model:
 
     window: Window
     jacobian: Array
-    walled: Array
+    barred: Array
     normal: Array
     damping: float = 0.0
 
@@ -67,7 +67,7 @@ class Model:
 
 @dataclass
 class Window:
-    """`aims` and `expected` are at the knots after the first. `weights` and `walls` have one value a bond."""
+    """`aims` and `expected` are at the knots after the first. `weights` and `barriers` have one value a bond."""
 
     kinetic: Array
     occupations: Array
@@ -76,7 +76,7 @@ class Window:
     aims: Array
     expected: Array
     weights: Array
-    walls: Array
+    barriers: Array
 
     def __post_init__(self) -> None:
         self.knots, self._steps, self._free = self.basis.knots, self.basis.steps, self.basis.free
@@ -96,7 +96,7 @@ class Window:
         self._bonds = slice(self._sites.start, self._sites.stop - 1)
         # A reversed bond counts by its angle, unless it is too faint for the misfit to notice.
         self._faint = 10 * self.weights.min() / reach
-        self._barrier = self.walls / (np.sqrt(self.aims[:, 1:] * self.aims[:, :-1]) + self._faint)
+        self._heights = self.barriers / (np.sqrt(self.aims[:, 1:] * self.aims[:, :-1]) + self._faint)
         self._modes: tuple[Array, Array] | None = None
 
     @property
@@ -113,12 +113,12 @@ class Window:
         orbitals = self.basis.propagate(self.kinetic, spline, self.orbitals)
         excess = abs(orbitals) ** 2 @ self.occupations - self.aims
         misfit = np.cumsum(excess - self.aims * (excess.sum(1) / self.aims.sum(1))[:, None], 1)[:, :-1]
-        reversal = self._barrier * np.minimum((orbitals[:, 1:].conj() * orbitals[:, :-1]).real @ self.occupations, 0)
+        reversal = self._heights * np.minimum((orbitals[:, 1:].conj() * orbitals[:, :-1]).real @ self.occupations, 0)
         cost = sum(np.sum(terms**2) for terms in (misfit, reversal, self.weights * self.departure(spline)))
         return Fit(spline, orbitals, misfit, reversal, float(cost))
 
-    def _jacobian(self, fit: Fit, walled: Array) -> Array:
-        """The response of the misfit, and of the `walled` bonds, to the force on each bond.
+    def _jacobian(self, fit: Fit, barred: Array) -> Array:
+        """The response of the misfit, and of the `barred` bonds, to the force on each bond.
 
         It is that of split-operator steps with kicks at the knots, and Numerov's end correction.
         Those steps carry their own orbitals, so a constant has no effect and charge is conserved exactly.
@@ -148,32 +148,32 @@ class Window:
             blocks[k].flat[:: len(kinetic) + 1] -= blocks[k].sum(1)
             blocks = np.cumsum(np.cumsum(blocks[:, :-1], 1)[..., :-1], 2)
             misfits[k] = np.tensordot(shares[:, : k + 1], blocks, 1).swapaxes(0, 1)
-            for bond in np.flatnonzero(walled[k]):
+            for bond in np.flatnonzero(barred[k]):
                 rows = np.zeros((k + 1, len(kinetic)))
                 for j, matrix in enumerate(onward):
                     pair = matrix[bond : bond + 2] * (dual[[bond + 1, bond]] @ path[j + 1].T)
                     rows[j] = kicks[j] * pair.sum(0).imag
                 rows[k, bond : bond + 2] = step / 2 * (dual[bond + 1] @ now[bond]).imag * np.array([1, -1])
                 reversals.append(
-                    self._barrier[k, self._bonds][bond] * (shares[:, : k + 1] @ np.cumsum(rows[:, :-1], 1)).ravel()
+                    self._heights[k, self._bonds][bond] * (shares[:, : k + 1] @ np.cumsum(rows[:, :-1], 1)).ravel()
                 )
         return np.vstack([misfits.reshape(-1, self.size), *reversals]) if reversals else misfits.reshape(-1, self.size)
 
-    def _walled(self, fit: Fit) -> Array:
+    def _barred(self, fit: Fit) -> Array:
         """The reversed bonds that cost more than a force of 0.1 Hartree would."""
         return np.asarray(fit.reversal[:, self._bonds] < -0.1 * self.weights.min())
 
     def _linearised(self, fit: Fit) -> Model:
-        jacobian = self._jacobian(fit, walled := self._walled(fit))
+        jacobian = self._jacobian(fit, barred := self._barred(fit))
         bonds = self.size // self._free
         normal = dsyrk(1.0, jacobian[self.size - bonds :].T)
         for end in range(bonds, self.size, bonds):
             normal[:end, :end] += dsyrk(1.0, jacobian[end - bonds : end, :end].T)
-        return Model(self, jacobian, walled, normal)
+        return Model(self, jacobian, barred, normal)
 
     def _descent(self, fit: Fit, model: Model) -> tuple[Array, float]:
         """The change of the spline, and the fall in cost that it promises."""
-        terms = np.append(fit.misfit[:, self._bonds], fit.reversal[:, self._bonds][model.walled])
+        terms = np.append(fit.misfit[:, self._bonds], fit.reversal[:, self._bonds][model.barred])
         gradient = self.weights**2 * ((self._penalised @ self._unknowns).T @ self.departure(fit.spline))
         # The Jacobian sums the sites to the left of a bond, and a force raises those to its right.
         gradient[:, self._bonds] -= (terms @ model.jacobian).reshape(self._free, -1)
@@ -200,7 +200,7 @@ class Window:
 
     def improve(self, fit: Fit, model: Model | None) -> tuple[Fit, Model, int]:
         """A fit that is no worse, its model, and the number of solves. An old `model` serves while it is apt."""
-        fresh = model is None or model.damping or model.walled.any() or not self._resembles(model.window)
+        fresh = model is None or model.damping or model.barred.any() or not self._resembles(model.window)
         damping, solves = 0.0, 0
         for _ in range(MOST_ITERATIONS):
             if fresh or model is None:
@@ -222,6 +222,6 @@ class Window:
                 fresh and gain < self._negligible(fit)
             ):
                 break
-            fresh = bool(self._walled(fit).any() or model.damping or abs(gain - promise) > promise / 4)
+            fresh = bool(self._barred(fit).any() or model.damping or abs(gain - promise) > promise / 4)
         assert model is not None
         return fit, model, solves
