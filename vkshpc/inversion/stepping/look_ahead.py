@@ -44,6 +44,8 @@ BARRIER = 15
 REACH = 2
 # The normal equations of a window take 0.1 GB and a second at this size.
 MOST_UNKNOWNS = 3500
+# A window grows only up to this size. Its cost goes as the cube, and a grid that fine needs it less.
+MOST_GROWN = 1400
 MOST_FITS = 4
 
 
@@ -124,7 +126,7 @@ class LookAhead:
             haste = _turns(window.basis, fit.spline, window.expected) / FASTEST
             seen = np.minimum(np.maximum(seen, allowed * haste**2 * (haste > 1)), 1)
             plan = Plan(fit.spline, np.maximum(seen, faded))
-            can_grow = free < LONG and not window.basis.closed and window.size * (free + 1) <= MOST_UNKNOWNS * free
+            can_grow = free < LONG and not window.basis.closed and window.size * (free + 1) <= MOST_GROWN * free
             grow = can_grow and seen.max() > TROUBLE * self._least_misfit
             if not grow and (seen < 2 * allowed).all():
                 break
