@@ -67,7 +67,7 @@ def hard(options: Namespace) -> None:
 
 
 def formula(options: Namespace) -> None:
-    """v_ks against the closed form for one orbital, in frames without a near-node."""
+    """v_ks against the closed form for one orbital, across necks too, while the density is clear of the box's edge."""
     sys.path.append(str(HERE.parent / "tests"))
     import dense
 
@@ -78,7 +78,7 @@ def formula(options: Namespace) -> None:
         fields = zip(*(trace.read(f"density{order}") for order in ("", "_dot", "_ddot")), strict=True)
         for v, (n, rate, acceleration) in zip(result.v_ks[result.frames], fields, strict=True):
             first, last = np.flatnonzero(n > 1e-3 * n.max())[[0, -1]]
-            if n[first:last].min() > 1e-3 * n.max() > 1e3 * max(n[0], n[-1]):
+            if n[first:last].min() > 1e-5 * n.max() > 10 * max(n[0], n[-1]):
                 exact = dense.one_orbital_potential(*trace.axes, n, rate, acceleration)[0]
                 errors.append(dense.potential_error(v[None], exact, n[None]))
         rows.append(

@@ -22,6 +22,8 @@ from ..target.noise import Noise
 
 # A single solve lowers its floor by this factor at a time, until the roughness grows by PLATEAU.
 DESCENT, PLATEAU = 100.0, 1.5
+# That growth counts only once the misfit is below this. Before, it is the wells taking shape.
+NEARLY = 1e-4
 
 
 class Floors(NamedTuple):
@@ -112,7 +114,7 @@ def smoothest(
         solver.prepare(operator, floor * peak, min(misfit, floor * peak), noise.variance)
         found = solve(solver, operator, right, tolerance, best.change)
         roughness, before = solver.roughness(found.change), roughness
-        if roughness > PLATEAU * before and misfit < max(1e4 * tolerance, 2 * level):
+        if roughness > PLATEAU * before and misfit < max(NEARLY * solver.strictness, 2 * level):
             break
         best, misfit, used = found, noise.size(found.leftover), floor
         if misfit < level:

@@ -142,7 +142,7 @@ class Stepper(ABC):
         operator, known = ForceBalance(self.lattice, orbitals, self.occupations), self.known(time)
         right = aim.acceleration - self.motion(orbitals, known).acceleration
         found, floor = smoothest(
-            self.solver, operator, right, guess - known, noise, noise.levels[2], self.tolerance / 10
+            self.solver, operator, right, guess - known, noise, noise.levels[2], self.tolerance / 1e3
         )
         self.expectation.rest.assign(found.change)
         self.expectation.floor = max(floor, self.expectation.floor)
