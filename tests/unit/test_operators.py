@@ -77,7 +77,7 @@ def test_solvers_invert_an_indefinite_k(team, shape, kind):
     operator = ForceBalance(lattice, from_complex(orbitals), occupations)
     matrix = dense.force_balance(dense.kinetic(axes), dense.density_matrix(orbitals, occupations))
     right = (matrix @ potential.ravel()).reshape(shape)
-    solver = choose_solver(lattice, kind)
+    solver = choose_solver(lattice, 2, kind)
     solver.prepare(operator, 1e-15)
     found, residual, _ = solve(solver, operator, right, 1e-11)
     assert np.ptp(found - potential) < 1e-8 and residual < 1e-10

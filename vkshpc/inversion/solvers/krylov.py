@@ -83,7 +83,14 @@ class KrylovSolver:
         self._definite, self._level = definite, self._operator.density + lowest
         self._diagonal = np.maximum(abs(self._operator.diagonal), self._usual / 2) + lowest * self._stiffness.diagonal
         self.matrix.assemble()  # Tells the preconditioner that the shell has changed.
-        self._methods[definite].refresh(self._level, self._operator.density > self._floor)
+        if not definite:
+            self._refreshed()
+
+    def _refreshed(self) -> Minres:
+        """The method for the present system. A step that needs no solve is spared the set-up."""
+        method = self._methods[self._definite]
+        method.refresh(self._level, self._operator.density > self._floor)
+        return method
 
     @logged("VksSolve")
     def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
@@ -97,7 +104,7 @@ class KrylovSolver:
             self._choose(definite=False)
             return self.correct(residual, departure, tolerance, reduction)
         self._last_size = size
-        method, reduction = self._methods[self._definite], max(0.3 * tolerance / size, reduction)
+        method, reduction = self._refreshed(), max(0.5 * tolerance / size, reduction)
         self.iterations += method.solve(self._given.assign(right / size), self._solution.vec, reduction)
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
         change = size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)
@@ -112,5 +119,5 @@ class KrylovSolver:
         Extrapolating those beyond first order would be unstable.
         """
         trend = self._stiffness.trend(change)
-        dense = self._extend(change - trend, density, min(100 * floor, 1e-3 * self._lattice.layout.peak(density)))
+        dense = self._extend(change - trend, density, min(floor, 1e-3 * self._lattice.layout.peak(density)))
         return np.asarray(trend + self._lattice.product_along(self._filters, dense))

@@ -62,7 +62,7 @@ class Stepper(ABC):
     def __init__(self, lattice: Lattice, target: Target, known: Known, settings: Settings) -> None:
         self.lattice, self.target, self.settings = lattice, target, settings
         self.occupations, quality = target.frames.occupations, target.quality
-        self.known, self.solver = known, choose_solver(lattice, settings.solver)
+        self.known, self.solver = known, choose_solver(lattice, len(self.occupations), settings.solver)
         self.expectation = Expectation(lattice, self.solver, known, settings.tolerance)
         self.tolerance = max(settings.tolerance * self.solver.strictness, 0.01 * quality.noise)
         # The density error of a run that is going well, and of one that is lost.
