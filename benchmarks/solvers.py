@@ -58,5 +58,5 @@ def preconditioners(options: Namespace) -> None:
     for points, orbitals, steps in ((25, 1, 20), (25, 4, 20), (32, 1, 12), (32, 4, 8), (48, 1, 4)):
         trace = write_trace(trap(points, orbitals, steps), options.folder / f"trap{points}x{orbitals}.h5")
         jacobi, multigrid = (invert(trace, "--solver", kind) for kind in ("jacobi", "multigrid"))
-        rows.append([points, orbitals, jacobi / multigrid])
-    table(["points", "orbitals", "Jacobi time / multigrid time"], rows)
+        rows.append([points, orbitals, orbitals * (points + 2) ** 2, jacobi / multigrid])
+    table(["points", "orbitals", "N L^2", "Jacobi time / multigrid time"], rows)

@@ -11,6 +11,8 @@ from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, PETSc, logged
 
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6, "strong_threshold": 0.25}
+# One sweep each way keeps the cycle symmetric, at half the cost of the default and as few iterations.
+BOOMERAMG |= {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi", "no_CF": True}
 DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
     "hypre": {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()},
     # GAMG's own Chebyshev smoother rests on an eigenvalue estimate, and can turn indefinite here.
