@@ -8,7 +8,7 @@ import pytest
 
 import dense
 import vkshpc
-from support import ENVIRONMENT, ROOT, TIME_OUT, blind, edit, python, python_command, run, shaken
+from support import ENVIRONMENT, ROOT, TIME_OUT, blind, edit, error_against, python, python_command, run, shaken
 
 KILLED = ROOT / "tests" / "programs" / "killed.py"
 INVERT = ("invert", "trace.h5", "-o", "out.h5", "--resume")
@@ -137,3 +137,31 @@ def test_simulate_resumes_after_sigkill(tmp_path):
     np.testing.assert_allclose(resumed.density, vkshpc.simulate("helium", stop=0.2).density, atol=1e-12)
     with pytest.raises(vkshpc.InputError, match="a different input"):
         vkshpc.simulate(shaken(), tmp_path / "trace.h5", resume=True)
+
+
+@pytest.mark.parametrize("case", ["line", "plane"])
+def test_a_checkpoint_of_version_1_resumes(request, tmp_path, case):
+    source, out = request.getfixturevalue(case), tmp_path / "out.h5"
+    trace = blind(source, slice(14))
+    vkshpc.invert(trace, out, stop=0.06)
+    with pytest.raises(vkshpc.Interrupted):
+        vkshpc.invert(trace, out, resume=True, max_minutes=1e-9)
+
+    def as_version_1(file):
+        file.attrs["version"] = 1
+        file.move("restart/expected", "restart/floor")
+        file["restart/floor"][...] = 0
+        for name in set(file["restart"]) - {"orbitals", "potentials", "floor", "times", "wanted_step"}:
+            del file["restart"][name]
+
+    edit(tmp_path / "out.h5.checkpoint" / "state.h5", as_version_1)
+    assert error_against(source, vkshpc.invert(trace, out, resume=True)) < 1e-5
+
+
+def test_a_noisy_run_resumes_on_other_ranks(line, tmp_path):
+    density = line.density * (1 + 1e-4 * np.random.default_rng(0).normal(size=line.density.shape))
+    (trace := blind(line, derivatives=False, density=density)).save(tmp_path / "trace.h5")
+    run(*INVERT, "--stop", 0.5, ranks=2, cwd=tmp_path)
+    run(*INVERT, ranks=3, cwd=tmp_path)
+    result = vkshpc.Result(tmp_path / "out.h5")
+    assert error_against(line, result) < 2e-2 and vkshpc.verify(trace, result).replay < 3e-4
