@@ -124,7 +124,7 @@ def errors(result: Result) -> Any:
     for name, label in curves.items():
         top.semilogy(time, np.maximum(result.read(f"diagnostics/{name}"), 1e-17), label=label, linewidth=1)
     for number, (start, end) in enumerate(result.read("uncertain")[:, :2]):
-        top.axvspan(start, end, color="0.85", label=None if number else "regularised")
+        top.axvspan(start, end, color="0.85", label=None if number else "less certain")
     top.set_ylabel("error (atomic units)")
     top.legend(fontsize="small", ncol=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     bottom.plot(time, result.read("diagnostics/iterations"), linewidth=1)

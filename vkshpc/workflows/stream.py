@@ -42,7 +42,7 @@ class Frame:
     """The potential at one time. `inner` marks a time between the frames that were fed.
 
     `v_xc` is None unless v_ext and the interaction are known. `uncertain_place` is where the
-    potential had to be regularised, if anywhere.
+    lattice barely carries the density, if anywhere.
     """
 
     time: float
