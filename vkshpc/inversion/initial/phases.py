@@ -104,13 +104,11 @@ class Phases:
 
     def smooth(self, orbitals: Array, aim: Array, noise: Noise, tolerance: float) -> Array:
         """The smoothest shared phase that gives n' to within its noise, and the bias of a one-sided fit."""
-        phase, turned = np.zeros_like(aim), orbitals
+        phase, turned, level = np.zeros_like(aim), orbitals, EXPLAINED * noise.levels[1]
         for _ in range(SMOOTH_STEPS):
             operator = ForceBalance(self._lattice, turned, self._occupations)
             right = self.excess(turned, aim) + operator(phase)
-            phase = smoothest(self._solver, operator, right, phase, noise, EXPLAINED * noise.levels[1], tolerance)[
-                0
-            ].change
+            phase = smoothest(self._solver, operator, right, phase, noise, level, tolerance)[0].change
             turned = with_phase(orbitals, phase)
         return turned
 

@@ -53,16 +53,18 @@ def consistent_state(
     elif not noise.explains(phases.excess(matched, aim.rate), 1):
         orbitals = phases.smooth(matched, aim.rate, noise, tolerance)
 
-    def falls_short() -> bool:
-        return rate_error(orbitals) > 1e3 * tolerance and not noise.explains(phases.excess(orbitals, aim.rate) / 10, 1)
+    def shortfall(orbitals: Array) -> float:
+        """The error of n', or zero if the tolerance or the noise covers it."""
+        error = noise.size(excess := phases.excess(orbitals, aim.rate))
+        return error if error > 1e3 * tolerance and not noise.explains(excess / 10, 1) else 0.0
 
-    if falls_short():
+    if shortfall(orbitals):
         orbitals = min(orbitals, phases.in_stages(matched, aim.rate, floor, tolerance), key=rate_error)
-    if len(orbitals) > 1 and falls_short():
+    if len(orbitals) > 1 and shortfall(orbitals):
         separate = phases.newton(phases.separate, orbitals, aim.rate, floor, tolerance, steps=6)
         separate = match_density(layout, separate, occupations, aim.density, floor)
         orbitals = min(orbitals, phases.newton(phases.shared, separate, aim.rate, floor, tolerance), key=rate_error)
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
     energy = sum(f * layout.dot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
-    return InitialState(orbitals, float(moved), rate_error(orbitals) * falls_short(), energy)
+    return InitialState(orbitals, float(moved), shortfall(orbitals), energy)

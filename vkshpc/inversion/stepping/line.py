@@ -59,13 +59,11 @@ class LineScheme(BalanceScheme):
         return step
 
     def _knots(self, count: int) -> Array:
-        knots, end = [self.time], self.target.usable_times(self.next_time())[-1]
-        end = end if self.final else self.end
-        while len(knots) <= count and knots[-1] < end:
-            knots.append(self.time_after(knots[-1], np.inf))
+        end = self.target.usable_times(self.next_time())[-1] if self.final else self.end
+        knots = self.knots_from(self.time, end, count)
         if len(knots) <= count and not self.final:
             raise FramesNeeded
-        return np.array(knots)
+        return knots
 
     def _holds(self, trial: Trial) -> bool:
         """Whether force balance follows the density as well as the look-ahead would, with a margin for its delay."""

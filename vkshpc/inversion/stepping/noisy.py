@@ -49,20 +49,19 @@ class NoisyScheme(LineScheme):
     def _smoothed(self, time: float, orbitals: Array, spline: Array, free_start: bool) -> Plan | None:
         """The plan for a window from `time`, where `spline` is the last one's."""
         target, gather, (kinetic,) = self.target, self.lattice.layout.gather, self.lattice.kinetic_matrices
-        times, knots = target.usable_times(self.time_after(time, np.inf)), [time]
+        times = target.usable_times(self.time_after(time, np.inf))
         first = int(np.searchsorted(times, time))
         # A window that comes near the end goes on to it, so that the last one is not short.
         length = 3 * target.quality.stencil.half_width
         last = first + length if first + 5 * length // 4 < len(times) else len(times) - 1
-        while knots[-1] < times[last]:
-            knots.append(self.time_after(knots[-1], np.inf))
-        if last - first < 2 * IN_TIME or 2000 * orbitals.size * len(kinetic) * len(knots) > MOST_WORK:
+        at = self.knots_from(time, times[last])
+        if last - first < 2 * IN_TIME or 2000 * orbitals.size * len(kinetic) * len(at) > MOST_WORK:
             return None
         aims = [target.given(frame).copy() for frame in range(first, last + 1)]
         spreads = [target.noise(time, abs(aim)).spread + 1e-150 for aim in aims]
-        at, start = np.array(knots), None if free_start else spline[:3]
+        start = None if free_start else spline[:3]
         known, frames = (
-            gather(np.array([self.known(knot) for knot in knots])),
+            gather(np.array([self.known(knot) for knot in at])),
             np.searchsorted(at, times[first : last + 1]),
         )
         fields = gather(np.array([aims, spreads]))

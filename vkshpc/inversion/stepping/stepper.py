@@ -155,6 +155,13 @@ class Stepper(ABC):
         steps = ceil((frame_time - time) / min(longest, self.longest_step) - 1e-6)
         return frame_time if steps <= 1 else time + (frame_time - time) / steps
 
+    def knots_from(self, time: float, end: float, count: float = np.inf) -> Array:
+        """`time`, and the ends of up to `count` steps of full length towards `end`."""
+        knots = [time]
+        while len(knots) <= count and knots[-1] < end:
+            knots.append(self.time_after(knots[-1], np.inf))
+        return np.array(knots)
+
     def next_time(self) -> float:
         return self.time_after(self.time, self.wanted_step)
 
