@@ -51,7 +51,7 @@ if __name__ == "__main__":
         mine = {name: float(np.mean([step[name] for step in steps[-max(1, len(steps) - 4) :]])) for name in steps[0]}
         mine |= {
             "memory": 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-            "estimate": memory_per_rank(trace),
+            "estimate": memory_per_rank(trace, True),
         }
         everyone = team.collect(mine)
         if team.rank == 0:

@@ -101,3 +101,18 @@ def one_orbital_potential(x, n, rate, acceleration):
         velocity_rate[core], x[core]
     )
     return v, current
+
+
+def honesty(found, bars, exact, density):
+    """How well bars (frames, *grid) describe the true error. The gauge is the mean over the resolved electrons."""
+    miss, bars, n = (each.reshape(len(found), -1) for each in (found - exact, bars, density))
+    resolved, bulk = bars <= 0.05, n >= 1e-3 * n.max(1, keepdims=True)
+    weights = n * (resolved | ~resolved.any(1, keepdims=True))
+    errors = abs(miss - (miss * weights).sum(1, keepdims=True) / weights.sum(1, keepdims=True))
+    return {
+        "missed": (errors > 3 * bars)[resolved].mean() if resolved.any() else 0.0,
+        "masked": errors[resolved].max(initial=0),
+        "unresolved": ((n * ~resolved).sum(1) / n.sum(1)).max(),
+        "bar": bars[bulk].max(),
+        "potential": potential_error(found, exact, density),
+    }

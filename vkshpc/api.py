@@ -12,7 +12,7 @@ from .analysis.spectrum import PAPER_CUT
 from .errors import NotFollowedError
 from .files.container import Origin
 from .files.result import Result
-from .files.stored import FilePath, Stored, as_interaction
+from .files.stored import FilePath, Stored, as_interaction, switch
 from .files.trace import OpenTrace
 from .files.user_trace import Trace
 from .inversion.settings import Settings
@@ -22,7 +22,8 @@ from .workflows import plotting
 from .workflows import simulate as simulation
 from .workflows import verify as verification
 from .workflows.control import Destination
-from .workflows.invert import Request, Run
+from .workflows.invert import Run
+from .workflows.plan import Request
 from .workflows.spectrum import Spectrum, spectra
 
 
@@ -40,6 +41,7 @@ def invert(
     interaction: Interaction | str | None = None,
     currents: bool = False,
     store_every: int | None = None,
+    error_bars: bool | str = True,
     scheme: str = Settings.scheme,
     solver: str = Settings.solver,
     tolerance: float = Settings.tolerance,
@@ -57,7 +59,8 @@ def invert(
     field. Raises InputError for bad input, and NotFollowedError, whose `result` holds the frames
     before the failure, for a density that cannot be followed.
     """
-    request = Request(Settings(scheme, solver, tolerance, max_change), start, stop, store_every, currents)
+    settings = Settings(scheme, solver, tolerance, max_change)
+    request = Request(settings, start, stop, store_every, currents, switch("error_bars", error_bars))
     path = None if output is None else Path(output)
     destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     destination.spare(_origin(trace))

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import dense
 import vkshpc
 from support import blind, error_against, shaken, six_digits
-from vkshpc.inversion.target.quality import rounding_of
+from vkshpc.inversion.target.rounding import rounding_of
 from vkshpc.inversion.target.stencil import Stencil, hermite_stencil
 
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.known import Known
+from ..inversion.uncertainty.bars import BULK
 from ..lattice.densities import current_of
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
+from .forces import net_forces
 
 
 class Observables:
@@ -16,7 +18,7 @@ class Observables:
 
     def __init__(self, lattice: Lattice, known: Known, knows_external: bool, currents: bool) -> None:
         self._lattice, self._currents = lattice, currents or known.interacts
-        self._has_xc = knows_external and known.interaction is not None
+        self._knows_external, self._has_xc = knows_external, knows_external and known.interaction is not None
         self._known = " - v_ext" * knows_external + " - v_hartree" * known.interacts
 
     def gauge(self, scheme: str) -> str:
@@ -49,19 +51,26 @@ class Observables:
             "diagnostics/orthonormality": step.orthonormality,
             "diagnostics/uncertain": step.uncertain_place is not None,
             "diagnostics/uncertain_place": np.array(step.uncertain_place or [0.0] * lattice.dimension),
+            "diagnostics/trouble": int(step.trouble),
+            "diagnostics/cut": step.cut,
         }
         if self._has_xc:
             fields["v_xc"] = fields["v_ks"] - known
-            numbers["diagnostics/zero_force"] = net_force(
-                lattice, step.density, fields["v_ks"] - target.external(step.time)
-            )
+        if self._knows_external:
+            numbers |= {f"diagnostics/{name}": force for name, force in net_forces(stepper, step).items()}
+        if step.error is not None:
+            fields["v_ks_error"] = step.error
+            numbers |= self._error_figures(step, step.error)
         return fields, numbers
 
-
-def net_force(lattice: Lattice, density: Array, potential: Array) -> Array:
-    """-integral of n grad v, taken by parts since v does not vanish at the box's edge.
-
-    The zero-force theorem says that it is zero for v_Hartree + v_xc.
-    """
-    gauged = potential - lattice.layout.dot(potential, density) / lattice.layout.total(density)
-    return np.asarray(lattice.layout.total(lattice.gradient(density) * gauged))
+    def _error_figures(self, step: Step, error: Array) -> dict[str, float]:
+        """The typical error is the geometric mean over the electrons of the bulk."""
+        layout, density = self._lattice.layout, step.density
+        bulk = density * (density >= BULK * layout.peak(density))
+        sums = layout.total(np.array([bulk * np.log(error), bulk, density * ~step.resolved, density]))
+        return {
+            "diagnostics/typical_error": np.exp(sums[0] / sums[1]),
+            "diagnostics/worst_error": layout.peak(error * (bulk > 0)),
+            "diagnostics/unresolved": sums[2] / sums[3],
+            "diagnostics/diverged": step.diverged,
+        }

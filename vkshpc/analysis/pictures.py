@@ -18,7 +18,8 @@ POTENTIALS = {
     "v_hartree": r"$v_\mathrm{H}$",
     "v_ext": r"$v_\mathrm{ext}$",
 }
-FIELDS = {"density": "$n$"} | POTENTIALS
+ERROR, INVERTED = "v_ks_error", ("v_ks", "v_xc")
+FIELDS = {"density": "$n$"} | POTENTIALS | {ERROR: r"error of $v_\mathrm{KS}$"}
 TIME_LABEL = r"$t$ ($\hbar$/Hartree)"
 UNRESOLVED = "0.75"
 
@@ -44,7 +45,7 @@ def field_label(name: str, dimension: int) -> str:
 def masked(result: Result, name: str, step: int, cut: tuple[Any, ...]) -> Array:
     """A line or plane of a field at one stored time. Potentials are NaN where they are not resolved."""
     values = result.frame(name, step, cut)
-    return values if name == "density" else np.where(result.read("resolved", (step, *cut)), values, np.nan)
+    return values if name not in POTENTIALS else np.where(result.read("resolved", (step, *cut)), values, np.nan)
 
 
 def through(point: Sequence[int], axes: Sequence[int]) -> tuple[Any, ...]:
@@ -68,6 +69,15 @@ def colour_scale(values: Array, signed: bool) -> dict[str, Any]:
     else:
         name = "viridis" if signed else "magma"
     return {"cmap": colormaps[name].with_extremes(bad=UNRESOLVED), "vmin": low, "vmax": high}
+
+
+def field_scale(name: str, values: Array) -> dict[str, Any]:
+    """Errors span decades, so their scale is logarithmic. It ends at a Hartree."""
+    from matplotlib.colors import LogNorm
+
+    if name == ERROR:
+        return {"cmap": "cividis", "norm": LogNorm(min(values.min(), 0.1), 1.0)}
+    return colour_scale(values, name != "density")
 
 
 def draw_map(panel: Any, horizontal: Array, vertical: Array, values: Array, scale: dict[str, Any]) -> Any:

@@ -13,19 +13,23 @@ from ..files.result import Result
 from ..lattice.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from .pictures import (
+    ERROR,
     FIELDS,
+    INVERTED,
     TIME_LABEL,
     axis_label,
     colour_scale,
     cut_title,
     draw_map,
     field_label,
+    field_scale,
     masked,
     new_figure,
     through,
 )
 
 MOST_MAP_ROWS, MOST_ANIMATION_FRAMES = 400, 60
+BAND = {"alpha": 0.3, "linewidth": 0}
 
 
 class View:
@@ -68,8 +72,12 @@ def profiles(view: View, times: Sequence[float] | None) -> Any:
     figure, panels = new_figure(len(view.fields), 1, width=6.4, height=2.3, sharex=True)
     for name, panel in zip(view.fields, panels[:, 0], strict=True):
         for step, line in zip(steps, view.values(name, steps), strict=True):
-            panel.plot(view.coordinates[0], line, label=f"$t$ = {view.time[step]:.4g}")
-        panel.set_ylabel(view.label(name))
+            (curve,) = panel.plot(view.coordinates[0], line, label=f"$t$ = {view.time[step]:.4g}")
+            if name in INVERTED and ERROR in view.result:
+                error = view.result.frame(ERROR, int(step), view.cut)
+                panel.fill_between(view.coordinates[0], line - error, line + error, color=curve.get_color(), **BAND)
+                panel.set_title(r"bands: $\pm$ the estimated error", loc="right", fontsize="x-small", pad=2)
+        panel.set(ylabel=view.label(name), yscale="log" if name == ERROR else "linear")
     panels[0, 0].legend(frameon=False)
     panels[0, 0].set_title(view.title)
     panels[-1, 0].set_xlabel(axis_label(view.axes[0]))
@@ -83,7 +91,7 @@ def space_time_maps(view: View, times: Sequence[float] | None) -> Any:
     figure, panels = new_figure(1, len(view.fields), height=3.6, sharey=True)
     for name, panel in zip(view.fields, panels[0], strict=True):
         values = view.values(name, steps).T
-        image = draw_map(panel, view.coordinates[0], view.time[steps], values, colour_scale(values, name != "density"))
+        image = draw_map(panel, view.coordinates[0], view.time[steps], values, field_scale(name, values))
         figure.colorbar(image, label=view.label(name))
         panel.set(xlabel=axis_label(view.axes[0]), title=view.title)
     panels[0, 0].set_ylabel(TIME_LABEL)
@@ -92,7 +100,7 @@ def space_time_maps(view: View, times: Sequence[float] | None) -> Any:
 
 def _planes(view: View, name: str, panels: Sequence[Any], values: Array) -> list[Any]:
     """The first planes of `values`, one a panel, on the colour scale of all of them."""
-    scale = colour_scale(values, name != "density")
+    scale = field_scale(name, values)
     images = [
         draw_map(panel, view.coordinates[0], view.coordinates[1], plane, scale)
         for panel, plane in zip(panels, values, strict=False)
@@ -113,9 +121,21 @@ def slices(view: View, times: Sequence[float] | None) -> Any:
     return figure
 
 
+def _bulk_errors(panel: Any, result: Result) -> None:
+    typical, worst = (result.read(f"diagnostics/{name}_error") for name in ("typical", "worst"))
+    (curve,) = panel.semilogy(result.time, typical, label="typical", linewidth=1)
+    panel.fill_between(result.time, typical, worst, color=curve.get_color(), label="up to the worst", **BAND)
+    if "determined_until" in result.attributes:
+        panel.axvline(result.attributes["determined_until"], color="C3", linewidth=1, label="determined until here")
+    panel.set_ylabel(r"error of $v_\mathrm{KS}$ in the bulk (Hartree)")
+    panel.legend(fontsize="small", frameon=False)
+
+
 def errors(result: Result) -> Any:
-    figure, panels = new_figure(2, 1, width=6.4, height=2.6, sharex=True)
-    (top, bottom), time = panels[:, 0], result.time
+    figure, panels = new_figure(2 + (ERROR in result), 1, width=6.4, height=2.6, sharex=True)
+    (top, *middle, bottom), time = panels[:, 0], result.time
+    for panel in middle:
+        _bulk_errors(panel, result)
     curves = {
         "density_error": "density error (per electron)",
         "residual": "force-balance residual",
@@ -149,7 +169,9 @@ def animate(view: View, path: Path) -> None:
             artists += panel.plot(view.coordinates[0], values[0])
             panel.update_datalim([(view.coordinates[0][k], f(values)) for k, f in ((0, np.nanmin), (-1, np.nanmax))])
             panel.autoscale_view()
-            panel.set(xlabel=axis_label(view.axes[0]), ylabel=view.label(name))
+            panel.set(
+                xlabel=axis_label(view.axes[0]), ylabel=view.label(name), yscale="log" if name == ERROR else "linear"
+            )
 
     def show(frame: int) -> list[Any]:
         figure.suptitle(", ".join(filter(None, [f"$t$ = {view.time[steps[frame]]:.3f}", view.title])))

@@ -5,13 +5,25 @@ The propagator is commutator-free Magnus with Lanczos exponentials, which the in
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from math import ceil
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..files.container import RESULT, Origin, channel_prefixes, check_format, dataset, naming, read_grid, vector
+from ..files.container import (
+    RESULT,
+    Origin,
+    attribute,
+    channel_prefixes,
+    check_format,
+    dataset,
+    naming,
+    read_grid,
+    vector,
+)
 from ..files.reader import FrameReader, Reader
 from ..files.survey import check_finite
 from ..files.trace import check_times, read_orbitals
@@ -43,6 +55,7 @@ class StoredRun:
                 dataset(data, f"{prefix}v_ks", (len(times), *grid.shape))
                 dataset(data, f"{prefix}initial/orbitals", (len(self.occupations[prefix]), *grid.shape), kinds="cf")
         self.lattice = Lattice(team, grid)
+        self._fields: dict[str, Array | FrameReader] = {}
 
     def channel(self, spin: str | None) -> str:
         prefix = f"{spin}/" if spin else ""
@@ -52,6 +65,37 @@ class StoredRun:
                 f"{self.name}: " + (f"choose a spin channel: {choices}" if choices else "has no spin channels")
             )
         return prefix
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the inversion was asked for; empty for a result from another program."""
+        try:
+            stored = json.loads(attribute(self.reader.data, "settings", "{}"))
+            return {name: stored[name] for name in ("scheme", "store_every")} | {
+                "tolerance": float(stored["tolerance"])
+            }
+        except (KeyError, TypeError, ValueError):
+            return {}
+
+    def diagnostic(self, prefix: str, name: str) -> Array | None:
+        if (path := f"{prefix}diagnostics/{name}") not in self.reader.data:
+            return None
+        with naming(self.name), self.reader.reading(f"dataset '{path}'"):
+            return np.array(dataset(self.reader.data, path, self.times[prefix].shape)[...])
+
+    def field(self, prefix: str, name: str, step: int) -> Array | None:
+        """This rank's block at one stored time. A static v_ext is the same at all, and for both spins."""
+        data, layout = self.reader.data, self.lattice.layout
+        if (path := prefix + name if prefix + name in data else name) not in data:
+            return None
+        if path not in self._fields:
+            with naming(self.name):
+                static = (
+                    dataset(data, path, layout.shape, (len(self.times[prefix]), *layout.shape)).shape == layout.shape
+                )
+            self._fields[path] = self.reader.block(path, layout) if static else FrameReader(self.reader, path, layout)
+        held = self._fields[path]
+        return held[step] if isinstance(held, FrameReader) else held
 
     def replay(self, prefix: str) -> Iterator[tuple[float, Array, Array]]:
         """The time, the orbitals and the potential at each stored time."""

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..errors import SolverError, VkshpcError
-from ..lattice.eigenstates import eigensolver, precondition, random_field, solved
 from ..lattice.force_balance import ForceBalance
 from ..parallel.backend import Array, SLEPc, logged
+from ..parallel.eigensolver import all_eigenpairs, eigensolver, explicit, precondition, solved
 from ..parallel.layout import Field
+from ..parallel.scramble import random_field
 from ..parallel.shell import Linear, Shell, temporaries
 
-# Up to this many points SLEPc finds every eigenvalue, and the inertia is exact.
+# Up to this many points above the cut SLEPc finds every eigenvalue, and the inertia is exact.
 COMPLETE_SIZE = 1500
 # Beyond that, wrong-sign modes are counted up to this number.
 MOST_WRONG_SIGN = 48
@@ -66,16 +66,21 @@ def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
     unit = operator.layout.peak(abs(operator.diagonal))
     # The spectrum is bounded by a few times the diagonal, except near a zero of K_mm.
     parked = -2 * max(abs(_extreme(operator, SLEPc.EPS.Which.SMALLEST_REAL)), unit)
-    with temporaries() as keep:
-        solver = eigensolver(
-            operator.layout, operator.parking(parked), SLEPc.EPS.Which.LARGEST_REAL, operator.size, keep
-        )
-        solver.setType("lapack")
-        values, modes = solved(operator.layout, solver, operator.size)
-    order = np.argsort(abs(values))[:count]
+    layout = operator.layout
+    numbers = np.ravel_multi_index(layout.indices(), layout.shape)
+    sites = np.sort(np.concatenate(layout.team.collect(numbers[operator.active > 0])))
+    matrix = explicit(layout, operator.parking(parked), sites)
+
+    def nearest() -> tuple[Array, Array, Array]:
+        values, vectors = all_eigenpairs(matrix)
+        order = np.argsort(abs(values[:-1]))[:count]
+        return values[:-1], order, vectors[order]
+
+    values, order, vectors = layout.team.on_root(nearest, lambda error: SolverError(f"SLEPc failed: {error!r}"))
+    modes = vectors[:, np.searchsorted(sites, numbers).clip(max=len(sites) - 1)] * operator.active
     null = abs(values) < NULL * unit
     return Eigenvalues(
-        values[order], modes[order], values[-1], values[0], int((values[~null] > 0).sum()), int(null.sum()), True
+        values[order], modes, values[-1], values[0], int((values[~null] > 0).sum()), int(null.sum()), True
     )
 
 
@@ -174,7 +179,7 @@ def eigenvalues_of(operator: ForceBalance, count: int, cut: float) -> tuple[Eige
     if scaled.size < 1:
         raise VkshpcError("K has no modes above the cut")
     count = min(count, scaled.size)
-    if prod(layout.shape) <= COMPLETE_SIZE or scaled.size < 4 * count + 2 * MOST_WRONG_SIGN + 40:
+    if scaled.size < COMPLETE_SIZE or scaled.size < 4 * count + 2 * MOST_WRONG_SIGN + 40:
         return _complete(scaled, count), _complete(raw, count), scaled
     found = _partial(scaled, count)
     nearest: Array

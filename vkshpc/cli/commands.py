@@ -11,10 +11,12 @@ from typing import Any
 from .. import api
 from ..analysis.plots import animate
 from ..errors import InputError, NotFollowedError
+from ..files.container import NOISES
 from ..files.journal import replacing
 from ..files.result import Result
 from ..files.trace import OpenTrace
 from ..formats.units import Geometry
+from ..inversion.settings import Settings
 from ..lattice.interaction import Interaction
 from ..parallel.team import Team, on_one_rank
 from ..workflows import plotting
@@ -22,7 +24,7 @@ from ..workflows.control import stop_on_signals
 from ..workflows.describe import file_facts, installation
 from ..workflows.exporting import export
 from ..workflows.importing import ImportOptions, import_density
-from ..workflows.plan import plan
+from ..workflows.plan import Request, plan
 from ..workflows.spectrum import spectra
 from .report import show
 
@@ -52,39 +54,53 @@ def _invert(options: Namespace) -> None:
     if options.dry_run:
         with Team() as team:
             trace = OpenTrace(team, options.trace, options.v_ext, _interaction(options))
-            show(plan(trace, options.start, options.stop, options.store_every, options.currents), as_json=False)
+            request = Request(
+                Settings(),
+                options.start,
+                options.stop,
+                options.store_every,
+                options.currents,
+                options.error_bars == "on",
+            )
+            show(plan(trace, request), as_json=False)
         return
     if options.output is None:
         raise InputError("name the result with -o")
     stop_on_signals()
     names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
-    api.invert(options.trace, options.output, interaction=_interaction(options), **_picked(options, *names))
+    keywords = _picked(options, *names, "error_bars")
+    api.invert(options.trace, options.output, interaction=_interaction(options), **keywords)
     logger.info(f"wrote {options.output}; prove it with `vkshpc verify {options.trace} {options.output}`")
 
 
 def _verify(options: Namespace) -> None:
     found = api.verify(options.trace, options.result, limit=options.limit)
     worst = float(found.time[found.errors.argmax()])
-    facts = {"replay": found.replay, "worst_time": worst, "overlap": found.overlap, "potential": found.potential}
-    facts |= {"frames": len(found.time), "end": float(found.time[-1]), "passed": found.passed}
+    facts: dict[str, Any] = {
+        "replay": found.replay,
+        "worst_time": worst,
+        "overlap": found.overlap,
+        "potential": found.potential,
+    }
+    facts |= {"frames": len(found.time), "trace_frames": found.trace_frames, "start": float(found.time[0])}
+    facts |= {"end": float(found.time[-1]), "limit": found.limit, "passed": found.passed, "failures": found.failures}
     if options.json:
         show(facts, as_json=True)
     else:
-        labels = {
-            "replay": "replay: density error per electron",
-            "worst_time": "  largest at t",
-            "frames": "frames compared",
+        share = f"{len(found.time)} of {found.trace_frames}"
+        lines = {
+            "replay: density error per electron": found.replay,
+            "  largest at t": worst,
+            "overlap error of the initial orbitals": found.overlap,
+            "potential error, against v_ext": "" if found.potential is None else found.potential,
+            "frames compared": f"{share}, t = {facts['start']:g} to {facts['end']:g}",
+            "verdict": f"failed: {'; '.join(found.failures)}"
+            if found.failures
+            else f"passed: the potential gives the density to within the limit of {found.limit:.1e}",
         }
-        labels |= {"overlap": "overlap error of the initial orbitals", "potential": "potential error, against v_ext"}
-        show(
-            {labels[name]: value for name, value in facts.items() if name in labels and value is not None},
-            as_json=False,
-        )
-    if not found.passed:
-        raise NotFollowedError(
-            f"{options.result}: does not reproduce {options.trace}: the density is off by {found.replay:.1e} at "
-            f"t = {worst:g} and the overlaps by {found.overlap:.1e}, against a limit of {found.limit:.1e}"
-        )
+        show(lines, as_json=False)
+    if not found:
+        raise NotFollowedError(f"{options.result}: does not reproduce {options.trace}: {'; '.join(found.failures)}")
 
 
 def _spectrum(options: Namespace) -> None:
@@ -121,7 +137,7 @@ def _spectrum(options: Namespace) -> None:
 def _import(options: Namespace) -> None:
     geometry = Geometry(**_picked(options, "length_unit", "spacing", "origin", "crop", "dimension", "kinetic"))
     names = ("dt", "step_dt", "start_time", "time_unit", "values", "transpose", "renormalise", "v_ext")
-    settings = ImportOptions(geometry, interaction=_interaction(options), **_picked(options, *names))
+    settings = ImportOptions(geometry, interaction=_interaction(options), **_picked(options, *names, *NOISES))
     channels = {"up/" if options.down else "": (options.files, options.occupations)}
     if options.down:
         channels["down/"] = options.down, options.down_occupations

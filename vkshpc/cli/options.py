@@ -66,6 +66,7 @@ def _invert(add: Any) -> None:
     _physics(add, "a formula in x, y, z, r, t that replaces the trace's")
     add("--currents", action="store_true", help="store the Kohn-Sham current; the default if the electrons interact")
     add("--store-every", type=int, metavar="K", help="store every K-th frame and no inner steps, at a cost to replay")
+    add("--error-bars", choices=("on", "off"), default="on", help="estimate v_ks_error, in up to as much time again")
     add("--scheme", choices=SCHEMES, default=Settings.scheme, help="the time stepping")
     add("--solver", choices=SOLVERS, default=Settings.solver, help="how K is inverted (default: the fastest)")
     add(
@@ -91,7 +92,7 @@ def _verify(add: Any) -> None:
         "--limit",
         type=finite,
         metavar="E",
-        help="exit with 3 if the density error is larger (default: the inversion's own limit)",
+        help="exit with 3 if the density error is larger (default: well above what the run recorded)",
     )
     add("--json", action="store_true", help="print JSON")
 
@@ -143,6 +144,8 @@ def _import(add: Any) -> None:
     add("--down", nargs="+", metavar="FILE", help="the spin-down density; the other files are then spin up")
     add("--down-occupations", type=occupations, metavar="F[,F...]")
     add("--renormalise", action="store_true", help="scale each frame to the electron count, however far off it is")
+    add("--relative-noise", type=finite, metavar="S", help="the density's standard deviation, over its local value")
+    add("--absolute-noise", type=finite, metavar="S", help="and over its peak (default for both: as found in the data)")
     _physics(add, "a formula in x, y, z, r, t (atomic units), or files on the density's grid")
 
 
@@ -151,7 +154,7 @@ def _selection(add: Any, fields: str, times: str) -> None:
         "--field",
         type=names,
         metavar="NAME[,NAME...]",
-        help=f"v_ks, v_xc, v_hartree, v_ext, density (default: {fields})",
+        help=f"v_ks, v_ks_error, v_xc, v_hartree, v_ext, density (default: {fields})",
     )
     add("--time", type=numbers, metavar="T[,T...]", help=f"default: {times}")
     add("--spin", choices=SPINS)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..parallel.backend import Array
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
 VERSIONS = {TRACE: 1, RESULT: 1, CHECKPOINT: 2, SPECTRUM: 1}
 SPINS = ("up", "down")
+NOISES = ("relative_noise", "absolute_noise")
 
 
 class Arrays(dict[str, Any]):
@@ -149,6 +151,14 @@ def interaction_attributes(interaction: Interaction | None) -> dict[str, Any]:
     if interaction is None:
         return {}
     return {"interaction": interaction.form, "softening": interaction.softening, "strength": interaction.strength}
+
+
+def noise_attributes(*levels: Any) -> dict[str, float]:
+    """A stated noise: relative to the density, and to its peak."""
+    for name, level in zip(NOISES, levels, strict=True):
+        if not isinstance(level, Real) or not 0 <= float(level) <= 0.1:
+            raise InputError(f"{name}: must be a standard deviation from 0 to 0.1, not {level!r}")
+    return {name: float(level) for name, level in zip(NOISES, levels, strict=True) if level}
 
 
 def channel_prefixes(data: Any) -> list[str]:

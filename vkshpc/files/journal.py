@@ -213,13 +213,19 @@ class Journal(ExitStack):
         self._team.on_root(lambda: self._state.unlink(missing_ok=True), lambda error: write_failure(self._state, error))
 
     def _join(self, whole: FileStore) -> None:
-        """Copy the first part's header, and each part's frames that come after those already copied."""
+        """Copy the first part's header, and each part's frames that come after those already copied.
+
+        A series that began only after an upgrade is left out, since it lacks the earlier frames.
+        """
+        earlier: list[str] = []
         for number, part in enumerate(self._parts):
             with Reader(self._team, self._path(part)) as reader:
                 data = reader.data
                 names = [name for name in dataset_names(data) if not name.startswith(RESTART)]
                 series = [name for name in names if data[name].maxshape[:1] == (None,)]
+                series = [name for name in series if not earlier or name in earlier]
                 if number == 0:
+                    earlier = series
                     whole.attrs.update({**data.attrs, **whole.attrs})
                     for name in (name for name in names if name not in series):
                         if "on_grid" in data[name].attrs:

@@ -17,6 +17,7 @@ from .stored import FilePath, Stored
 NEEDS = {
     "v_hartree": "the interaction (--interaction)",
     "v_xc": "v_ext and the interaction (--v-ext, --interaction)",
+    "v_ks_error": "--error-bars on",
     "current": "--currents",
 }
 
@@ -78,6 +79,11 @@ class Result(Stored):
         return self.read("v_ks")
 
     @property
+    def v_ks_error(self) -> Array:
+        """The estimated error of v_ks, and so of v_xc, apart from the gauge constant."""
+        return self.read("v_ks_error")
+
+    @property
     def v_hartree(self) -> Array:
         return self.read("v_hartree")
 
@@ -87,7 +93,7 @@ class Result(Stored):
 
     @property
     def resolved(self) -> Array:
-        """Where the density is large enough to determine the potential."""
+        """Where `v_ks_error` is at most 0.05 Hartree; without error bars, where there is density."""
         return self.read("resolved")
 
     @property

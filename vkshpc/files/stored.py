@@ -42,6 +42,13 @@ def grid_from(axes: ArrayLike | Sequence[ArrayLike], kinetic: str) -> Grid:
     return Grid(tuple(numeric("axes", axis) for axis in listed), kinetic)
 
 
+def switch(name: str, value: object) -> bool:
+    """True or False, or as on the command line, "on" or "off"."""
+    if not isinstance(value, bool | np.bool_ | str) or value not in (True, False, "on", "off"):
+        raise InputError(f"{name}: must be True, False, 'on' or 'off', not {value!r}")
+    return value in (True, "on")
+
+
 def as_interaction(interaction: Interaction | str | None) -> Interaction | None:
     return Interaction(interaction) if isinstance(interaction, str) else interaction
 

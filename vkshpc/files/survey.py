@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import InputError
-from ..inversion.target.quality import Quality, assess, rounding_of, sample_points
-from ..lattice.eigenstates import mix_bits, scrambled
+from ..inversion.target.quality import Quality, assess, sample_points, steady_loss
+from ..inversion.target.rounding import rounding_of_frames
 from ..lattice.grid import place_name
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, logged
+from ..parallel.scramble import mix_bits, scrambled
 from .container import naming
 from .reader import run_length
 from .trace import Channel, OpenTrace
@@ -107,14 +108,13 @@ class _Pass:
             density.append(layout.pick(frames, points))
         derivatives = [[layout.pick(frames, points) for frames in self.runs(other)] for other in channel.names[1:]]
         samples = np.stack([np.concatenate(runs) for runs in (density, *derivatives)], axis=1)
-        relative, absolute = np.maximum(rounding_of(samples[:: len(samples) // 16 + 1, 0]), trace.stated_noise)
+        relative, absolute = np.maximum(rounding_of_frames(samples[:: len(samples) // 16 + 1, 0]), trace.stated_noise)
         quality = assess(trace.time, samples, channel.orders, (float(relative), float(absolute)))
         worst = int(np.concatenate(lowest).argmax())
         check_sign(self.lattice, name, channel.frame(worst)[0], trace.time[worst], quality)
         limit = max(DRIFT_LIMIT, 3 * quality.noise)
-        return quality, check_particle_number(
-            name, np.concatenate(totals), trace.time, channel.occupations.sum(), limit
-        )
+        drift = check_particle_number(name, np.concatenate(totals), trace.time, channel.occupations.sum(), limit)
+        return replace(quality, loss=max(steady_loss(np.concatenate(totals), quality.noise), trace.stated_loss)), drift
 
 
 @logged("VksSurvey")

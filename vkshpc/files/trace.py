@@ -15,6 +15,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..reference.formula import SpaceTime, evaluate_on, space_time
 from .container import (
+    NOISES,
     TRACE,
     Origin,
     channel_prefixes,
@@ -66,7 +67,8 @@ class OpenTrace:
             self.interaction = interaction or read_interaction(data)
             if self.interaction is not None:
                 check_dimension(self.interaction, len(self.grid.shape))
-            self.stated_noise = number_attribute(data, "relative_noise", 0), number_attribute(data, "absolute_noise", 0)
+            self.stated_noise = [number_attribute(data, name, 0) for name in NOISES]
+            self.stated_loss = number_attribute(data, "particle_loss", 0)
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
             self.stores_external = use_external and external is None and "v_ext" in data
             if self.stores_external:

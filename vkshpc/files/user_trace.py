@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..lattice.interaction import Interaction, pair_potential
 from ..reference.formula import space_time, whole_field
-from .container import SPINS, TRACE, Arrays, grid_datasets, interaction_attributes, stamp
+from .container import SPINS, TRACE, Arrays, grid_datasets, interaction_attributes, noise_attributes, stamp
 from .stored import FilePath, Stored, as_interaction, grid_from, numeric
 from .trace import DERIVATIVES
 
@@ -27,6 +27,9 @@ class Trace(Stored):
     coordinates, or one such array an axis. `occupations` has one weight an orbital. For spin, give
     {"up": ..., "down": ...} for the density, the occupations, and any orbitals or derivatives.
     `v_ext` is an array, a formula, or a function of (x, ...) or (x, ..., t).
+
+    `relative_noise` and `absolute_noise` state the density's standard deviation, as shares of the
+    local density and of its peak. Noise that the inversion finds to be larger takes their place.
     """
 
     def __init__(
@@ -42,9 +45,12 @@ class Trace(Stored):
         kinetic: str = "sinc",
         v_ext: Potential | None = None,
         interaction: Interaction | str | None = None,
+        relative_noise: float = 0.0,
+        absolute_noise: float = 0.0,
     ) -> None:
         grid, times, data = grid_from(axes, kinetic), np.atleast_1d(numeric("time", time)), Arrays()
         data.attrs.update(stamp(TRACE), kinetic=kinetic, **interaction_attributes(as_interaction(interaction)))
+        data.attrs.update(noise_attributes(relative_noise, absolute_noise))
         data.update(grid_datasets(grid), time=times)
         spins = list(density) if isinstance(density, Mapping) else []
         if set(spins) - set(SPINS):

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from ..errors import InputError
-from ..inversion.target.quality import rounding_of
+from ..inversion.target.rounding import rounding_of
 from ..parallel.backend import Array
 
 MOST_POINTS, LONGEST_AXIS = 2**28, 2**14
@@ -60,7 +60,7 @@ def unrounded(values: Array) -> Array:
         return values
     index = np.arange(len(values))
     step, start = np.polyfit(index, values, 1)
-    relative, absolute = rounding_of(values)
+    relative, absolute = rounding_of(values, rescaled=False)
     error = abs(values - start - step * index).max()
     rounded = 1e-13 * abs(values).max() < error < min(6 * (relative + absolute) * abs(values).max(), 0.05 * abs(step))
     return np.asarray(start + step * index) if rounded else values

@@ -1,148 +1,154 @@
-"""The lowest eigenstates of a lattice Hamiltonian, from SLEPc."""
+"""The lowest eigenstates of a lattice Hamiltonian: orthonormal, and with no level left out."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
+from scipy.linalg import eigh
 
-from ..errors import InputError, SolverError
-from ..parallel.backend import Array, PETSc, SLEPc, logged
-from ..parallel.layout import Field, Layout
-from ..parallel.shell import Linear, Shell, petsc_errors, temporaries
+from ..errors import SolverError
+from ..parallel.backend import Array, SLEPc, logged
+from ..parallel.eigensolver import eigensolver, explicit, precondition, solved
+from ..parallel.layout import Field
+from ..parallel.scramble import random_field
+from ..parallel.shell import Linear, Shell, temporaries, user_options
 from .lattice import Lattice
+from .polynomials import combine
+from .separable import Separable
 
-# Up to this many points SLEPc's LAPACK interface beats its iterative solvers.
+# Up to this many points LAPACK beats SLEPc's iterative solvers. In 1D their preconditioner costs as much.
 DIRECT_SIZE = 400
+PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
+# The residual of the search for a level that was left out. Its energy is right to about the square of this.
+SEARCH = 1e-4
+# The number of empty levels that a direct solve keeps at hand.
+SPARE = 16
 
 
-def scrambled(layout: Layout, seed: int) -> Array:
-    """A pseudo-random 64-bit word for each grid point, the same on any number of ranks."""
-    flat = np.ravel_multi_index(layout.indices(), layout.shape).astype(np.uint64)
-    return mix_bits(flat + np.uint64(seed * prod(layout.shape) + 1))
+class Eigenproblem:
+    """T + v within the range of `project`. States are real, and stacked as (count, *block).
 
-
-def mix_bits(words: Array) -> Array:
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(multiplier)
-    return np.asarray(words ^ (words >> np.uint64(31)))
-
-
-def random_field(layout: Layout, seed: int) -> Array:
-    """Uniform on [-1/2, 1/2)."""
-    return np.asarray(scrambled(layout, seed) / 2.0**64 - 0.5)
-
-
-def eigensolver(layout: Layout, product: Linear, which: Any, count: int, keep: Any) -> Any:
-    """An EPS for a symmetric shell matrix. `keep` comes from `temporaries`."""
-    solver = keep(SLEPc.EPS().create(layout.team.comm))
-    solver.setOperators(keep(Shell(layout, product).matrix()))
-    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    solver.setWhichEigenpairs(which)
-    solver.setDimensions(count)
-    return solver
-
-
-def precondition(solver: Any, preconditioner: Shell, keep: Any) -> None:
-    transform = keep(solver.getST())
-    transform.setType("precond")
-    transform.setPreconditionerMat(keep(solver.getOperators()[0]))
-    inner = keep(transform.getKSP())
-    inner.setType("preonly")
-    pc = keep(inner.getPC())
-    pc.setType(PETSc.PC.Type.PYTHON)
-    pc.setPythonContext(preconditioner)
-
-
-def solved(layout: Layout, solver: Any, count: int) -> tuple[Array, Array]:
-    """The first `count` eigenvalues and vectors, with the user's -eps_ options on top of the settings so far."""
-    with petsc_errors(InputError):
-        solver.setFromOptions()
-        solver.setUp()
-    with petsc_errors(SolverError):
-        solver.solve()
-    if solver.getConverged() < count:
-        raise SolverError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues; raise -eps_max_it")
-    values, vectors = np.empty(count), np.empty((count, *layout.local_shape))
-    with temporaries() as keep:
-        field = keep(Field(layout))
-        for k in range(count):
-            values[k] = solver.getEigenpair(k, field.vec).real
-            vectors[k] = field.values
-    return values, vectors
-
-
-def separable_inverse(lattice: Lattice, potential: Array) -> Linear:
-    """An approximate inverse of H - E_0, by diagonalising a sum of one well an axis.
-
-    Each well is the potential's minimum over the other axes, which is exact for a separable trap.
+    A tolerance bounds |H c - E c|, but is never taken below the round-off of H.
     """
-    layout, levels, bases = lattice.layout, np.zeros(()), []
-    for axis, (kinetic, index) in enumerate(zip(lattice.kinetic_matrices, layout.indices(), strict=True)):
-        well = np.full(len(kinetic), np.inf)
-        others = tuple(k for k in range(lattice.dimension) if k != axis)
-        well[layout.block[axis]] = potential.min(axis=others, initial=np.inf)
-        energies, vectors = np.linalg.eigh(kinetic + np.diag(-lattice.team.max(-well)))
-        levels = levels + (energies - energies[0])[index] + (energies[:4][-1] - energies[0]) / lattice.dimension
-        bases.append(vectors)
-    transposed = [np.ascontiguousarray(basis.T) for basis in bases]
-    return lambda field: lattice.product_along(bases, lattice.product_along(transposed, field) / levels)
+
+    def __init__(self, lattice: Lattice, potential: Array, project: Linear | None = None) -> None:
+        self._lattice, self._layout, self._potential, self._project = lattice, lattice.layout, potential, project
+        self._ceiling = lattice.kinetic_limit + lattice.layout.peak(abs(potential))
+        self._restrict = project or (lambda field: field)
+        self._asked, self.size = user_options().get("eps_type"), prod(lattice.grid.shape)
+        self._dense: tuple[Array, Array] = np.empty(0), np.empty(0)
+
+    @cached_property
+    def separable(self) -> Separable:
+        return Separable(self._lattice, self._potential)
+
+    def _product(self, field: Array) -> Array:
+        if self._project is None:
+            return self._lattice.hamiltonian(self._potential, field)
+        return self._project(self._lattice.hamiltonian(self._potential - self._ceiling, field)) + self._ceiling * field
+
+    def _direct(self, count: int) -> bool:
+        if self._asked not in (None, "lapack"):
+            return self.size < 8 * count
+        return self.size <= max(DIRECT_SIZE, 8 * count) or self._lattice.dimension == 1
+
+    def _by_lapack(self, count: int) -> tuple[Array, Array]:
+        layout = self._layout
+        if len(self._dense[0]) < count:
+            if self._lattice.dimension == 1:
+                matrix = self._lattice.kinetic_matrices[0] + np.diag(layout.gather(self._potential))
+            else:
+                matrix = explicit(layout, self._product, np.arange(self.size))
+            self._dense = layout.team.on_root(
+                lambda: eigh(matrix, subset_by_index=(0, min(count + SPARE, self.size) - 1)),
+                lambda error: SolverError(f"the eigenstates were not found: {error}"),
+            )
+        energies, vectors = self._dense
+        return energies[:count], vectors.T[:count].reshape(count, *layout.shape)[(slice(None), *layout.block)].copy()
+
+    def _smooth_noise(self, seed: int) -> Array:
+        field = self._restrict(self.separable.inverse(self.separable.inverse(random_field(self._layout, seed))))
+        return np.asarray(field / np.sqrt(self._layout.dot(field, field)))
+
+    def _by_slepc(self, count: int, guess: Array | None, tolerance: float, known: Array) -> Array:
+        """States orthogonal to the `known` ones."""
+        layout, given = self._layout, [] if guess is None else list(guess[:count])
+        starts = given + [self._smooth_noise(len(known) + k) for k in range(len(given), count)]
+        # LOBPCG is by far the quickest, and finds whole degenerate shells. It can break down on a guess
+        # that is partly converged already, so it gets a second, shaken one. Krylov-Schur never stalls.
+        attempts = [(self._asked, 0.0)] if self._asked else [("lobpcg", 0.0), ("lobpcg", 1e-2), ("krylovschur", 0.0)]
+        for kind, shake in attempts:
+            with temporaries() as keep:
+                solver = eigensolver(layout, self._product, SLEPc.EPS.Which.SMALLEST_REAL, count, keep)
+                solver.setType("krylovschur" if self._asked else kind)
+                solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+                solver.setTolerances(tolerance, (300 + 50 * count) * (1 if kind == "lobpcg" else 10))
+                fields = [
+                    start + shake * self._smooth_noise(999 + k) if shake else start for k, start in enumerate(starts)
+                ]
+                if kind in PRECONDITIONED:
+                    precondition(
+                        solver, Shell(layout, lambda field: self._restrict(self.separable.inverse(field))), keep
+                    )
+                else:
+                    fields = [sum(fields, 1e-3 * self._smooth_noise(999 + len(known)))]
+                solver.setInitialSpace([keep(Field(layout)).assign(field) for field in fields])
+                if len(known):
+                    solver.setDeflationSpace([keep(Field(layout)).assign(state) for state in known])
+                try:
+                    return solved(layout, solver, count)[1]
+                except SolverError as error:
+                    failure = error
+        raise failure
+
+    def _checked(self, states: Array, tolerance: float) -> tuple[Array, Array]:
+        """The orthonormal Ritz pairs of the states' span, if they are eigenstates."""
+        layout, images = self._layout, np.array([self._product(state) for state in states])
+        overlap, projected = layout.team.sum(layout.flat(np.array([states, images])) @ layout.flat(states).T)
+        if not np.isfinite(projected).all() or np.linalg.eigvalsh(overlap)[0] < 1e-6:
+            raise SolverError("SLEPc's eigenstates are not independent; choose another -eps_type")
+        energies, mixing = eigh(projected, overlap)
+        states = combine(mixing.T, states)
+        misses = combine(mixing.T, images) - combine(np.diag(energies), states)
+        if not (residual := np.sqrt(layout.total(misses**2).max())) < max(100 * tolerance, 1e-8):
+            raise SolverError(f"SLEPc's eigenstates have a residual of {residual:.1e}; lower -eps_tol")
+        return energies, states
+
+    @logged("VksEigenstates")
+    def some(self, count: int, guess: Array | None, tolerance: float) -> tuple[Array, Array]:
+        """Low energies and their states. An iterative solver may have passed a level over; `following` tells."""
+        tolerance = max(tolerance, 1e-14 * self._ceiling)
+        if self._direct(count):
+            return self._by_lapack(count)
+        return self._checked(self._by_slepc(count, guess, tolerance, np.empty(0)), tolerance)
+
+    @logged("VksEigenstates")
+    def following(self, states: Array, guess: Array | None = None) -> tuple[float, Array]:
+        """The lowest level besides `states`, roughly."""
+        if len(states) == self.size:
+            return np.inf, 0 * states[0]
+        if self._direct(len(states)):
+            energies, found = self._by_lapack(len(states) + 1)
+            return float(energies[-1]), found[-1]
+        # A guess alone could have the wrong symmetry.
+        start = None if guess is None else (guess + 0.1 * self._smooth_noise(len(states)))[None]
+        (state,) = self._by_slepc(1, start, SEARCH, states)
+        return self._layout.dot(state, self._product(state)), state
+
+    def lowest(self, count: int, guess: Array | None = None, tolerance: float = 1e-11) -> tuple[Array, Array]:
+        """One Krylov space holds one state of each level, so the search goes on until nothing lower is left."""
+        tolerance = max(tolerance, 1e-14 * self._ceiling)
+        energies, states = self.some(count, guess, tolerance)
+        for _ in range(count + 1):
+            energy, state = self.following(states)
+            if energy > energies[count - 1] - max(100 * tolerance, 1e-9):
+                return energies[:count], states[:count]
+            more = self._by_slepc(1, state[None], tolerance, states)
+            energies, states = self._checked(np.concatenate([states, more]), tolerance)
+        raise SolverError("SLEPc keeps finding lower levels; choose another -eps_type")
 
 
-@logged("VksEigenstates")
-def lowest_states(
-    lattice: Lattice,
-    potential: Array,
-    count: int,
-    guess: Array | None = None,
-    project: Linear | None = None,
-    tolerance: float = 1e-11,
-) -> tuple[Array, Array]:
-    """Energies and real eigenstates (count, *block) of T + v, within the range of `project`.
-
-    `tolerance` bounds |H c - E c|, but is never taken below the round-off of H.
-    """
-    layout, inverse = lattice.layout, separable_inverse(lattice, potential)
-    ceiling = lattice.kinetic_limit + layout.peak(abs(potential))
-    tolerance = max(tolerance, 1e-14 * ceiling)
-    restrict = project or (lambda field: field)
-
-    def hamiltonian(field: Array) -> Array:
-        if project is None:
-            return lattice.hamiltonian(potential, field)
-        return project(lattice.hamiltonian(potential - ceiling, field)) + ceiling * field
-
-    def smooth_noise(seed: int) -> Array:
-        field = restrict(inverse(inverse(random_field(layout, seed))))
-        return np.asarray(field / np.sqrt(layout.dot(field, field)))
-
-    if guess is None:
-        guess = np.array([smooth_noise(k) for k in range(count)])
-    direct = prod(layout.shape) <= max(DIRECT_SIZE, 8 * count)
-    # LOBPCG is by far the quickest, and finds whole degenerate shells. It can break down on a guess
-    # that is partly converged already, so it gets a second, shaken one. Krylov-Schur never stalls.
-    attempts = [("lapack", 0.0)] if direct else [("lobpcg", 0.0), ("lobpcg", 1e-2), ("krylovschur", 0.0)]
-    for number, (kind, shake) in enumerate(attempts, 1):
-        with temporaries() as keep:
-            solver = eigensolver(layout, hamiltonian, SLEPc.EPS.Which.SMALLEST_REAL, count, keep)
-            solver.setType(kind)
-            solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-            solver.setTolerances(tolerance, 300 + 50 * count)
-            if kind == "lobpcg":
-                precondition(solver, Shell(layout, lambda field: restrict(inverse(field))), keep)
-                starts = (field + shake * smooth_noise(count + k) if shake else field for k, field in enumerate(guess))
-                solver.setInitialSpace([keep(Field(layout)).assign(field) for field in starts])
-            try:
-                energies, states = solved(layout, solver, count)
-                break
-            except SolverError:
-                if number == len(attempts):
-                    raise
-    residual = max(
-        np.sqrt(layout.dot(error, error))
-        for error in (hamiltonian(state) - energy * state for energy, state in zip(energies, states, strict=True))
-    )
-    if not residual < max(100 * tolerance, 1e-8):
-        raise SolverError(f"SLEPc's eigenstates have a residual of {residual:.1e}; lower -eps_tol")
-    return energies, states
+def lowest_states(lattice: Lattice, potential: Array, count: int, project: Linear | None = None) -> tuple[Array, Array]:
+    return Eigenproblem(lattice, potential, project).lowest(count)

@@ -32,7 +32,16 @@ def with_phase(orbitals: Array, phase: Array) -> Array:
 def overlaps(layout: Layout, orbitals: Array, weight: Array | None = None) -> Array:
     """S_jk = <c_j | c_k>, or <c_j | weight | c_k>."""
     parts = orbitals.reshape(2 * len(orbitals), layout.local_size)
-    gram = layout.team.sum((parts if weight is None else parts * weight.ravel()) @ parts.T)
+    return _complex_gram(layout.team.sum((parts if weight is None else parts * weight.ravel()) @ parts.T))
+
+
+def cross_overlaps(layout: Layout, first: Array, second: Array) -> Array:
+    """<a_j | b_k> for two sets."""
+    left, right = (each.reshape(2 * len(each), layout.local_size) for each in (first, second))
+    return _complex_gram(layout.team.sum(left @ right.T))
+
+
+def _complex_gram(gram: Array) -> Array:
     return np.asarray(gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2]))
 
 

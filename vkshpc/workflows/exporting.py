@@ -12,7 +12,7 @@ from ..files.journal import check_output, replacing
 from ..files.result import Result
 from ..formats.export import geometry_path, write_csv, write_cube, write_xdmf
 
-FIELDS = ("v_ks", "v_xc", "v_hartree", "v_ext", "density", "resolved")
+FIELDS = ("v_ks", "v_ks_error", "v_xc", "v_hartree", "v_ext", "density", "resolved")
 
 
 def export(

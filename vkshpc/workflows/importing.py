@@ -13,14 +13,15 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..files.container import TRACE, grid_datasets, interaction_attributes, stamp
+from ..files.container import NOISES, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
 from ..files.journal import check_output, replacing
 from ..files.survey import DRIFT_LIMIT
 from ..files.trace import check_occupations, check_times
 from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file
 from ..formats.snapshot import Snapshot, unrounded
 from ..formats.units import TIMES, VALUES, Geometry, Placement, choice
-from ..inversion.target.quality import rounding_of
+from ..inversion.target.quality import steady_loss
+from ..inversion.target.rounding import rounding_of
 from ..lattice.interaction import Interaction, check_dimension
 from ..parallel.backend import Array
 from ..reference.formula import space_time, whole_field
@@ -45,6 +46,8 @@ class ImportOptions:
     renormalise: bool = False
     v_ext: str | None = None
     interaction: Interaction | None = None
+    relative_noise: float = 0.0
+    absolute_noise: float = 0.0
 
 
 def default_occupations(electrons: int, spin_resolved: bool) -> Array:
@@ -147,7 +150,7 @@ def _write_channel(
         occupations = default_occupations(int(electrons), bool(prefix))
         logger.info(f"assumed occupations {' '.join(f'{f:g}' for f in occupations)}; change them with --occupations")
     density = file.create_dataset(f"{prefix}density", (0, *shape), float, maxshape=(None, *shape), chunks=(1, *shape))
-    stated, drift = [], 0.0
+    stated, totals, drift = [], [], 0.0
     for snapshot in series:
         _check_sign(snapshot, values := placement.values(snapshot))
         values = values * placement.density_factor(meaning)
@@ -160,11 +163,13 @@ def _write_channel(
         density.resize(len(density) + 1, axis=0)
         density[-1] = values * (electrons / (values.sum() * cell) if options.renormalise else 1)
         stated.append(snapshot.time)
+        totals.append(values.sum())
     file[f"{prefix}initial/occupations"] = occupations
-    # Converting units hides the rounding, so it is noted here.
+    # Converting units can hide the rounding, and renormalising hides a loss, so both are noted here.
     first = series.first.values.ravel()
     rounding = rounding_of(np.append(first[:: len(first) // 4096 + 1], first.max()))
-    for name, level in zip(("relative_noise", "absolute_noise"), rounding, strict=True):
+    loss = steady_loss(np.array(totals), sum(rounding) + options.relative_noise + options.absolute_noise)
+    for name, level in zip((*NOISES, "particle_loss"), (*rounding, loss), strict=True):
         file.attrs[name] = max(level, file.attrs.get(name, 0.0))
     logger.info(
         f"{prefix}density: {len(stated)} frames on {' x '.join(map(str, shape))} points, read as {meaning} with "
@@ -214,6 +219,7 @@ def import_density(
         check_dimension(interaction, len(grid.shape))
     with replacing(output) as partial, h5py.File(partial, "w") as file:
         file.attrs.update(stamp(TRACE), kinetic=grid.kinetic, **interaction_attributes(interaction))
+        file.attrs.update(noise_attributes(options.relative_noise, options.absolute_noise))
         times, *others = [
             _write_channel(file, prefix, series, placement, channels[prefix][1], options)
             for prefix, series in everything.items()

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import json
 import logging
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from functools import partial
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
+from ..analysis.first_look import HOPELESS, NO_BARS, quality_notes, start_warnings
+from ..analysis.forces import force_warning
 from ..analysis.observables import Observables
-from ..analysis.summary import HOPELESS, quality_notes, run_summary, run_warnings, spin_label, uncertain_intervals
+from ..analysis.summary import run_summary
+from ..analysis.verdicts import horizon, run_warnings, spin_label, uncertain_intervals
 from ..errors import InputError, NotFollowedError
 from ..files.container import (
     RESULT,
@@ -29,49 +32,18 @@ from ..files.reader import Reader
 from ..files.store import Store
 from ..files.survey import Survey, survey
 from ..files.trace import OpenTrace
-from ..inversion.initial.state import InitialState
-from ..inversion.settings import Settings
 from ..inversion.stepping.choice import new_stepper
-from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.stepping.stepper import Step
 from ..inversion.target.density import Target
 from ..inversion.target.known import Known
+from ..inversion.uncertainty.kinetic import better_form
+from ..inversion.uncertainty.watch import Watch
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
 from ..parallel.shell import user_options
 from .control import Destination, Output, Progress, say
 from .describe import versions
-from .plan import memory_per_rank
-
-
-@dataclass(frozen=True)
-class Request:
-    """Which part of a trace to invert, how, and what to store."""
-
-    settings: Settings = field(default_factory=Settings)
-    start: float | None = None
-    stop: float | None = None
-    store_every: int | None = None
-    currents: bool = False
-
-    def __post_init__(self) -> None:
-        if self.store_every is not None and self.store_every < 1:
-            raise InputError(f"store-every: must be at least 1, not {self.store_every}")
-
-
-def start_warnings(stepper: Stepper, state: InitialState) -> list[str]:
-    found, slack = [], max(1e-5, 100 * stepper.tolerance)
-    if (state.ground_state_error or 0) > slack:
-        found.append(
-            f"the nearest ground state found misses the first density by {state.ground_state_error:.1e}; "
-            "its orbitals were rescaled to match, so the initial state is not stationary"
-        )
-    if state.rate_error > 10 * slack:
-        found.append(
-            f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for"
-        )
-    if stepper.wall:
-        found.append(stepper.wall)
-    return found
+from .plan import Request, memory_per_rank
 
 
 class Run:
@@ -82,9 +54,10 @@ class Run:
         self._lattice: Lattice = trace.lattice
         self._team = trace.lattice.team
         self._first, self._last = trace.frame_range(request.start, request.stop)
-        self._team.require_memory(memory_per_rank(trace), f"{trace.name}: the inversion")
+        self._team.require_memory(memory_per_rank(trace, request.error_bars), f"{trace.name}: the inversion")
         self._survey: Survey = survey(trace)
         self._warnings: list[str] = []
+        self._watches: dict[str, Watch] = {}
         targets: dict[str, Target] = {}
         for channel, quality in zip(trace.channels, self._survey.qualities, strict=True):
             if (
@@ -131,10 +104,11 @@ class Run:
     def _introduce(self) -> None:
         trace, solver = self._trace, next(iter(self._steppers.values())).solver
         shape, ranks = (" x ".join(map(str, sizes)) for sizes in (trace.grid.shape, self._lattice.layout.process_grid))
+        frames = self._last - self._first + 1
         orbitals = sum(len(channel.occupations) for channel in trace.channels)
         say(
             self._team,
-            f"{trace.name}: {self._last - self._first + 1} frames on {shape} points, {orbitals} orbital"
+            f"{trace.name}: {frames} frame{'s' * (frames > 1)} on {shape} points, {orbitals} orbital"
             f"{'s' * (orbitals > 1)}, {trace.grid.kinetic} kinetic energy; ranks {ranks}, solver {solver.name}",
         )
         for channel, quality in zip(trace.channels, self._survey.qualities, strict=True):
@@ -150,6 +124,8 @@ class Run:
             )
         if (self._request.store_every or 1) > 1:
             self._warn("the output is thinned in time, so its replay error grows as the fourth power of the spacing")
+        if not self._request.error_bars:
+            self._warn(NO_BARS)
 
     def _begin(self, store: Store) -> None:
         trace, qualities = self._trace, self._survey.qualities
@@ -162,20 +138,31 @@ class Run:
             input=trace.name,
             relative_noise=max(quality.relative_noise for quality in qualities),
             absolute_noise=max(quality.absolute_noise for quality in qualities),
+            coarse_frames=int(any(quality.coarse for quality in qualities)),
             particle_drift=self._survey.drift,
+            particle_loss=max(quality.loss for quality in qualities),
             error_limit=max(stepper.error_limit for stepper in self._steppers.values()),
         )
         if (static := trace.channels[0].static_external) is not None:
             store.put_field("v_ext", static)
         for channel, (prefix, stepper) in zip(trace.channels, self._steppers.items(), strict=True):
             with naming(trace.name):
-                step, state = stepper.begin(self._first, channel.orbitals())
+                step, state = stepper.begin(self._first, guess := channel.orbitals())
             source = "given orbitals" if state.ground_state_error is None else "ground state"
             say(self._team, f"{spin_label(prefix)}initial state: the {source}, moved by {state.moved:.1e}")
-            for warning in start_warnings(stepper, state):
+            if not np.array_equal(state.occupations, channel.occupations):
+                shares = " ".join(f"{share:.4g}" for share in state.occupations)
+                say(self._team, f"{spin_label(prefix)}no pure state has the density, so the occupations are {shares}")
+            if form := better_form(stepper, step, guess) if trace.knows_external else None:
+                store.attrs["better_kinetic"] = form[0]
+            if self._request.error_bars:
+                self._watches[prefix] = Watch.begun(stepper, state, step, form)
+            for warning in start_warnings(stepper, state, form):
                 self._warn(spin_label(prefix) + warning)
             store.put_field(f"{prefix}initial/orbitals", to_complex(state.orbitals) / np.sqrt(trace.grid.cell))
-            store.small |= {f"{prefix}initial/occupations": channel.occupations, f"{prefix}initial/moved": state.moved}
+            store.small |= {f"{prefix}initial/occupations": state.occupations, f"{prefix}initial/moved": state.moved}
+            if state.ground_state_error is not None:
+                store.small[f"{prefix}initial/ground_state_error"] = state.ground_state_error
             self._record(store, prefix, step)
         store.attrs["start_warnings"] = json.dumps(self._warnings)
 
@@ -191,10 +178,13 @@ class Run:
                     raise InputError(f"{saved}: cannot be resumed: it holds no restart state")
                 stored = {name.removeprefix(group): name for name in names if name.startswith(group)}
                 fields = {key: name for key, name in stored.items() if "on_grid" in data[name].attrs}
-                stepper.restore(
-                    {key: reader.block(name, self._lattice.layout) for key, name in fields.items()},
-                    {key: data[name][()] for key, name in stored.items() if key not in fields},
-                )
+                blocks = {key: reader.block(name, self._lattice.layout) for key, name in fields.items()}
+                numbers = {key: data[name][()] for key, name in stored.items() if key not in fields}
+                stepper.restore(blocks, numbers)
+                if (watch := Watch.restored(stepper, blocks, numbers)) is not None:
+                    self._watches[prefix] = watch
+        if bool(self._watches) != self._request.error_bars:
+            say(self._team, f"{saved}: began with{'' if self._watches else 'out'} error bars, and goes on so")
         reached, end = max(stepper.time for stepper in self._steppers.values()), self._trace.time[self._last]
         if finished and reached >= end:
             say(self._team, f"{saved}: reaches t = {reached:g} already; nothing to do")
@@ -220,6 +210,8 @@ class Run:
 
     def _record(self, store: Store, prefix: str, step: Step) -> None:
         every = self._request.store_every
+        if prefix in self._watches:
+            step = self._watches[prefix].rated(step)
         if every and (step.frame is None or ((step.frame - self._first) % every and step.frame != self._last)):
             return
         fields, numbers = self._observables.of(self._steppers[prefix], step)
@@ -230,10 +222,11 @@ class Run:
 
     def _save(self, store: Store) -> None:
         for prefix, stepper in self._steppers.items():
-            fields, numbers = stepper.snapshot()
-            for name, values in fields.items():
-                store.put_field(RESTART + prefix + name, values)
-            store.small |= {RESTART + prefix + name: value for name, value in numbers.items()}
+            watch = self._watches.get(prefix)
+            for fields, numbers in [stepper.snapshot(), *([watch.snapshot()] if watch else [])]:
+                for name, values in fields.items():
+                    store.put_field(RESTART + prefix + name, values)
+                store.small |= {RESTART + prefix + name: value for name, value in numbers.items()}
 
     def _annotate(self, data: Any, failure: str = "") -> None:
         """Add how the run ended, and what its diagnostics mean."""
@@ -245,9 +238,15 @@ class Run:
             data[f"{prefix}uncertain"] = intervals = uncertain_intervals(data, prefix)
             warnings += run_warnings(data, prefix, intervals)
             say(self._team, run_summary(data, prefix))
+        # A wrong unit or sign brings other trouble with it, so it comes first.
+        warnings[:0] = filter(None, [force_warning(data, [*self._steppers])])
         for warning in warnings:
             say(self._team, warning, logging.WARNING)
+        data.attrs.pop("determined_until", None)
+        if horizons := [time for prefix in self._steppers if (time := horizon(data, prefix)) is not None]:
+            data.attrs["determined_until"] = min(horizons)
         data.attrs.update(
+            error_bars="on" if self._watches else "off",
             status="not followed" if failure else "complete",
             message=failure,
             warnings=json.dumps(json.loads(attribute(data, "start_warnings")) + warnings),

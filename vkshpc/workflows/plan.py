@@ -1,25 +1,44 @@
-"""What an inversion will need, from its trace's header alone."""
+"""What an inversion is asked for, and what it will need, from its trace's header alone."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..files.trace import OpenTrace
+from ..inversion.settings import Settings
 from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
-ORBITAL_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 8, 80, 60
+ORBITAL_SETS, TWIN_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 2, 8, 80, 60
 
 
-def memory_per_rank(trace: OpenTrace) -> float:
+@dataclass(frozen=True)
+class Request:
+    """Which part of a trace to invert, how, and what to store."""
+
+    settings: Settings = field(default_factory=Settings)
+    start: float | None = None
+    stop: float | None = None
+    store_every: int | None = None
+    currents: bool = False
+    error_bars: bool = True
+
+    def __post_init__(self) -> None:
+        if self.store_every is not None and self.store_every < 1:
+            raise InputError(f"store-every: must be at least 1, not {self.store_every}")
+
+
+def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
     """Bytes at the peak, for data without noise. Noise widens the window to at most 80 frames."""
     layout, fields = trace.lattice.layout, 0.0
     for channel in trace.channels:
-        sets = ORBITAL_SETS + len(layout.pencils)
+        sets = ORBITAL_SETS + len(layout.pencils) + TWIN_SETS * error_bars
         sets += EIGENSOLVER_SETS * (f"{channel.prefix}initial/orbitals" not in trace.reader.data)
         fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
         fields += MULTIGRID_FIELDS * (trace.lattice.dimension > 1)
@@ -27,17 +46,17 @@ def memory_per_rank(trace: OpenTrace) -> float:
     return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices)
 
 
-def plan(
-    trace: OpenTrace, start: float | None, stop: float | None, store_every: int | None, currents: bool
-) -> dict[str, Any]:
-    lattice, (first, last) = trace.lattice, trace.frame_range(start, stop)
+def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
+    lattice, (first, last) = trace.lattice, trace.frame_range(request.start, request.stop)
+    store_every, currents, bars = request.store_every, request.currents, request.error_bars
     steps = int(np.ceil(np.diff(trace.time[first : last + 1]) * lattice.kinetic_limit / STABLE_PHASE).sum()) + 4
     stored = steps + 1 if store_every is None else -(-(last - first) // store_every) + 1
     interacts = trace.interaction is not None and trace.interaction.form != "none"
-    each_step = 2 + trace.channels[0].moving_external + interacts + (currents or interacts) * lattice.dimension
+    each_step = 2 + bars + trace.channels[0].moving_external + interacts + (currents or interacts) * lattice.dimension
     each_step += trace.knows_external and trace.interaction is not None
     fields = sum(
-        stored * (each_step + 1 / 8) + 4 * len(channel.occupations) + HISTORY + 1 for channel in trace.channels
+        stored * (each_step + 1 / 8) + (4 + 2 * bars) * len(channel.occupations) + HISTORY + 1 + 3 * bars
+        for channel in trace.channels
     )
     size = 8 * fields * prod(trace.grid.shape)
     return {
@@ -45,6 +64,6 @@ def plan(
         "process grid": " x ".join(map(str, lattice.layout.process_grid)),
         "frames": last - first + 1,
         "steps": f"at least {steps}",
-        "memory per rank": f"about {memory_per_rank(trace) / 1e9:.2g} GB",
+        "memory per rank": f"about {memory_per_rank(trace, bars) / 1e9:.2g} GB",
         "output size": f"about {size / 1e9:.2g} GB, and twice that while checkpoints are joined",
     }

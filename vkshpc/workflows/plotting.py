@@ -17,7 +17,8 @@ from ..files.result import Result
 from ..files.trace import OpenTrace
 from ..parallel.team import Team
 from .control import Destination
-from .invert import Request, Run
+from .invert import Run
+from .plan import Request
 from .simulate import simulate
 from .spectrum import Spectrum
 

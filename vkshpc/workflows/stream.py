@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..analysis.first_look import quality_notes, start_warnings
 from ..analysis.observables import Observables
-from ..analysis.summary import quality_notes
+from ..analysis.verdicts import CUT, DIVERGED
 from ..errors import InputError
-from ..files.stored import as_interaction, grid_from, numeric
+from ..files.stored import as_interaction, grid_from, numeric, switch
 from ..files.survey import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
 from ..files.trace import check_occupations, check_times
 from ..inversion.settings import Settings
@@ -23,7 +24,10 @@ from ..inversion.stepping.look_ahead import FramesNeeded
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.density import Target
 from ..inversion.target.known import Known
-from ..inversion.target.quality import assess, rounding_of, sample_points
+from ..inversion.target.quality import assess, sample_points
+from ..inversion.target.rounding import rounding_of_frames
+from ..inversion.uncertainty.kinetic import better_form
+from ..inversion.uncertainty.watch import Watch
 from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
@@ -31,7 +35,6 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..reference.formula import evaluate_on, space_time
 from .control import say
-from .invert import start_warnings
 
 # The noise is judged from this many first frames: with both derivatives, and without.
 WARM_UP = {True: 8, False: 48}
@@ -42,7 +45,7 @@ class Frame:
     """The potential at one time. `inner` marks a time between the frames that were fed.
 
     `v_xc` is None unless v_ext and the interaction are known. `uncertain_place` is where the
-    lattice barely carries the density, if anywhere.
+    lattice barely carries the density, if anywhere. `v_ks_error` is None if error bars are off.
     """
 
     time: float
@@ -53,6 +56,7 @@ class Frame:
     resolved: Array
     density_error: float
     uncertain_place: tuple[float, ...] | None
+    v_ks_error: Array | None = None
 
 
 class _Fed:
@@ -98,12 +102,14 @@ class Stream:
         v_ext: str | Callable[..., ArrayLike] | None = None,
         interaction: Interaction | str | None = None,
         tolerance: float = Settings.tolerance,
+        error_bars: bool | str = True,
         comm: Any = None,
     ) -> None:
         grid, weights = grid_from(axes, kinetic), numeric("occupations", occupations)
         check_occupations("occupations", weights, int(np.prod(grid.shape)))
         guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
         self._settings, self._interaction = Settings(tolerance=tolerance), as_interaction(interaction)
+        self._error_bars = switch("error_bars", error_bars)
         self._knows_external, self._team = v_ext is not None, Team(comm)
         self._lattice = lattice = Lattice(self._team, grid)
         self._guess = (
@@ -111,9 +117,13 @@ class Stream:
         )
         self._frames = _Fed(lattice, weights, v_ext)
         self._stepper: Stepper | None = None
+        self._watch: Watch | None = None
+        self._warned: set[str] = set()
         self._open = True
         #: The orbitals from which the potentials' replay starts; known once the first Frame is.
         self.initial_orbitals: Array | None = None
+        #: Their occupations: the given ones, unless no pure state has the first density.
+        self.initial_occupations: Array = weights
 
     def __enter__(self) -> Stream:
         return self
@@ -160,7 +170,7 @@ class Stream:
         frames, lattice, layout = self._frames, self._lattice, self._lattice.layout
         points = sample_points(layout, frames.held[0][0], 1024)
         samples = np.array([layout.pick(block, points) for block in frames.held.values()])
-        quality = assess(frames.time, samples, frames.orders, rounding_of(samples[:, 0]))
+        quality = assess(frames.time, samples, frames.orders, rounding_of_frames(samples[:, 0]))
         for index, time in enumerate(frames.time):
             check_sign(lattice, "density", frames.frame(index)[0], time, quality)
         for warning in quality_notes(quality, frames.orders, len(frames.time))[1]:
@@ -179,8 +189,11 @@ class Stream:
         stepper.end, stepper.final = float(frames.time[-1 - self._open * (window // 2)]), not self._open
         if not stepper.times:
             step, state = stepper.begin(0, self._guess)
-            for warning in start_warnings(stepper, state):
+            form = better_form(stepper, step, self._guess) if self._knows_external else None
+            for warning in start_warnings(stepper, state, form):
                 say(self._team, warning, logging.WARNING)
+            self._watch = Watch.begun(stepper, state, step, form) if self._error_bars else None
+            self.initial_occupations = state.occupations
             real, imaginary = self._lattice.layout.gather(state.orbitals).swapaxes(0, 1)
             self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
             found.append(self._whole(stepper, step))
@@ -192,9 +205,23 @@ class Stream:
         return found
 
     def _whole(self, stepper: Stepper, step: Step) -> Frame:
-        fields, gather = self._observables.of(stepper, step)[0], self._lattice.layout.gather
-        v_ks, density, resolved = (gather(fields[name]) for name in ("v_ks", "density", "resolved"))
-        v_xc = gather(fields["v_xc"]) if "v_xc" in fields else None
+        if self._watch is not None:
+            step = self._watch.rated(step)
+        for seen, warning in ((step.cut, CUT), (step.diverged, DIVERGED)):
+            if seen and warning not in self._warned:
+                self._warned.add(warning)
+                say(self._team, warning.format(share=step.cut, time=step.time), logging.WARNING)
+        whole = {
+            name: self._lattice.layout.gather(field) for name, field in self._observables.of(stepper, step)[0].items()
+        }
         return Frame(
-            step.time, step.frame is None, v_ks, v_xc, density, resolved, step.density_error, step.uncertain_place
+            step.time,
+            step.frame is None,
+            whole["v_ks"],
+            whole.get("v_xc"),
+            whole["density"],
+            whole["resolved"],
+            step.density_error,
+            step.uncertain_place,
+            whole.get("v_ks_error"),
         )

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..analysis.replay import StoredRun
 from ..errors import InputError
-from ..files.container import Origin, attribute, number_attribute
+from ..files.container import Origin, attribute, naming, number_attribute
 from ..files.survey import check_finite
-from ..files.trace import OpenTrace
+from ..files.trace import Channel, OpenTrace
 from ..inversion.target.density import normalised
 from ..lattice.densities import density_of
 from ..lattice.orbitals import orthonormality_error
@@ -21,16 +21,21 @@ from .control import Progress
 
 # The potential is compared where the density is at least this fraction of its peak.
 DENSE = 1e-3
+# A replay may be this many times worse than the run recorded.
+WORSE = 10.0
+# v_xc may differ from v_ks - v_ext - v_hartree by this share of their sizes, as after storing it in single precision.
+ROUND_OFF = 1e-6
 
 
 @dataclass(frozen=True)
 class Verification:
-    """What a replay found.
+    """What a replay found. It is true if it `passed`, which is when there are no `failures`.
 
     `errors` is the integral of |n - n_trace| for each electron, at each of `time`, and `replay`
-    its largest value. `overlap` is the initial orbitals' deviation from orthonormality.
-    `potential` is the largest |v_ks - v_ext| where n is at least 1e-3 of its peak, without the gauge
-    constant, for a trace of electrons that do not interact. `passed` says that replay <= `limit`.
+    its largest value. `limit` is the largest error allowed at any time. `overlap` is the initial
+    orbitals' deviation from orthonormality. `potential` is the largest |v_ks - v_ext| where n is at
+    least 1e-3 of its peak, without the gauge constant, for a trace of electrons that do not interact.
+    `trace_frames` is the number of frames in the trace, of which those at `time` were compared.
     """
 
     time: Array
@@ -38,6 +43,8 @@ class Verification:
     overlap: float
     potential: float | None
     limit: float
+    failures: tuple[str, ...] = ()
+    trace_frames: int | None = None
 
     @property
     def replay(self) -> float:
@@ -45,7 +52,10 @@ class Verification:
 
     @property
     def passed(self) -> bool:
-        return self.replay <= self.limit and self.overlap <= self.limit
+        return not self.failures and self.replay <= self.limit and self.overlap <= self.limit
+
+    def __bool__(self) -> bool:
+        return self.passed
 
 
 def _potential_error(layout: Layout, difference: Array, density: Array) -> float:
@@ -53,44 +63,125 @@ def _potential_error(layout: Layout, difference: Array, density: Array) -> float
     return layout.peak(abs(difference - layout.dot(difference, weight) / layout.total(weight)) * (weight > 0))
 
 
-def verify(team: Team, trace_origin: Origin, result_origin: Origin, limit: float | None = None) -> Verification:
-    trace, run = OpenTrace(team, trace_origin), StoredRun(team, result_origin)
-    lattice, layout = run.lattice, run.lattice.layout
-    if not lattice.grid.matches(trace.grid):
+def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
+    if not run.lattice.grid.matches(trace.grid):
         raise InputError(f"{run.name}: grid: is not the grid of {trace.name}")
     if attribute(run.reader.data, "kinetic", trace.grid.kinetic) != trace.grid.kinetic:
         raise InputError(
-            f"{run.name}: kinetic: is '{lattice.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'"
+            f"{run.name}: kinetic: is '{run.lattice.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'"
         )
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")
-    exact = trace.knows_external and trace.interaction is not None and trace.interaction.form == "none"
-    errors: dict[float, float] = {}
-    overlap = potential_error = 0.0
-    for channel in trace.channels:
-        times, occupations = run.times[channel.prefix], run.occupations[channel.prefix]
-        with Progress(team, times[0], times[-1]) as progress:
-            for time, orbitals, potential in run.replay(channel.prefix):
-                if time == times[0]:
-                    overlap = max(overlap, orthonormality_error(layout, orbitals))
+
+
+class _Comparison:
+    """`failures` holds the first of each kind."""
+
+    def __init__(self, trace: OpenTrace, run: StoredRun, limit: float | None) -> None:
+        self._trace, self._run, self._layout, self._limit = trace, run, run.lattice.layout, limit
+        self.errors: dict[float, float] = {}
+        self.failures: dict[str, str] = {}
+        self.overlap = self.potential = self.largest_limit = 0.0
+        self.exact = trace.knows_external and trace.interaction is not None and trace.interaction.form == "none"
+
+    def _limits(self, prefix: str) -> Array:
+        """At each stored time: well above what the run has recorded, and what its tolerance can add up to."""
+        run, times = self._run, self._run.times[prefix]
+        with naming(run.name):
+            most = number_attribute(run.reader.data, "error_limit", 1e-3) if self._limit is None else self._limit
+        recorded, settings = run.diagnostic(prefix, "density_error"), run.settings
+        # The paper's phase kicks are in no stored potential, and a thinned result lacks the steps.
+        if (
+            self._limit is not None
+            or recorded is None
+            or settings.get("scheme") != "default"
+            or settings["store_every"]
+        ):
+            return np.full(len(times), most)
+        drift = settings["tolerance"] * (1 + (times - times[0]) ** 2)
+        return np.asarray(np.minimum(WORSE * np.maximum.accumulate(recorded) + drift, most))
+
+    def _check_xc(self, prefix: str, step: int, v_ks: Array) -> None:
+        run, layout = self._run, self._layout
+        if (v_xc := run.field(prefix, "v_xc", step)) is None:
+            return
+        parts = [
+            v_ks,
+            *(-part for name in ("v_ext", "v_hartree") if (part := run.field(prefix, name, step)) is not None),
+        ]
+        excess = np.nan_to_num(abs(sum(parts) - v_xc), nan=np.inf)
+        if layout.peak(excess - ROUND_OFF * sum(map(abs, parts))) > 0:
+            self.failures.setdefault(
+                "v_xc",
+                f"{prefix}v_xc is not v_ks - v_ext - v_hartree: it is off by {layout.peak(excess):.1e} Hartree "
+                f"at t = {run.times[prefix][step]:g}",
+            )
+
+    def _blame(self, prefix: str, step: int, aim: Array, error: float, limit: float) -> None:
+        """The stored density tells a damaged potential from the result of another density."""
+        stored, cause = (
+            self._run.field(prefix, "density", step),
+            "its potential does not give the density that it records",
+        )
+        if stored is None or self._layout.total(abs(stored * self._trace.grid.cell - aim)) > limit * self._layout.total(
+            aim
+        ):
+            cause = "it is the result of another trace" if self._limit is None else "the run itself was no closer"
+        self.failures.setdefault(
+            "density",
+            f"{cause}: the density is off by {error:.1e} at t = {self._run.times[prefix][step]:g}, "
+            f"against a limit of {limit:.1e}",
+        )
+
+    def compare(self, channel: Channel) -> None:
+        trace, run, layout, prefix = self._trace, self._run, self._layout, channel.prefix
+        times, limits, frames = run.times[prefix], self._limits(prefix), run.diagnostic(prefix, "frame")
+        self.largest_limit = max(self.largest_limit, float(limits.max()))
+        with Progress(layout.team, times[0], times[-1]) as progress:
+            for step, (time, orbitals, potential) in enumerate(run.replay(prefix)):
+                if step == 0:
+                    self.overlap = max(self.overlap, orthonormality_error(layout, orbitals))
                 progress.update(time)
+                self._check_xc(prefix, step, potential)
                 frame = int(abs(trace.time - time).argmin())
                 if abs(trace.time[frame] - time) > 1e-9:
+                    if frames is not None and frames[step] >= 0:
+                        self.failures.setdefault(
+                            "time", f"it is the result of another trace, with a frame at t = {time:g}"
+                        )
                     continue
                 given = channel.frame(frame)[:1]
-                check_finite(lattice, f"{trace.name}: {channel.names[0]}", given, f"t = {time:g}, ")
+                check_finite(run.lattice, f"{trace.name}: {channel.names[0]}", given, f"t = {time:g}, ")
                 (aim,) = normalised(layout, given, electrons := channel.occupations.sum())
-                error = float(layout.total(abs(density_of(orbitals, occupations) - aim))) / electrons
-                errors[time] = max(errors.get(time, 0.0), error)
-                if exact:
+                error = float(layout.total(abs(density_of(orbitals, run.occupations[prefix]) - aim))) / electrons
+                self.errors[time] = max(self.errors.get(time, 0.0), error)
+                if not error <= limits[step] and "density" not in self.failures:
+                    self._blame(prefix, step, aim, error, limits[step])
+                if self.exact:
                     external = channel.external(frame) if channel.static_external is None else channel.static_external
-                    potential_error = max(potential_error, _potential_error(layout, potential - external, aim))
-    if not errors:
+                    self.potential = max(self.potential, _potential_error(layout, potential - external, aim))
+
+
+def verify(team: Team, trace_origin: Origin, result_origin: Origin, limit: float | None = None) -> Verification:
+    trace, run = OpenTrace(team, trace_origin), StoredRun(team, result_origin)
+    _check_alike(trace, run)
+    found = _Comparison(trace, run, limit)
+    if attribute(run.reader.data, "status", "complete") != "complete":
+        found.failures["status"] = f"the run was not followed to its end: {attribute(run.reader.data, 'message', '')}"
+    for channel in trace.channels:
+        found.compare(channel)
+    if not found.errors:
         raise InputError(f"{run.name}: time: none of its times is a frame of {trace.name}")
+    if not found.overlap <= found.largest_limit:
+        found.failures["overlap"] = (
+            f"its initial orbitals are not orthonormal: the overlaps are off by {found.overlap:.1e}"
+        )
     return Verification(
-        np.array(list(errors)),
-        np.array(list(errors.values())),
-        overlap,
-        potential_error if exact else None,
-        number_attribute(run.reader.data, "error_limit", 1e-3) if limit is None else limit,
+        np.array(list(found.errors)),
+        np.array(list(found.errors.values())),
+        found.overlap,
+        found.potential if found.exact else None,
+        found.largest_limit,
+        tuple(found.failures.values()),
+        len(trace.time),
     )

@@ -17,10 +17,12 @@ from .phases import Phases
 
 class InitialState(NamedTuple):
     orbitals: Array
+    occupations: Array
     moved: float  # the largest distance |c - guess| of an orbital from its normalised guess
     rate_error: float  # the integral of |n' - n'_aim| for each electron, or zero if it is within the noise
     kinetic_energy: float
     ground_state_error: float | None = None  # how far the guess, if a ground state, missed the density
+    excited: bool = False  # whether orbitals given for a static density are no ground state
 
 
 @logged("VksInitialState")
@@ -67,4 +69,4 @@ def consistent_state(
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
     energy = sum(f * layout.dot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
-    return InitialState(orbitals, float(moved), shortfall(orbitals), energy)
+    return InitialState(orbitals, occupations, float(moved), shortfall(orbitals), energy)

@@ -84,6 +84,10 @@ class DenseSolver:
         size, leftover = np.sqrt(removed @ removed / self._electrons), (wanted - removed) * self._scale
         return Correction((change - self._share @ change)[layout.block], float(size), leftover[layout.block])
 
+    def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
+        self.iterations -= 1
+        return self.correct(residual, departure, tolerance, reduction).change
+
     def roughness(self, departure: Array) -> float:
         return float(np.linalg.norm(self._third @ np.diff(self._lattice.layout.gather(departure))))
 

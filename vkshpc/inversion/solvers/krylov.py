@@ -110,6 +110,11 @@ class KrylovSolver:
         change = size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)
         return Correction(change - layout.dot(self._share, change), size, -pull)
 
+    def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
+        counted, self._last_size = self.iterations, np.inf
+        change, self.iterations = self.correct(residual, departure, tolerance, reduction).change, counted
+        return change
+
     def roughness(self, departure: Array) -> float:
         return float(np.sqrt(abs(self._lattice.layout.dot(departure, self._stiffness(departure)))))
 

@@ -80,6 +80,9 @@ class Solver(Protocol):
         An iterative solver stops at `tolerance`, or after `reduction`.
         """
 
+    def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
+        """The change that `correct` would give for another problem with this K. It counts no iterations."""
+
     def roughness(self, departure: Array) -> float: ...
 
     def steady(self, change: Array, density: Array, floor: float) -> Array:

@@ -22,9 +22,6 @@ from ...parallel.backend import Array, logged
 from ..anderson import Anderson
 from .stepper import HISTORY, RESOLVED, State, Step, Stepper
 
-# g dt, for steps of at least 0.4 over the largest kinetic energy. A stronger feedback would turn
-# round-off in n into noise on v.
-GAIN = 0.05
 # The bound on the fourth difference of v, which sets the error of a cubic spline through it.
 ROUGHNESS = 1e-5
 SHORTEST_STEP = 1 / 16
@@ -108,11 +105,8 @@ class BalanceScheme(Stepper):
         self.wanted_step = step * (2 if len(self.times) < HISTORY or trial.roughness < 1 / 40 else 1)
         accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
         self.expectation.learn(time, trial.potential, trial.bias, trial.noise, step / self.nominal_step)
-        self.error = trial.error
+        self.error, self.solved_at = trial.error, time
         return accepted
-
-    def _gain(self, step: float) -> float:
-        return GAIN / max(step, self.nominal_step, 0.4 / self.lattice.kinetic_limit)
 
     def _predict(self, time: float, aim: Motion, floor: float) -> Array:
         """The first guess, by the order of extrapolation that did best in the last step, up to a cubic."""
@@ -139,7 +133,7 @@ class BalanceScheme(Stepper):
         past, peak = self.potentials.values[: len(past_times)], layout.peak(aim.density)
         weights = step_weights([time, *past_times])
         (mean_weight, moment_weight), (past_mean, past_moment) = weights[:, 0], combine(weights[:, 1:], past)
-        gain, floor, noise = self._gain(step), self.expectation.floor * peak, self.target.noise(time, aim.density)
+        gain, floor, noise = self.gain(step), self.expectation.floor * peak, self.target.noise(time, aim.density)
         potential = self.gauged(self._predict(time, aim, floor), self.orbitals.values, aim, time)
         accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
         operator, previous_size = None, np.inf

@@ -11,12 +11,15 @@ from .line import LineScheme
 from .noisy import LEAST_NOISE, NoisyScheme
 from .paper import PaperScheme
 from .stepper import Stepper
+from .still import StillScheme
 
 
 def new_stepper(lattice: Lattice, target: Target, known: Known, settings: Settings) -> Stepper:
     scheme: type[Stepper] = BalanceScheme
     if settings.scheme == "paper":
         scheme = PaperScheme
+    elif target.still:
+        scheme = StillScheme
     elif lattice.dimension == 1:
         scheme = NoisyScheme if target.quality.noise > LEAST_NOISE and not target.quality.coarse else LineScheme
     return scheme(lattice, target, known, settings)

@@ -86,7 +86,7 @@ class LineScheme(BalanceScheme):
     @logged("VksStep")
     def advance(self) -> Step:
         if self._plan is None:
-            trial, gain = self._balanced(), self._gain(self.nominal_step)
+            trial, gain = self._balanced(), self.gain(self.nominal_step)
             fading = 1 - gain * (trial.time - self.time) / 4
             self._inherited = max(self._inherited * fading, self.expectation.allowed_bias(0) / gain**2)
             if self._holds(trial) or not self._hand_over():

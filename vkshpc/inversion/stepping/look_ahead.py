@@ -93,7 +93,7 @@ class LookAhead:
         weights = np.maximum(plan.misfit, self._least_misfit) * step
         turns = maximum_filter1d(_turns(basis, spline, expected), 2 * REACH + 1)
         barriers = BARRIER * self._least_misfit * np.minimum(turns, 1)
-        (kinetic,), occupations = self._lattice.kinetic_matrices, self._target.frames.occupations
+        (kinetic,), occupations = self._lattice.kinetic_matrices, self._target.occupations
         return Window(kinetic, occupations, orbitals, basis, aims, expected, weights, barriers), spline
 
     def _fit(self, window: Window, spline: Array, settled: int) -> Fit:

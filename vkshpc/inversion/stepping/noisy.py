@@ -27,6 +27,10 @@ MOST_WORK = 1e11
 class NoisyScheme(LineScheme):
     _smoothing = False
 
+    @property
+    def averaging(self) -> bool:
+        return self._smoothing
+
     @cached_property
     def _scout(self) -> BalanceScheme:
         return BalanceScheme(self.lattice, self.target, self.known, self.settings)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import partial
 from math import ceil
 
@@ -14,24 +15,28 @@ from ...lattice.densities import Motion, density_of, motion_of
 from ...lattice.force_balance import ForceBalance
 from ...lattice.grid import place_name
 from ...lattice.lattice import Lattice
-from ...lattice.orbitals import orthonormality_error
+from ...lattice.orbitals import from_complex, orthonormality_error
 from ...parallel.backend import Array
 from ...parallel.layout import Field
-from ..initial.ground_state import ground_state
 from ..initial.state import InitialState, consistent_state
 from ..settings import Settings
 from ..solvers.choice import choose_solver
 from ..solvers.solver import smoothest
+from ..static.ground_state import GroundState, starting_state
 from ..target.density import Target
 from ..target.known import Known
 from ..target.noise import Noise
+from .edges import Edges
 from .expectation import Expectation
 from .sharpness import Jumps, wall_advice
 
 # Force balance at the steps' ends turns unstable when dt times the largest kinetic energy reaches pi.
 STABLE_PHASE = 2.6
 HISTORY = 5
-# The lowest resolved density, relative to the peak.
+# g dt, for steps of at least 0.4 over the largest kinetic energy. A stronger feedback would turn
+# round-off in n into noise on v.
+GAIN = 0.05
+# The lowest density that can be resolved, relative to the peak.
 RESOLVED = 1e-8
 # An unexpected jump of v between neighbours is a lattice effect from this share of the largest
 # kinetic energy on. That is the energy of a wave with a phase of 0.8 across a bond.
@@ -40,9 +45,22 @@ SHARP = 0.06
 State = tuple[dict[str, Array], dict[str, Array]]
 
 
+class Trouble(IntEnum):
+    """Why a step is less certain. A later cause brings about the earlier ones."""
+
+    NONE = 0
+    MISSED = 1
+    SOLVER = 2
+    SHARP = 3
+
+
 @dataclass(frozen=True)
 class Step:
-    """The state at one accepted time. `frame` is None between the trace's frames."""
+    """The state at one accepted time. `frame` is None between the trace's frames.
+
+    `cut` is the share of the peak density at which the box cuts it off, or zero. The error bars add
+    `error`, and `diverged` once the density no longer pins the orbitals.
+    """
 
     time: float
     frame: int | None
@@ -53,7 +71,11 @@ class Step:
     residual: float
     iterations: int
     orthonormality: float
-    uncertain_place: tuple[float, ...] | None
+    cut: float
+    trouble: Trouble = Trouble.NONE
+    uncertain_place: tuple[float, ...] | None = None
+    error: Array | None = None
+    diverged: bool = False
 
 
 class Stepper(ABC):
@@ -61,7 +83,7 @@ class Stepper(ABC):
 
     def __init__(self, lattice: Lattice, target: Target, known: Known, settings: Settings) -> None:
         self.lattice, self.target, self.settings = lattice, target, settings
-        self.occupations, quality = target.frames.occupations, target.quality
+        quality = target.quality
         self.known, self.solver = known, choose_solver(lattice, len(self.occupations), settings.solver)
         self.expectation = Expectation(lattice, self.solver, known, settings.tolerance)
         self.tolerance = max(settings.tolerance * self.solver.strictness, 0.01 * quality.noise)
@@ -78,11 +100,21 @@ class Stepper(ABC):
         # Until a stream is `final`, nothing may look beyond its `end`.
         self.end, self.final = float(target.frames.time[-1]), True
         self.wall: str | None = None  # advice on a wall in the potential, if it has one
-        self._jumps, self._iterations_before = Jumps(lattice), 0
+        self.solved_at: float | None = None  # the time of the step whose K the solver holds
+        self.edges, self._jumps, self._iterations_before = Edges(lattice), Jumps(lattice), 0
 
     @property
     def time(self) -> float:
         return self.times[0]
+
+    @property
+    def occupations(self) -> Array:
+        return self.target.occupations
+
+    def occupy(self, occupations: Array) -> None:
+        if len(occupations) != len(self.occupations):
+            self.orbitals = self.lattice.team.own(Field(self.lattice.layout, (len(occupations), 2)))
+        self.target.occupations = occupations
 
     @abstractmethod
     def advance(self) -> Step:
@@ -99,12 +131,22 @@ class Stepper(ABC):
     def iterations(self) -> int:
         return self.solver.iterations
 
+    @property
+    def averaging(self) -> bool:
+        """Whether the last step came from a window that is long enough to average the noise."""
+        return False
+
+    def gain(self, step: float) -> float:
+        """The rate at which feedback removes an error of the density."""
+        return GAIN / max(step, self.nominal_step, 0.4 / self.lattice.kinetic_limit)
+
     def begin(self, frame: int, guess: Array | None) -> tuple[Step, InitialState]:
         """Find the initial state, from a guess or else as a ground state, and its potential."""
         time = float(self.target.frames.time[frame])
         aim = self.target.at(time)
         noise = self.target.noise(time, aim.density)
         state, prior = self._first_state(time, aim, guess, noise)
+        self.occupy(state.occupations)
         potential, residual = self._first_potential(time, state.orbitals, aim, prior, noise)
         if not residual <= max(1e-3, 1e3 * self.tolerance):
             raise NotFollowedError(
@@ -116,23 +158,33 @@ class Stepper(ABC):
         density = density_of(state.orbitals, self.occupations)
         return self.accept(time, state.orbitals, potential, density, aim, residual), state
 
+    @property
+    def _first_floor(self) -> float:
+        """Over the peak. Noise of relative size b in the bulk reaches the tails as an orbital error of about b."""
+        quality = self.target.quality
+        return min(max(self.solver.floors.least, (3 * quality.relative_noise) ** 2, 3 * quality.absolute_noise), 1e-3)
+
+    def _fitted(self, guess: Array, occupations: Array, aim: Motion, noise: Noise) -> InitialState:
+        floor = self._first_floor * self.lattice.layout.peak(aim.density)
+        return consistent_state(self.lattice, self.solver, occupations, aim, floor, self.tolerance / 10, noise, guess)
+
+    def _fitted_ground(self, ground: GroundState, aim: Motion, noise: Noise) -> InitialState:
+        state = self._fitted(from_complex(ground.states), ground.occupations, aim, noise)
+        return state._replace(ground_state_error=ground.error)
+
     def _first_state(self, time: float, aim: Motion, guess: Array | None, noise: Noise) -> tuple[InitialState, Array]:
         """The state, and a guess at its potential.
 
         A guess belongs to the trace's first frame. At a later one it competes with the ground
         state, and the one that ends with less kinetic energy, and so fewer spurious nodes, wins.
         """
-        lattice, quality = self.lattice, self.target.quality
-        # Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
-        level = min(max(self.solver.floors.least, (3 * quality.relative_noise) ** 2, 3 * quality.absolute_noise), 1e-3)
-        floor = level * lattice.layout.peak(aim.density)
-        fit = partial(consistent_state, lattice, self.solver, self.occupations, aim, floor, self.tolerance / 10, noise)
-        candidates = [] if guess is None else [(fit(guess), self.known(time))]
+        known = self.known(time)
+        candidates = [] if guess is None else [(self._fitted(guess, self.occupations, aim, noise), known)]
         if guess is None or time > self.target.frames.time[0]:
-            accuracy = max(1e-2 * self.tolerance, quality.noise / 10)
-            ground = ground_state(lattice, self.occupations, aim.density, self.known(time), level, accuracy, noise)
-            state = fit(np.stack([ground.states, np.zeros_like(ground.states)], axis=1))
-            candidates.append((state._replace(ground_state_error=ground.error), ground.potential))
+            ground = starting_state(
+                self.lattice, self.occupations, aim.density, known, self._first_floor, noise, self.settings.tolerance
+            )
+            candidates.append((self._fitted_ground(ground, aim, noise), ground.potential))
         return min(candidates, key=lambda candidate: candidate[0].kinetic_energy)
 
     def _first_potential(
@@ -182,16 +234,24 @@ class Stepper(ABC):
         faintest = min(max(RESOLVED, 30 * quality.relative_noise, 1e3 * quality.absolute_noise), 0.1)
         resolved = aim.density > faintest * peak
         overlap = orthonormality_error(layout, orbitals)
-        step = Step(time, frame, potential, density, resolved, error, residual, iterations, overlap, None)
-        return replace(step, uncertain_place=self._uncertain_place(step, misfit))
+        cut = self.edges.cut(
+            potential - self.known(time), aim.density * (aim.density > 30 * quality.absolute_noise * peak)
+        )
+        step = Step(time, frame, potential, density, resolved, error, residual, iterations, overlap, cut)
+        return self._diagnosed(step, misfit)
 
-    def _uncertain_place(self, step: Step, misfit: Array) -> tuple[float, ...] | None:
-        """Where the density was missed, or else where its potential is as sharp as the lattice, if anywhere."""
-        lattice = self.lattice
-        if step.density_error > 10 * self.close or step.residual > 1e3 * self.tolerance:
-            return lattice.place_of_peak(misfit / np.sqrt(step.density + RESOLVED * lattice.layout.peak(step.density)))
+    def _diagnosed(self, step: Step, misfit: Array) -> Step:
+        """With its trouble, if any. The place is where the density was missed, or else where the potential is sharp."""
+        lattice, layout = self.lattice, self.lattice.layout
         jumps = self._jumps.ahead(step.potential - self.expectation.at(step.time)) * step.resolved
-        return lattice.place_of_peak(jumps) if lattice.layout.peak(jumps) > SHARP * lattice.kinetic_limit else None
+        trouble = max(
+            Trouble(Trouble.MISSED * (step.density_error > 10 * self.close)),
+            Trouble(Trouble.SOLVER * (step.residual > 1e3 * self.tolerance)),
+        )
+        worst = misfit / np.sqrt(step.density + RESOLVED * layout.peak(step.density)) if trouble else jumps
+        if layout.peak(jumps) > SHARP * lattice.kinetic_limit:
+            trouble = Trouble.SHARP
+        return replace(step, trouble=trouble, uncertain_place=lattice.place_of_peak(worst)) if trouble else step
 
     def _lost(self, time: float, misfit: Array, error: float) -> NotFollowedError:
         quality, times = self.target.quality, self.target.frames.time
@@ -220,6 +280,7 @@ class Stepper(ABC):
             "expected": self.expectation.rest.values,
         }
         return fields, {
+            "occupations": self.occupations,
             "times": np.array(self.times),
             "wanted_step": np.array(self.wanted_step),
             "smoothing": np.array(self.expectation.floor),
@@ -227,6 +288,7 @@ class Stepper(ABC):
         }
 
     def restore(self, fields: dict[str, Array], numbers: dict[str, Array]) -> None:
+        self.occupy(numbers.get("occupations", self.occupations))
         self.orbitals.assign(fields["orbitals"])
         self.potentials.assign(fields["potentials"])
         self.times, self.wanted_step = [float(time) for time in numbers["times"]], float(numbers["wanted_step"])

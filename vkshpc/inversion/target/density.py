@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,9 @@ from ...parallel.layout import Layout
 from .noise import Noise
 from .quality import Quality
 from .stencil import Stencil, hermite_stencil
+
+# Derivatives below this share of the density are the error of the program that found a stationary state.
+AT_REST = 1e-7
 
 
 class Frames(Protocol):
@@ -70,7 +74,8 @@ class Target:
 
     def __init__(self, layout: Layout, frames: Frames, quality: Quality) -> None:
         self._layout, self.frames, self.quality = layout, frames, quality
-        self.electrons = float(frames.occupations.sum())
+        # The initial state replaces the occupations if no pure state has the density.
+        self.occupations, self.electrons = frames.occupations, float(frames.occupations.sum())
         self._orders = tuple(order for order in frames.orders if order not in quality.disagreeing)
         self.complete = len(self._orders) == 3 and not quality.noise
         # Hermite interpolation draws n'' from differences of n, which amplifies round-off. It is
@@ -88,6 +93,14 @@ class Target:
         self._externals = Window(lambda k: frames.external(k)[None], 8, (1, *layout.local_shape))
         self._no_external = np.zeros(layout.local_shape)
 
+    @property
+    def still(self) -> bool:
+        """Whether it is a single frame at rest."""
+        if len(self.frames.time) > 1:
+            return False
+        density, *derivatives = self._layout.total(abs(self._densities[0]))
+        return bool(sum(derivatives) <= AT_REST * density)
+
     def frame_at(self, time: float) -> int | None:
         index = int(np.searchsorted(self.frames.time, time))
         return index if index < len(self.frames.time) and self.frames.time[index] == time else None
@@ -101,9 +114,11 @@ class Target:
         """The density of a frame, unsmoothed."""
         return np.asarray(self._densities[frame][0])
 
-    def _fit(self, time: float) -> tuple[int, Array]:
+    def _fit(self, time: float, second_reading: bool = False) -> tuple[int, Array]:
         """The first frame used, and weights (3, frames, orders) for n, n' and n''."""
-        orders, (first, fit) = self._orders, self._stencil.weights(self.usable_times(time), time)
+        times = self.usable_times(time)
+        stencil = self._stencil.rival(len(times)) if second_reading and not self.complete else self._stencil
+        orders, (first, fit) = self._orders, stencil.weights(times, time)
         weights = np.zeros((3, fit.shape[1], len(orders)))
         for order in range(3):
             source = max(k for k, held in enumerate(orders) if held <= order)
@@ -115,15 +130,20 @@ class Target:
         return Noise(self._layout, self.quality, density, gains)
 
     @logged("VksTarget")
-    def at(self, time: float) -> Motion:
+    def at(self, time: float, second_reading: bool = False) -> Motion:
+        """A second reading differs from the first by about that one's noise and bias."""
         frame = self.frame_at(time)
         if self.complete and frame is not None:
             values = self._densities[frame].copy()
         elif self._hermite:
             values = self._densities.combine(*hermite_stencil(self.usable_times(time), time))
         else:
-            values = self._densities.combine(*self._fit(time))
+            values = self._densities.combine(*self._fit(time, second_reading))
         return Motion(np.maximum(values[0], 0), values[1], values[2])
+
+    @cached_property
+    def first_external(self) -> Array:
+        return self.external(self.frames.time[0])
 
     def external(self, time: float) -> Array:
         """v_ext, or zero where the trace does not give it."""

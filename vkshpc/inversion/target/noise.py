@@ -23,16 +23,16 @@ class Noise:
     """For one density. A site's weight in least squares is 1 / (n + variance).
 
     `levels` is what a good fit leaves of n, n' and n'', in the measure of `size`. `gains` are their
-    noise over that of a frame.
+    noise over that of a frame, and `scatter` is a frame's standard deviation at each site.
     """
 
     def __init__(self, layout: Layout, quality: Quality, density: Array, gains: Array) -> None:
         self._layout, self.variance, self.levels = layout, np.zeros(()), np.zeros(3)
-        self._density, self._totals = density, np.zeros(3)
+        self._density, self._totals, self.scatter = density, np.zeros(3), np.zeros_like(density)
         self._importance: Array = np.ones(()) / layout.total(density)
         if quality.noise:
             peak = layout.peak(density)
-            spread = np.hypot(quality.relative_noise * density, quality.absolute_noise * peak)
+            self.scatter = spread = np.hypot(quality.relative_noise * density, quality.absolute_noise * peak)
             self._unit = (quality.noise**2 + HARMLESS**2) * DISTURBED * peak
             self.variance = spread**2 / self._unit
             importance = (

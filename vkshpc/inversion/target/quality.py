@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...lattice.eigenstates import random_field
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
+from ...parallel.scramble import random_field
 from .stencil import Stencil
 
 # Noise below this is the round-off of the program that made the density.
@@ -18,6 +18,8 @@ EXACT = 3e-13
 UNAMPLIFIED = 1e-8
 DIFFERENCE_ORDER = 10
 DENSE = 1e-2
+# A smaller loss of electrons is that of a propagator which is not quite unitary.
+LEAST_LOSS = 1e-6
 
 # From the lightest smoothing to the heaviest.
 STENCILS = [
@@ -34,7 +36,8 @@ class Quality:
     `doubt` is the largest error of n'' / n where n is large: about the potential's error in
     Hartree. `coarse` says that this comes from the frames' spacing, not from noise. `jump` is the
     first frame that does not continue the ones before it. `disagreeing` lists the given time
-    derivatives that are not those of the density, and are left out.
+    derivatives that are not those of the density, and are left out. `loss` is the share of the
+    electrons that the source lost steadily.
     """
 
     relative_noise: float = 0.0
@@ -44,6 +47,7 @@ class Quality:
     coarse: bool = False
     jump: int | None = None
     disagreeing: tuple[int, ...] = ()
+    loss: float = 0.0
 
     @property
     def noise(self) -> float:
@@ -60,30 +64,10 @@ def sample_points(layout: Layout, density: Array, count: int) -> tuple[Array, ..
     return np.unravel_index(np.column_stack([firsts, firsts + 1]).ravel(), layout.shape)
 
 
-def rounding_of(values: Array) -> tuple[float, float]:
-    """The relative and absolute noise of values that were rounded to some digits or decimals.
-
-    Rounding that changes slowly in time escapes the differences that find other noise.
-    """
-    values = np.unique(abs(values[abs(values) > 1e-30]))
-    if len(values) < 8:
-        return 0.0, 0.0
-    if np.array_equal(values, values.astype(np.float32)):
-        return 2.5e-8, 0.0
-
-    def places(numbers: Array) -> int | None:
-        for count in range(12):
-            scaled = numbers * 10.0**count
-            if scaled.max() < 1e12 and abs(scaled - scaled.round()).max() < 1e-3 and scaled.min() > 0.5:
-                return count
-        return None
-
-    digits, decimals = places(values / 10 ** np.floor(np.log10(values))), places(values)
-    if digits is None:
-        return 0.0, 0.0
-    if decimals is not None and 10.0**-decimals > values.max() * 10.0 ** -(digits + 1.01):
-        return 0.0, 0.29 * 10.0**-decimals / values.max()
-    return 0.13 * 10.0**-digits, 0.0
+def steady_loss(totals: Array, noise: float) -> float:
+    """The share of the electrons that frames with these totals lose, if they keep losing them; or zero."""
+    fall, rise = 1 - totals[-1] / totals[0], (totals - np.minimum.accumulate(totals)).max() / totals[0]
+    return float(fall) if len(totals) > 2 and fall > max(LEAST_LOSS, 3 * noise, 4 * rise) else 0.0
 
 
 def _difference_weights(times: Array, order: int) -> Array:

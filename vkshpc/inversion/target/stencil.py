@@ -21,6 +21,11 @@ class Stencil:
     half_width: int = 6
     degree: int = 9
 
+    def rival(self, frames: int) -> Stencil:
+        """A fit to the same frames with less bias, or where they are too few for that, with more."""
+        most = min(2 * self.half_width, frames) - 1
+        return Stencil(self.half_width, min(self.degree + 2, most) if self.degree < most else max(most - 1, 0))
+
     def weights(self, times: Array, at: float) -> tuple[int, Array]:
         """The first frame used, and weights (3, frames) for a value and its two derivatives."""
         after = min(int(np.searchsorted(times, at)), len(times) - 1)

@@ -1,4 +1,4 @@
-"""Newton's method for a 1D ground state, with the true response of its density to the potential."""
+"""The smoothest potential whose 1D ground state has a density, by dense Newton steps."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ ROUND_OFF = 3e-13
 
 
 @dataclass
-class Response:
+class DenseResponse:
     """chi for the lowest states of T + v, scaled to act on short waves as K does, so that K's solver suits it."""
 
     lattice: Lattice
@@ -45,16 +45,18 @@ class Response:
         return self.scale * matrix
 
 
-def refined(lattice: Lattice, filling: Array, aim: Array, potential: Array, known: Array, noise: Noise) -> Response:
+def smoothest_ground_state(
+    lattice: Lattice, filling: Array, aim: Array, potential: Array, known: Array, noise: Noise
+) -> DenseResponse:
     """The smoothest potential less `known` whose ground state has the density to within its noise, or the nearest.
 
     The floor falls in stages, so the tails are fitted last. That gives an orbital's ringing on the
     lattice its true signs, which the density alone hides.
     """
     layout, solver = lattice.layout, DenseSolver(lattice)
-    peak, best = layout.peak(aim), Response(lattice, filling, potential)
+    peak, best = layout.peak(aim), DenseResponse(lattice, filling, potential)
 
-    def error(response: Response) -> float:
+    def error(response: DenseResponse) -> float:
         return noise.size(response.density - aim)
 
     # On long waves chi exceeds K by its scale, so smoothing noise away takes floors that much higher.
@@ -65,7 +67,7 @@ def refined(lattice: Lattice, filling: Array, aim: Array, potential: Array, know
             solver.prepare(now, floor * peak, min(error(now), floor * peak), noise.variance)
             change, size, _ = solver.correct(now.scale * (aim - now.density), now.potential - known, 0, 0)
             reach = layout.peak(abs(change) * (aim > 1e-3 * peak))
-            now = Response(lattice, filling, now.potential + change / max(reach, 1))
+            now = DenseResponse(lattice, filling, now.potential + change / max(reach, 1))
             if size < now.scale * (1e-4 * error(now) + ROUND_OFF / 30):
                 break
         if error(now) < max(error(best), level, ROUND_OFF):

@@ -1,0 +1,69 @@
+"""What can be said of a run from its trace's quality and its first step."""
+
+from __future__ import annotations
+
+from ..inversion.initial.state import InitialState
+from ..inversion.stepping.stepper import Stepper
+from ..inversion.target.quality import Quality
+
+DOUBTFUL, HOPELESS = 1e-2, 0.5
+NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
+
+
+def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tuple[list[str], list[str]]:
+    """What to tell of a trace's quality: plain notes, and warnings."""
+    notes, warnings, orders = [], [], tuple(order for order in orders if order not in quality.disagreeing)
+    if quality.disagreeing:
+        names = " and ".join("n" + "'" * order for order in quality.disagreeing)
+        notes.append(f"the given {names} and the density's own disagree, so only the density's is used")
+    if quality.noise:
+        notes.append(
+            f"{'interpolation error' if quality.coarse else 'noise'}: "
+            f"{quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
+        )
+    if frames > 1 and (quality.noise or len(orders) < 3):
+        degree, width = min(quality.stencil.degree, frames - 1), min(2 * quality.stencil.half_width, frames)
+        notes.append(f"n, n' and n'' come from fits of degree {degree} to {width} frames")
+    if 1 < frames < 5 and 2 not in orders:
+        warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
+    if quality.doubt > DOUBTFUL:
+        cause = "the density is too noisy" if quality.noise and not quality.coarse else "the frames are too far apart"
+        warnings.append(f"{cause} to determine the potential well: n'' / n is uncertain by up to {quality.doubt:.0e}")
+    if quality.loss:
+        warnings.append(
+            f"the particle number falls steadily, by {quality.loss:.1e} of itself, and was renormalised. An absorbing "
+            "boundary or a crop does that. No real potential removes electrons, so this one is wrong near the loss"
+        )
+    return notes, warnings
+
+
+def start_warnings(stepper: Stepper, state: InitialState, form: tuple[str, float] | None) -> list[str]:
+    """`form` is a kinetic form that fits better, and its effect."""
+    found: list[str] = []
+    quality = stepper.target.quality
+    slack = max(1e-5, 100 * stepper.tolerance, 3 * quality.relative_noise + 300 * quality.absolute_noise)
+    if (state.ground_state_error or 0) > slack:
+        missed = f"misses the {'' if stepper.target.still else 'first '}density by {state.ground_state_error:.1e}"
+        found.append(
+            f"the potential's own ground state {missed}; it may be that of an excited state, or of other occupations"
+            if stepper.target.still
+            else f"the nearest ground state found {missed}; "
+            "its orbitals were rescaled to match, so the initial state is not stationary"
+        )
+    if state.excited:
+        found.append(
+            "the given orbitals are not the ground state of the potential that holds their density at rest; "
+            "leave them out to get the potential whose ground state has it"
+        )
+    if state.rate_error > 10 * max(1e-5, 100 * stepper.tolerance):
+        found.append(
+            f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for"
+        )
+    if stepper.wall:
+        found.append(stepper.wall)
+    if form:
+        found.append(
+            f"the kinetic form {stepper.lattice.grid.kinetic} does not fit the density and v_ext: {form[0]} fits "
+            f"better, and changes the potential by {form[1]:.0e} Hartree. Give the form of the density's source"
+        )
+    return found

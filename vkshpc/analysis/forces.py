@@ -1,0 +1,71 @@
+"""The zero-force theorem: v_H + v_xc exerts no net force, so v_ext alone moves the density's centre."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.uncertainty.bars import RESOLVED_ERROR
+from ..parallel.backend import Array
+
+# A residual counts from this many times its doubt, and from this force in Hartree / bohr.
+CLEARLY, LEAST_FORCE = 4.0, 1e-6
+# The lattice may leave this share of the sum of the forces' sizes.
+EGG_BOX = 1e-4
+FEMTOSECOND = 41.341373
+COLUMNS = ("zero_force", "zero_force_doubt", "external_force", "driving_force")
+
+
+def net_forces(stepper: Stepper, step: Step) -> dict[str, Array]:
+    """Each is -integral of n grad v, taken by parts since v does not vanish at the box's edge.
+
+    The driving force is that of v_ext's change since the trace began. The doubt is what the
+    potential's errors and the lattice can explain. The latter shows as a failure of Newton's law.
+    """
+    lattice, layout, target = stepper.lattice, stepper.lattice.layout, stepper.target
+    external, slopes = target.external(step.time), lattice.gradient(step.density)
+    parts = np.array([step.potential - external, external, external - target.first_external])
+    means = layout.total(parts * step.density) / target.electrons
+    parts -= means.reshape(-1, *[1] * lattice.dimension)
+    residual, outer, driving = layout.total(parts[:, None] * slopes)
+    errors = target.quality.doubt if step.error is None else np.minimum(step.error, RESOLVED_ERROR) / CLEARLY
+    doubt = layout.total(abs(slopes) * (EGG_BOX * abs(parts[0]) + errors))
+    if lattice.grid.kinetic != "fourier":
+        acceleration = target.at(step.time).acceleration
+        doubt += abs(np.array([layout.total(x * acceleration) for x in lattice.coordinates()]) - residual - outer)
+    return dict(zip(COLUMNS, (residual, doubt, outer, driving), strict=True))
+
+
+def _slope(measured: Array, against: Array) -> float:
+    """The factor between two forces, or NaN if none fits."""
+    factor = np.vdot(against, measured) / (np.vdot(against, against) + 1e-300)
+    return float(factor if np.linalg.norm(measured - factor * against) < 0.1 * np.linalg.norm(measured) else np.nan)
+
+
+def force_warning(data: Any, prefixes: list[str]) -> str | None:
+    """From the frames that all spin channels hold and are sure of."""
+    if any(f"{prefix}diagnostics/{name}" not in data for prefix in prefixes for name in COLUMNS):
+        return None
+    frames = [np.where(data[f"{p}diagnostics/uncertain"][()], -1, data[f"{p}diagnostics/frame"][()]) for p in prefixes]
+    if not len(shared := np.intersect1d(frames[0][frames[0] >= 0], frames[-1])):
+        return None
+    kept = {prefix: np.isin(rows, shared) for prefix, rows in zip(prefixes, frames, strict=True)}
+    residual, doubt, outer, driving = np.sum(
+        [[data[f"{prefix}diagnostics/{name}"][()][rows] for name in COLUMNS] for prefix, rows in kept.items()], 0
+    )
+    if not (abs(residual) > CLEARLY * doubt + LEAST_FORCE).mean(0).max() > 0.25:
+        return None
+    cause = "Check v_ext, the sign of its field, the units of time and length, and the kinetic form"
+    if "better_kinetic" in data.attrs:
+        cause = "The kinetic form may be the cause"
+    if abs(_slope(residual - residual[0], driving - driving[0]) + 2) < 0.2:
+        cause = "The density moves as if the field in v_ext had the opposite sign; an electron's is v = +E x"
+    elif abs((factor := np.sqrt(abs(_slope(residual + outer, outer)))) - 1) > 0.05:
+        cause = f"The density moves {factor:.3g} times as fast as v_ext allows, so check the time step and its unit"
+        cause += "; that factor is a femtosecond in atomic units" * int(abs(factor / FEMTOSECOND - 1) < 0.1)
+    return (
+        f"the zero-force residual reaches {abs(residual).max():.1e} Hartree/bohr, far above the noise: "
+        f"v_ks - v_ext pushes the density as a whole, which no interaction does. {cause}"
+    )

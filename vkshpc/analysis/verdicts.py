@@ -1,0 +1,122 @@
+"""The warnings that a run's stored diagnostics call for, each with its likely cause."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..files.container import attribute, read_grid
+from ..inversion.stepping.stepper import Trouble
+from ..inversion.uncertainty.bars import RESOLVED_ERROR
+from ..lattice.grid import place_name
+from ..parallel.backend import Array
+
+# Uncertain steps belong to one episode if they are at most this many steps, and cells, apart.
+GAP_STEPS, GAP_CELLS = 30, 8
+MOST_EPISODES = 5
+# The share of the electrons without a resolved potential that is worth a warning, and that counts as all.
+SOME, MOST = 0.01, 0.9
+UNDETERMINED = "after t = {time:.4g} the density no longer determines the potential: "
+DIVERGED = UNDETERMINED + "other orbitals have the same density, and the least error grows into them"
+CUT = (
+    "the density reaches {share:.0e} of its peak at the edge of the box, and seems to go on beyond it, as after a "
+    "crop. The edge is a hard wall here, so the potential is wrong near it. Use a larger box, or the fourier "
+    "kinetic form if the system is periodic"
+)
+
+
+def column(data: Any, prefix: str, name: str) -> Array:
+    """One diagnostic. It is zero in a result that does not have it."""
+    name = f"{prefix}diagnostics/{name}"
+    return np.asarray(data[name][()] if name in data else np.zeros(data[f"{prefix}time"].shape))
+
+
+def spin_label(prefix: str) -> str:
+    return f"spin {prefix.rstrip('/')}: " if prefix else ""
+
+
+def uncertain_intervals(data: Any, prefix: str) -> Array:
+    """Rows of (start, end, *place) for the episodes in which the density could not be followed exactly."""
+    time, places = data[f"{prefix}time"][()], column(data, prefix, "uncertain_place")
+    spacings = np.array(read_grid(data).spacings)
+    episodes: list[list[int]] = []
+    for step in np.flatnonzero(column(data, prefix, "uncertain")):
+        for episode in episodes:
+            if (
+                step - episode[1] <= GAP_STEPS
+                and (abs(places[step] - places[episode[1]]) <= GAP_CELLS * spacings).all()
+            ):
+                episode[1] = step
+                break
+        else:
+            episodes.append([step, step])
+    rows = [[time[first], time[last], *places[first]] for first, last in episodes]
+    return np.array(rows).reshape(len(rows), 2 + len(spacings))
+
+
+def horizon(data: Any, prefix: str) -> float | None:
+    """The time after which the density no longer determines the potential, if there is one."""
+    shares, diverged = column(data, prefix, "unresolved"), column(data, prefix, "diverged")
+    if len(shares) == 1 or not (diverged.any() or shares[-1] > MOST):
+        return None
+    lost = diverged.argmax() if diverged.any() else np.flatnonzero(shares <= MOST).max(initial=0)
+    return float(data[f"{prefix}time"][np.flatnonzero(shares[: lost + 1] <= SOME).max(initial=0)])
+
+
+def _episode(data: Any, prefix: str, start: float, end: float, *place: float) -> str:
+    during = (data[f"{prefix}time"][()] >= start) & (data[f"{prefix}time"][()] <= end)
+    trouble, error, residual = (
+        column(data, prefix, name)[during].max() for name in ("trouble", "density_error", "residual")
+    )
+    if trouble == Trouble.SOLVER:
+        cause = f"where the solver stopped at a residual of {residual:.0e} (check --solver and any PETSc options)"
+    elif trouble == Trouble.MISSED:
+        cause = "where no smooth potential gives the density exactly"
+    else:
+        cause = "where the lattice barely carries the density"
+    return (
+        f"the potential is less certain from t = {start:.4g} to {end:.4g} near {place_name(place)}, {cause}; "
+        f"it is followed to {error:.0e} then"
+    )
+
+
+def _cause_of_bars(data: Any, prefix: str) -> str:
+    if column(data, prefix, "cut").any() or attribute(data, "particle_loss", 0):
+        return "part of the density is missing"
+    if "better_kinetic" in data.attrs:
+        return "the kinetic form does not fit"
+    if attribute(data, "relative_noise", 0) + attribute(data, "absolute_noise", 0) > 1e-9:
+        return "the frames are too far apart" if attribute(data, "coarse_frames") else "the density is too noisy"
+    if column(data, prefix, "uncertain").any():
+        return "the lattice barely carries the density in places"
+    return "too little density joins its parts, or the grid is too coarse for it"
+
+
+def _bar_warnings(data: Any, prefix: str) -> list[str]:
+    time, shares, found = data[f"{prefix}time"][()], column(data, prefix, "unresolved"), []
+    if (until := horizon(data, prefix)) is not None:
+        text = DIVERGED if column(data, prefix, "diverged").any() else UNDETERMINED + _cause_of_bars(data, prefix)
+        found.append(text.format(time=until))
+    (steps,) = np.nonzero((shares > SOME) & (time < (np.inf if until is None else until)))
+    if len(steps):
+        when = f" at times from t = {time[steps[0]]:.4g} to {time[steps[-1]]:.4g}" * (len(time) > 1)
+        found.append(
+            f"the potential may be off by over {RESOLVED_ERROR} Hartree for up to {shares[steps].max():.0%} of the "
+            f"electrons{when}, since {_cause_of_bars(data, prefix)}; see v_ks_error"
+        )
+    return found
+
+
+def run_warnings(data: Any, prefix: str, intervals: Array) -> list[str]:
+    time, errors, cuts = data[f"{prefix}time"][()], column(data, prefix, "density_error"), column(data, prefix, "cut")
+    found = [_episode(data, prefix, *row) for row in intervals[:MOST_EPISODES]]
+    if len(intervals) > MOST_EPISODES:
+        found.append(f"... and in {len(intervals) - MOST_EPISODES} more intervals, listed in {prefix}uncertain")
+    noise = attribute(data, "relative_noise", 0) + 10 * attribute(data, "absolute_noise", 0)
+    if errors.max() > max(1e-5, 20 * noise):
+        when = time[errors.argmax()]
+        found.append(f"the density is followed only to {errors.max():.1e} for each electron, at t = {when:.4g}")
+    if cuts.any():
+        found.insert(0, CUT.format(share=cuts.max()))
+    return [spin_label(prefix) + text for text in found + _bar_warnings(data, prefix)]

@@ -1,0 +1,1 @@
+"""Static inversion: the potential whose ground state has a given density."""

@@ -1,0 +1,131 @@
+"""Newton's method for the potential of a ground-state density.
+
+W(v) = sum f e_j(v) - sum v n is concave, and its gradient is the density's misfit. Steps use the true
+response, and are kept only if they raise W. So they find the modes that move charge between distant
+wells, and the offset across the neck between them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...lattice.lattice import Lattice
+from ...lattice.polynomials import combine
+from ...parallel.backend import Array, logged
+from ..extension import Extension
+from .guess import NOISE_RIPPLE
+from .levels import Levels, joins_of, levels_of
+from .response import Response
+
+# The width of shells falls with the density's error, in Hartree. A degenerate level stays split by
+# about the last, and round-off over the last is the error of its occupations.
+FIRST_WIDTH, LAST_WIDTH = 0.01, 1e-7
+# The noise of a site can move its potential by this many Hartree in a step.
+NOISE_STEP = 0.003
+# Below this share of the peak density, a site never has a potential of its own.
+FAINTEST = 1e-16
+# The potential must settle down to this share of the peak density.
+SETTLED = 1e-7
+MOST_STEPS, PATIENCE, MOST_HALVINGS, REDUCTION = 80, 2, 8, 1e-3
+
+
+class Newton:
+    """`filling` is descending. `spread` is the noise of `aim` at each site, as a standard deviation."""
+
+    def __init__(self, lattice: Lattice, filling: Array, aim: Array, spread: Array) -> None:
+        self._lattice, self._layout, self._filling = lattice, lattice.layout, filling
+        self._aim, self._spread, self._extend = aim, spread, Extension(lattice)
+        self._peak, self._electrons = lattice.layout.peak(aim), float(filling.sum())
+        self._deaf = -lattice.layout.peak(-spread) * lattice.kinetic_diagonal / NOISE_RIPPLE
+        # Where the response alone keeps the noise's effect below NOISE_STEP, the noise is fitted.
+        weakest = 2 * aim / lattice.kinetic_limit
+        self._calming = np.maximum(spread / NOISE_STEP - weakest, 0)
+        left = spread * self._heard(aim) * self._calming / (self._calming + weakest + 1e-300)
+        self.noise = float(lattice.layout.total(left)) / self._electrons
+
+    def _heard(self, density: Array) -> Array:
+        """Near zero where a density is lost in the noise. Clipped noise would draw electrons there."""
+        return np.asarray(density**4 / (density**4 + (5 * self._spread) ** 4 + 1e-300))
+
+    def aim(self, levels: Levels) -> Array:
+        if not self._deaf:
+            return self._aim
+        heard = self._heard(np.maximum(self._aim, levels.density))
+        change = heard * (self._aim - levels.density)
+        return np.asarray(levels.density + change - self._layout.total(change) / self._electrons * levels.density)
+
+    def error(self, levels: Levels) -> float:
+        return float(self._layout.total(abs(levels.density - self.aim(levels)))) / self._electrons
+
+    def value(self, levels: Levels) -> float:
+        """W."""
+        return levels.energy - self._layout.dot(levels.potential, self._aim)
+
+    def levels(self, potential: Array, width: float, error: float, near: Levels | None = None) -> Levels:
+        """Exact enough for a step from this error of the density."""
+        potential = potential - self._layout.dot(potential, self._aim) / self._electrons
+        return levels_of(self._lattice, potential, self._filling, width, min(1e-3 * error**1.5, 1e-5), near)
+
+    def direction(self, levels: Levels, aim: Array, width: float, radius: float, boldness: float = 1.0) -> Array:
+        """Damped so that no site's own misfit moves it by over `radius`, and continued into the tails.
+
+        `boldness` lowers the damping and solves further, to reach the weakest modes. Levels that the
+        step would bring together share a shell from the start.
+        """
+        lattice, joins, misfit = self._lattice, levels.joins, abs(levels.density - aim)
+        error = float(self._layout.total(misfit)) / self._electrons
+        faint = max(self._peak * np.clip(1e-3 * (error - self.noise), FAINTEST, 1e-5), self._deaf)
+        damping = (misfit + 0.1 * error * levels.density) / radius + self._calming + faint / lattice.kinetic_limit
+        while True:
+            response = Response(lattice, levels, joins, width, damping / boldness)
+            density = combine(levels.occupations_for(joins, width), levels.states**2)
+            change = response.solve(aim - density, REDUCTION / boldness**2)
+            joins, before = joins | joins_of(response.energies_after(change), levels.filling, width), joins
+            if (joins == before).all():
+                return change + response.gentle(self._extend(change, np.maximum(aim, levels.density), faint) - change)
+
+    def _climbed(self, start: Levels, aim: Array, change: Array, error: float) -> tuple[Levels, float]:
+        """The levels after the longest share of the change that raises W, and that share."""
+        layout, share = self._layout, 1.0
+        slope = layout.dot(start.density - aim, change)
+        for _ in range(MOST_HALVINGS):
+            trial = self.levels(start.potential + share * change, start.width, error, start)
+            gain = trial.energy - start.energy - layout.dot(trial.potential - start.potential, aim)
+            last = layout.dot(trial.density - aim, change)
+            # Near the top W is lost in round-off, but its slopes are not.
+            if abs(gain) < 1e-13 * (1 + abs(start.energy)) * self._lattice.kinetic_limit:
+                gain = share * (slope + last) / 2
+            if gain > 0:
+                return trial, share
+            if not slope > 0:
+                break
+            share *= np.clip(slope / (slope - min(last, 0)), 0.1, 0.5)
+        return start, 0.0
+
+    @logged("VksGroundState")
+    def solve(self, levels: Levels, tolerance: float) -> Levels:
+        """Until the density is within its noise or `tolerance` and the potential has settled, or nothing improves."""
+        layout, radius, swing, waited, least, best = self._layout, 1.0, 0.0, 0, np.inf, levels
+        for _ in range(MOST_STEPS):
+            aim, error = self.aim(levels), self.error(levels)
+            # A step moves levels by its square too, and they must stay within their shell.
+            wanted = max(0.1 * (error - self.noise), swing, levels.width / 30 if levels.joins.any() else 0.0)
+            width = max(min(levels.width, wanted), LAST_WIDTH, self.noise / 100)
+            narrowing = width < 0.7 * levels.width and levels.joins.any()
+            if error < 0.8 * self.noise and not narrowing:
+                break
+            change = self.direction(levels, aim, width, radius)
+            levels, share = self._climbed(replace(levels, width=width), aim, change, error)
+            change -= layout.dot(change, aim) / self._electrons
+            swing = share**2 * layout.dot(change, aim * change) / self._electrons
+            radius = min(3 * radius, 100.0) if share == 1 else max(share, 0.1) * radius
+            best = levels if narrowing or self.error(levels) < max(2 * self.error(best), 3 * self.noise) else best
+            if share == 1 and not narrowing and layout.peak(abs(change) * (aim > SETTLED * self._peak)) < tolerance:
+                break
+            if narrowing or self.error(levels) < least / 2:
+                waited, least = 0, self.error(levels)
+            elif (waited := waited + 1) > (PATIENCE if swing < 1e-10 or least < 3 * self.noise else 5 * PATIENCE):
+                break
+        return best

@@ -1,0 +1,120 @@
+"""Solving with chi, the response of a ground state's density to its potential, without forming it.
+
+With b_j = sqrt(2 g_j) c_j, and Q the projector off the known states, (chi - D) dv = r is
+
+    Q (H - e_j) Q x_j + Q b_j dv = 0,        sum_j b_j x_j + (chi_known - D) dv = r.
+
+That is symmetric, so one MINRES loop serves for the orbitals' changes x and for dv together.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...errors import SolverError
+from ...lattice.lattice import Lattice
+from ...lattice.polynomials import combine
+from ...parallel.backend import Array, PETSc, logged
+from ...parallel.layout import Field
+from ...parallel.shell import Shell, default_options, petsc_errors, temporaries
+from .levels import Levels, sharing_of
+
+# Pairs of levels that respond more than this, per Hartree, enter the preconditioner exactly.
+STIFF = 30.0
+MOST_ITERATIONS = 1000
+
+
+class Response:
+    """Linearised at `levels`, with the shells of `joins` and their `width`. `damping` is D, a positive field."""
+
+    def __init__(self, lattice: Lattice, levels: Levels, joins: Array, width: float, damping: Array) -> None:
+        self._lattice, self._layout, self._levels, self._damping = lattice, lattice.layout, levels, damping
+        shares, energies, self._sharing = levels.occupations, levels.energies, sharing_of(joins)
+        held, stacked = shares > 0, (-1, *[1] * lattice.dimension)
+        self._weighted = np.sqrt(2 * shares[held]).reshape(stacked) * levels.states[held]
+        self._energies, self._width = energies[held].reshape(stacked), width
+        pairs = abs(shares - shares[:, None]) / np.maximum(abs(energies - energies[:, None]), 1e-14)
+        self._pairs = np.where(self._sharing > 0, 1 / width, pairs)
+        # chi is about -2 n / A for the separable A. Where the damping outweighs that, it rules alone.
+        level = levels.density + damping * lattice.kinetic_diagonal / 2
+        self._root, self._damped = np.sqrt(levels.density / 2) / level, (1 - levels.density / level) ** 2 / damping
+        self._modes, self._images, self._strengths = self._stiff_modes()
+
+    def _stiff_modes(self) -> tuple[Array, Array, Array]:
+        """Densities U of the stiff pairs, whose response is -U^T U; their images P U; and the diagonal U^T P U."""
+        layout, states, sharing = self._layout, self._levels.states, self._sharing
+        squares = combine(np.eye(len(states)) - sharing, states**2)
+        stiff = np.argwhere(np.triu(self._pairs - np.diag((sharing.diagonal() == 1) / self._width)) > STIFF)
+        modes = np.zeros((len(stiff), *layout.local_shape))
+        for mode, (a, b) in zip(modes, stiff, strict=True):
+            mode[...] = np.sqrt(self._pairs[a, b]) * (squares[a] if a == b else np.sqrt(2) * states[a] * states[b])
+        images = layout.flat(self._rough_inverse(modes) if len(modes) else modes)
+        values, vectors = np.linalg.eigh(layout.team.sum(images @ layout.flat(modes).T))
+        kept = values > 1e-11 * values.max(initial=0)
+        return vectors.T[kept] @ layout.flat(modes), vectors.T[kept] @ images, values[kept]
+
+    def energies_after(self, change: Array) -> Array:
+        """The levels to first order in a change of the potential."""
+        return np.linalg.eigvalsh(np.diag(self._levels.energies) + self._overlaps(self._levels.states * change))
+
+    def gentle(self, change: Array) -> Array:
+        """The nearest change of the potential that leaves the stiff pairs alone."""
+        shares = self._lattice.team.sum(self._modes @ change.ravel()) / self._strengths
+        return np.asarray(change - (shares @ self._images).reshape(change.shape))
+
+    def _rough_inverse(self, densities: Array) -> Array:
+        return np.asarray(
+            self._root * self._levels.problem.separable(self._root * densities) + self._damped * densities
+        )
+
+    def _overlaps(self, fields: Array) -> Array:
+        flat = self._layout.flat
+        return np.asarray(self._lattice.team.sum(flat(fields) @ flat(self._levels.states).T))
+
+    def _outside(self, fields: Array) -> Array:
+        return fields - combine(self._overlaps(fields), self._levels.states)
+
+    def _product(self, unknowns: Array) -> Array:
+        states, changes, potential = self._levels.states, self._outside(unknowns[1:]), unknowns[0]
+        elements = self._overlaps(states * potential)
+        elements -= np.diag(self._sharing @ elements.diagonal())
+        known = (states * combine(self._pairs * elements, states)).sum(0)
+        density = (self._weighted * changes).sum(0) - known - self._damping * potential
+        forces = (
+            self._lattice.hamiltonian(self._levels.potential - self._energies, changes) + self._weighted * potential
+        )
+        return np.concatenate([density[None], self._outside(forces) + unknowns[1:] - changes])
+
+    def _precondition(self, residuals: Array) -> Array:
+        density, forces = residuals[0], self._outside(residuals[1:])
+        # Woodbury's identity, kept definite against round-off.
+        stiff = (
+            self._lattice.team.sum(self._images @ density.ravel()) / (1 + (1 + 1e-9) * self._strengths) @ self._images
+        )
+        changes = self._outside(self._levels.problem.separable.inverse(forces)) + residuals[1:] - forces
+        return np.concatenate([(self._rough_inverse(density) - stiff.reshape(density.shape))[None], changes])
+
+    @logged("VksResponse")
+    def solve(self, density: Array, reduction: float) -> Array:
+        """The change of the potential that makes this change of the density.
+
+        A loop that ends early still gives a direction, and the caller judges each step by the true energy.
+        """
+        layout, count = self._layout, 1 + len(self._weighted)
+        if not (size := layout.peak(abs(density))):
+            return np.zeros_like(density)
+        with temporaries() as keep:
+            right, solution = keep(Field(layout, (count,))), keep(Field(layout, (count,)))
+            ksp = keep(PETSc.KSP().create(layout.team.comm))
+            ksp.setOptionsPrefix("static_")
+            ksp.setOperators(keep(Shell(layout, self._product, stack=count).matrix()))
+            ksp.setType("minres")
+            ksp.setTolerances(rtol=reduction, max_it=MOST_ITERATIONS)
+            pc = keep(ksp.getPC())
+            pc.setType(PETSc.PC.Type.PYTHON)
+            pc.setPythonContext(Shell(layout, self._precondition, stack=count))
+            with default_options({}):
+                ksp.setFromOptions()
+            with petsc_errors(SolverError):
+                ksp.solve(right.assign(np.concatenate([density[None] / size, 0 * self._weighted])), solution.vec)
+            return np.asarray(size * np.nan_to_num(solution.values[0], posinf=0, neginf=0))

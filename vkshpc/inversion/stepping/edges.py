@@ -1,0 +1,50 @@
+"""A density that the box cuts off.
+
+The edge of a box that is not periodic is a hard wall. A density that was made with that wall vanishes
+towards it under a smooth potential. One that went on beyond it needs a deep well on the last site.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...lattice.kinetic import kinetic_matrix
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+
+# A cut matters from this share of the peak density on.
+TOUCHING = 1e-7
+# The share of the well that a cut needs, from which the potential counts as having it.
+WELL = 0.3
+
+
+class Edges:
+    def __init__(self, lattice: Lattice) -> None:
+        self._lattice, grid = lattice, lattice.grid
+        self._axes = [axis for axis, size in enumerate(grid.shape) if size > 3 and grid.kinetic != "fourier"]
+        self._faces = {axis: lattice.layout.indices()[axis] % (grid.shape[axis] - 1) == 0 for axis in self._axes}
+
+    def _inward(self, axis: int, weights: list[int], field: Array) -> Array:
+        """On the two faces of an axis, a weighted sum of the first sites from there."""
+        matrix = np.zeros((self._lattice.grid.shape[axis],) * 2)
+        matrix[0, : len(weights)] = weights
+        return self._lattice.along(axis, matrix + matrix[::-1, ::-1], field)
+
+    def cut(self, rest: Array, density: Array) -> float:
+        """The largest share of the peak density on faces that cut it, or zero. `rest` is v less its known parts."""
+        layout, peak, shares = self._lattice.layout, self._lattice.layout.peak(density), [0.0]
+        for axis, faces in self._faces.items():
+            if (share := layout.peak(density * faces) / peak) > TOUCHING:
+                slope = np.sqrt(density / (self._inward(axis, [0, 1], density) + density))
+                needed = self._lattice.kinetic_matrices[axis][0, 1] * layout.dot(density * faces, slope)
+                shares.append(share * (layout.dot(density, self._inward(axis, [1, -2, 1], rest)) < WELL * needed))
+        return max(shares)
+
+    def missing(self, density: Array) -> Array:
+        """The size of T c from the first sites beyond the box, if they are like the last ones in it."""
+        lattice, total = self._lattice, np.zeros_like(density)
+        for axis in self._axes:
+            size, matrix = lattice.grid.shape[axis], np.zeros((lattice.grid.shape[axis],) * 2)
+            matrix[:, 0] = abs(kinetic_matrix(lattice.grid.kinetic, size + 1, lattice.grid.spacings[axis])[0, 1:])
+            total += lattice.along(axis, matrix + matrix[::-1, ::-1], np.sqrt(density))
+        return total

@@ -1,0 +1,1 @@
+"""How wrong the potential may be."""

@@ -1,0 +1,125 @@
+"""From evidence of an error to an error bar for each site.
+
+Each piece of evidence is one sample, with zeros where the error has none. So it is spread over
+neighbouring sites, and the pieces add in squares.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+from ..solvers.roughness import differences
+from ..target.quality import Quality
+
+# The largest error of a resolved potential, in Hartree.
+RESOLVED_ERROR = 0.05
+# The bulk is where the density is at least this share of its peak.
+BULK = 1e-3
+# A bar is this many times a sample of the error.
+MARGIN = 3.0
+# No bar is larger than this, in Hartree.
+MOST = 1e3
+# The potential counts as unknown below this share of the peak density, or this many times the absolute noise.
+# Relative noise in the bulk disturbs the tails as well, and raises that limit with its root.
+FAINTEST, NOISES = 1e-8, 1e3
+# Below this share of the peak, a density is the round-off of its orbitals.
+ROUND_OFF = 1e-19
+# Ringing is measured in the tails, where a true potential is smooth, down to this share of the peak density.
+# In the bulk it is up to this many times its geometric mean there, in 1D, 2D and 3D.
+LOWEST_RINGING, RINGING = 1e-12, (3.0, 10.0, 20.0)
+SPREAD_SITES, SHARP_ORDER = 1.5, 8
+
+
+class Envelope:
+    """For one lattice. Densities are the target's."""
+
+    def __init__(self, lattice: Lattice, quality: Quality) -> None:
+        self._lattice, self._layout, self._quality = lattice, lattice.layout, quality
+        self._blurs = [toeplitz(np.exp(-((np.arange(size) / SPREAD_SITES) ** 2) / 2)) for size in lattice.grid.shape]
+        for blur in self._blurs:
+            blur[blur < 1e-4] = 0
+        self._filters = [self._filter(axis) for axis in range(lattice.dimension)]
+
+    def _filter(self, axis: int) -> Array:
+        """Passes a wave k with the factor sin(k dx / 2)^order."""
+        size = self._lattice.grid.shape[axis]
+        order = min(SHARP_ORDER, (size - 1) // 2 * 2)
+        matrix = differences(self._lattice, axis, order) / 2**order * (order > 2)
+        rows = np.arange(size) - order // 2
+        return np.asarray(matrix[rows if len(matrix) == size else rows.clip(0, len(matrix) - 1)])
+
+    def sharp(self, fields: Array) -> Array:
+        """The size of the part of each field that is as short as the lattice allows."""
+        return np.asarray(sum(abs(self._lattice.along(*each, fields)) for each in enumerate(self._filters)))
+
+    def _centred(self, sample: Array, density: Array) -> tuple[Array, float]:
+        """Its size about the constant that suits most electrons, and the typical such size."""
+        weight = density
+        for _ in range(3):
+            total, moment = self._layout.total(np.array([weight, weight * sample]))
+            size = abs(sample - moment / total)
+            weight = density / (1 + (size / RESOLVED_ERROR) ** 2)
+        return size, self._layout.dot(weight, size) / float(self._layout.total(weight))
+
+    def evidence(self, sample: Array, misfit: Array, sharp: Array, density: Array) -> tuple[Array, float]:
+        """The bars from a sample of the error and from the density's own `misfit`, and their typical size.
+
+        A share of the density that is missed at a site stands for as many Hartree. A change of the
+        potential that is `sharp` belongs to the lattice more than to the density, from 0.05 Hartree on.
+        """
+        peak = self._layout.peak(density)
+        size, typical = self._centred(sample, density)
+        misfit = misfit + (ROUND_OFF + self._quality.absolute_noise) * peak
+        local = MARGIN * misfit / (density + misfit) + sharp**2 / (sharp + RESOLVED_ERROR)
+        weight = np.sqrt(density + ROUND_OFF * peak)
+        sizes, locals_, weights = self._lattice.product_along(
+            self._blurs, weight * np.array([size, local, 1 + 0 * size])
+        )
+        # An error of the orbitals spreads over the grid, and counts for more where they are small.
+        everywhere = typical * np.maximum(np.sqrt(BULK / 10 * peak) / weight, 1)
+        spread = MARGIN * np.hypot(np.maximum(size, sizes / weights), everywhere)
+        return np.hypot(spread, np.maximum(locals_ / weights, self._offsets(locals_, weights))), MARGIN * typical
+
+    def _offsets(self, weighted: Array, weights: Array) -> Array:
+        """What is uncertain on a whole plane is uncertain beyond it too, seen from the densest plane."""
+        lattice, offsets = self._lattice, np.zeros(())
+        for axis, (size, index) in enumerate(zip(lattice.grid.shape, self._layout.indices(), strict=True)):
+            planes, others = np.zeros((2, size)), tuple(k for k in range(lattice.dimension) if k != axis)
+            planes[:, self._layout.block[axis]] = [(each * weights).sum(others) for each in (weighted, weights)]
+            sums, masses = lattice.team.sum(planes)
+            profile, centre = sums / masses, int(masses.argmax())
+            for side in (profile[centre:], profile[centre::-1]):
+                np.maximum.accumulate(side, out=side)
+            offsets = np.maximum(offsets, profile[index])
+        return offsets
+
+    def ringing(self, rest: Array, density: Array) -> float:
+        """The error at the peak density from waves that the grid folds back. `rest` is v less its known parts.
+
+        A density from a finer grid holds such waves. Without a local stencil their error spreads over
+        the grid lines through the bulk, as 1 / sqrt(n).
+        """
+        relative = density / self._layout.peak(density)
+        band = (relative > LOWEST_RINGING) & (relative < np.clip(-1e3 * self._layout.peak(-relative), FAINTEST, BULK))
+        sums = np.zeros(2)
+        for axis, matrix in enumerate(self._filters):
+            sites = band & (self._lattice.along(axis, np.ones_like(matrix), relative) > 0.1)
+            ripples = abs(self._lattice.along(axis, matrix, rest)) * np.sqrt(relative)
+            sums += self._layout.total(sites * np.array([np.log(ripples + 1e-30), np.ones_like(ripples)]))
+        if self._lattice.grid.kinetic.startswith("fd") or not sums[1]:
+            return 0.0
+        return float(RINGING[self._lattice.dimension - 1] * np.exp(sums[0] / sums[1]))
+
+    def bars(self, evidence: Array, density: Array, ringing: float, least: float) -> Array:
+        """With what no evidence can rule out. `least` is the tolerance, below which errors go unseen."""
+        relative = density / self._layout.peak(density) + ROUND_OFF
+        quality = self._quality
+        faintest = FAINTEST + NOISES * quality.absolute_noise + BULK * np.sqrt(quality.relative_noise)
+        squares = evidence**2 + ringing**2 / np.minimum(relative, BULK) + RESOLVED_ERROR**2 * (faintest / relative) ** 3
+        # The gauge is a mean, so each site shares in the errors of the others.
+        weight = density * (squares <= RESOLVED_ERROR**2)
+        gauge = self._layout.dot(weight, np.fmin(np.sqrt(squares), MOST)) / self._layout.total(density)
+        return np.asarray(np.fmin(np.sqrt(squares + gauge**2 + least**2), MOST))
