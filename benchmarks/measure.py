@@ -34,8 +34,9 @@ def python(*words: object, ranks: int = 1) -> tuple[float, str]:
 
 
 def invert(trace: Path, *options: object, ranks: int = 1) -> float:
-    """The wall time of the whole command. Its result goes beside the trace, as `result_of` names it."""
-    return python("-m", "vkshpc", "invert", trace, "-o", result_of(trace), "--overwrite", *options, ranks=ranks)[0]
+    """The wall time of the whole command, without error bars unless asked. Its result is `result_of` the trace."""
+    words = "invert", trace, "-o", result_of(trace), "--overwrite", "--error-bars", "off"
+    return python("-m", "vkshpc", *words, *options, ranks=ranks)[0]
 
 
 def result_of(trace: Path) -> Path:

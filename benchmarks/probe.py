@@ -19,8 +19,8 @@ from vkshpc.inversion.stepping.stepper import Step
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
 from vkshpc.workflows.control import Destination
-from vkshpc.workflows.invert import Request, Run
-from vkshpc.workflows.plan import memory_per_rank
+from vkshpc.workflows.invert import Run
+from vkshpc.workflows.plan import Request, memory_per_rank
 
 EVENTS = ("VksKProduct", "VksPropagate", "VksDensities")
 steps: list[dict[str, float]] = []

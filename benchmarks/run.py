@@ -13,6 +13,7 @@ import dynamics
 import peers
 import scaling
 import solvers
+import trust
 
 SECTIONS = {
     function.__name__: function
@@ -27,6 +28,7 @@ SECTIONS = {
             dynamics.formula,
         ),
         *(scaling.ranks, scaling.memory, scaling.growth, scaling.traffic, accuracy.noise, accuracy.schemes),
+        *(trust.bars, trust.static),
     )
 }
 

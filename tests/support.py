@@ -87,6 +87,13 @@ def error_against(source, result):
     return dense.potential_error(result.v_ks[np.isin(result.time, source.time)], exact, source.density[shared])
 
 
+def honesty_against(source, result):
+    """How well a result's error bars describe its error, at the frames that it shares with its simulation."""
+    shared, own, exact = np.isin(source.time, result.time), np.isin(result.time, source.time), source.read("v_ext")
+    exact = exact[shared] if exact.ndim > len(source.axes) else exact
+    return dense.honesty(result.v_ks[own], result.v_ks_error[own], exact, source.density[shared])
+
+
 def six_digits(values):
     return np.array([float(f"{value:.5e}") for value in values.ravel()]).reshape(values.shape)
 

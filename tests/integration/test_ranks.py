@@ -3,7 +3,7 @@ import pytest
 
 import dense
 import vkshpc
-from support import ROOT, blind, box, edit, error_against, program, python, run
+from support import ROOT, blind, box, edit, error_against, honesty_against, program, python, run
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
@@ -25,6 +25,8 @@ def test_the_same_potential_on_any_number_of_ranks(request, tmp_path, case):
         assert result.attributes["input_checksum"] == results[0].attributes["input_checksum"]
         assert dense.potential_error(result.v_ks, results[0].v_ks, result.density) < 1e-6
         assert error_against(source, result) < 1e-5
+        found = honesty_against(source, result)
+        assert found["missed"] <= 0.01 and found["bar"] < max(100 * found["potential"], 1e-6)
     assert run("verify", trace, out, "--limit", 1e-8, ranks=2).stdout.count("replay") == 1
 
 
@@ -57,6 +59,34 @@ def test_ground_state_and_spectrum_in_3d(space, tmp_path):
     assert error_against(space, result := vkshpc.Result(tmp_path / "out.h5")) < 1e-4
     report = run("spectrum", "out.h5", "--time", 0, ranks=2, cwd=tmp_path).stdout
     assert f"{vkshpc.spectrum(result, 0).eigenvalues[0]:.4e}" in report
+
+
+def test_a_pair_of_unequal_wells_in_3d(tmp_path):
+    wells = " ".join(f"- {z} / sqrt((x - {at})^2 + y^2 + z^2 + 1)" for z, at in ((2.4, -4.5), (2.9, 4.5)))
+    model = {
+        "grid": box((-9, 9, 31), (-4.5, 4.5, 16), (-4.5, 4.5, 16), kinetic="fd7"),
+        "time": {"stop": 0, "step": 1},
+        "potential": {"external": wells},
+        "electrons": {"occupations": [2, 2]},
+    }
+    blind(source := vkshpc.simulate(model), derivatives=False, orbitals=False).save(tmp_path / "trace.h5")
+    run("invert", "trace.h5", "-o", "out.h5", ranks=2, cwd=tmp_path)
+    found = honesty_against(source, result := vkshpc.Result(tmp_path / "out.h5"))
+    assert found["potential"] < 1e-6 and found["missed"] == 0 and found["bar"] < 1e-6 and not result.warnings
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_fractional_occupations_and_verdicts_on_any_number_of_ranks(tmp_path, ranks):
+    """A round density with half a shell, cut off on one side, and with a v_ext that pushes it."""
+    x, y = np.linspace(-5, 3, 21), np.linspace(-5, 5, 26)
+    squares = x[:, None] ** 2 + y**2
+    vkshpc.Trace(2 * (1 + squares) * np.exp(-squares) / np.pi, [x, y], occupations=[2, 2], v_ext="r^2 / 2 + x").save(
+        tmp_path / "trace.h5"
+    )
+    run("invert", "trace.h5", "-o", "out.h5", ranks=ranks, cwd=tmp_path)
+    result = vkshpc.Result(tmp_path / "out.h5")
+    np.testing.assert_allclose(result.read("initial/occupations"), [2, 1, 1], atol=1e-2)
+    assert "Check v_ext" in result.warnings[0] and "edge of the box" in result.warnings[1]
 
 
 def test_a_communicator_of_the_users_choice():

@@ -1,3 +1,4 @@
+import json
 import re
 
 import numpy as np
@@ -82,7 +83,8 @@ def test_a_density_that_cannot_be_followed_exits_with_3(command, trace_file, tmp
     error = command("invert", trace_file, "-o", tmp_path / "out.h5", "--checkpoint-every", 4, status=3).err
     assert re.search(r"t = 0\.1(4\d+|5), near x = ", error)
     assert vkshpc.Result(tmp_path / "out.h5").time[-1] == pytest.approx(0.14)
-    command("verify", trace_file, tmp_path / "out.h5")
+    printed = command("verify", trace_file, tmp_path / "out.h5", "--json", status=3).out
+    assert json.loads(printed)["replay"] < 1e-9 and "not followed to its end" in json.loads(printed)["failures"][0]
     assert "not followed" in command("info", tmp_path / "out.h5").out
 
 

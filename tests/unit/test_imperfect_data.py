@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import dense
 import vkshpc
-from support import blind, error_against, shaken, six_digits
-from vkshpc.inversion.target.rounding import rounding_of
+from support import blind, error_against, honesty_against, shaken, six_digits
+from vkshpc.inversion.target.rounding import rounding_of, rounding_of_frames
 from vkshpc.inversion.target.stencil import Stencil, hermite_stencil
 
 
@@ -29,6 +29,64 @@ def test_rounding_is_recognised(line):
     assert rounding_of(six_digits(density)) == (pytest.approx(1.3e-6), 0)
     assert rounding_of(density.round(5)) == (0, pytest.approx(2.9e-6 / density.max(), rel=1e-3))
     assert rounding_of(density.astype(np.float32).astype(float))[0] == pytest.approx(2.5e-8)
+
+
+@given(st.floats(0.01, 100), st.integers(3, 11))
+def test_decimals_are_found_under_any_scale(scale, decimals):
+    density = 0.08 / np.cosh(0.08 * np.arange(-256, 257)) ** 2
+    relative, absolute = rounding_of(density.round(decimals) * scale)
+    assert relative == 0 and absolute == pytest.approx(0.29 * 10.0**-decimals / 0.08, rel=0.01)
+    assert rounding_of(density * scale) == (0, 0)
+
+
+@pytest.mark.parametrize("scale", [12.5, 0.529177**-3])
+def test_digits_are_found_under_a_scale(line, scale):
+    for rounded in (six_digits(line.density[0]), line.density[0].astype(np.float32).astype(float)):
+        true = np.std(rounded / line.density[0])
+        relative, absolute = rounding_of(scale * rounded)
+        assert true / 3 < relative < 10 * true and absolute == 0
+
+
+def test_rounding_is_found_in_frames_with_scales_of_their_own(line):
+    rounded = line.density[:20].round(7)
+    found = rounding_of_frames(rounded / rounded.sum(1, keepdims=True))
+    assert found == (0, pytest.approx(2.9e-8 / rounded.max(), rel=0.05))
+    assert rounding_of_frames(line.density[:20]) == (0, 0)
+
+
+def test_rounded_site_occupations_of_one_frame(command, tmp_path):
+    x = 0.08 * np.arange(-256, 257)
+    np.save(tmp_path / "n.npy", np.round(0.08 / np.cosh(x) ** 2, 10) / 0.08)
+    command("import", tmp_path / "n.npy", "--spacing", 0.08, "--kinetic", "fd5", "-o", tmp_path / "trace.h5")
+    in_memory = vkshpc.Trace(np.load(tmp_path / "n.npy"), x, occupations=[2], kinetic="fd5")
+    for result in map(vkshpc.invert, (tmp_path / "trace.h5", in_memory)):
+        (miss,), (resolved,) = result.v_ks + 1 / np.cosh(x) ** 2, result.resolved
+        assert result.attributes["absolute_noise"] == pytest.approx(3.6e-10, rel=0.05)
+        assert abs(miss - miss[256])[resolved].max() < 1e-3 and 6 < x[resolved].max() < 9
+
+
+def test_noise_can_be_stated(command, tmp_path):
+    x = np.linspace(-6, 6, 97)
+    density = np.exp(-(x**2)) / np.sqrt(np.pi) * (1 + 1e-4 * np.random.default_rng(0).normal(size=97))
+    np.save(tmp_path / "n.npy", density)
+    options = "--spacing", 0.125, "--relative-noise", 1e-4, "--absolute-noise", 1e-12
+    command("import", tmp_path / "n.npy", *options, "-o", tmp_path / "trace.h5")
+    stated = vkshpc.Trace(density, x, occupations=[1], relative_noise=1e-4, absolute_noise=1e-12)
+    for result in map(vkshpc.invert, (tmp_path / "trace.h5", stated)):
+        assert (result.attributes["relative_noise"], result.attributes["absolute_noise"]) == (1e-4, 1e-12)
+        found = dense.honesty(result.v_ks, result.v_ks_error, x**2 / 2, result.density)
+        assert found["potential"] < 5e-3 and found["missed"] == 0 and found["unresolved"] < 1e-3
+    with pytest.raises(vkshpc.InputError, match="relative_noise: must be a standard deviation"):
+        vkshpc.Trace(density, x, occupations=[1], relative_noise=-1)
+
+
+def test_noise_in_2d_leaves_the_solver_its_floor():
+    source = vkshpc.simulate(shaken(2, stop=0.6, occupations=(2, 2, 1), kinetic="fd9"))
+    density = source.density * (1 + 1e-6 * np.random.default_rng(0).normal(size=source.density.shape))
+    result = vkshpc.invert(blind(source, derivatives=False, density=density))
+    found = honesty_against(source, result)
+    assert found["potential"] < 1e-2 and found["missed"] < 0.01 and found["masked"] < 0.15
+    assert result.read("diagnostics/iterations").mean() < 300
 
 
 def test_density_alone(line):
@@ -59,7 +117,8 @@ def test_noise_is_measured_and_sets_the_mask(line, noise, bound):
     result = vkshpc.invert(blind(line, derivatives=False, density=density))
     assert result.attributes["relative_noise"] == pytest.approx(noise, rel=0.3)
     assert error_against(line, result) < bound
-    assert not result.resolved[result.density < 10 * noise * result.density.max()].any()
+    found = honesty_against(line, result)
+    assert found["missed"] < 0.01 and found["masked"] < 0.15 and found["bar"] < 100 * found["potential"]
     assert any("too noisy" in warning for warning in result.warnings) == (noise > 1e-5)
 
 

@@ -36,7 +36,7 @@ def test_xdmf_through_vtk(command, results, tmp_path, dimension):
     points = vtk_to_numpy(mesh.GetPoints().GetData())
     index = tuple(abs(points[:, k, None] - axis).argmin(1) for k, axis in enumerate(result.axes))
     assert len(points) == result.density[0].size
-    for name in ("v_ks", "v_xc", "v_ext", "density", "resolved"):
+    for name in ("v_ks", "v_ks_error", "v_xc", "v_ext", "density", "resolved"):
         np.testing.assert_array_equal(vtk_to_numpy(mesh.GetPointData().GetArray(name)), result.frame(name, -1)[index])
 
 
@@ -56,6 +56,7 @@ def test_csv_through_pandas(command, results, tmp_path):
     table, result = pd.read_csv(tmp_path / "out.csv"), vkshpc.Result(results[3])
     index = tuple(np.searchsorted(axis, table[name] - 1e-9) for name, axis in zip("xyz", result.axes, strict=True))
     np.testing.assert_allclose(table["v_ks"], result.v_ks[-1][index], rtol=1e-12)
+    np.testing.assert_allclose(table["v_ks_error"], result.v_ks_error[-1][index], rtol=1e-12)
     assert len(table) == 19 * 18 * 17
 
 

@@ -8,6 +8,7 @@ import dense
 import vkshpc
 from support import blind, box
 from vkshpc.analysis import spectrum
+from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.workflows import spectrum as workflow
 
 
@@ -67,3 +68,25 @@ def test_the_command_over_a_run(command, line, tmp_path):
     with h5py.File(tmp_path / "modes.h5") as file:
         assert file["modes"].shape == (9, 6, 59) and file.attrs["version"] == 1
     assert "outside the run" in command("spectrum", result, "--time", 5, status=2).err
+
+
+def test_a_high_cut_needs_only_the_sites_above_it(monkeypatch):
+    x = np.linspace(-5, 5, 21)
+    orbital = np.exp(-sum(axis**2 for axis in np.ix_(x, x, x)) / 2) / np.pi**0.75
+    result = vkshpc.invert(vkshpc.Trace(orbital**2, [x] * 3, occupations=[1], orbitals=orbital), error_bars=False)
+    products, apply = [], ForceBalance.__call__
+    monkeypatch.setattr(ForceBalance, "__call__", lambda *arguments: products.append(1) or apply(*arguments))
+    found = vkshpc.spectrum(result, 0, cut=0.2)
+    kept = 21**3 - found.inertia["cut_sites"]
+    assert found.inertia["exact"] and found.inertia["negative"] == kept - 1 and len(products) < 2 * kept + 500 < 2000
+    # The sinc matrix among the kept sites alone, with the row sums of the whole grid.
+    sites, line = np.argwhere(abs(found.modes).sum(0) > 0), dense.axis_kinetic(x)
+    apart = sites[:, None] != sites
+    hops = sum(line[np.ix_(sites[:, a], sites[:, a])] * (apart.sum(2) == apart[..., a]) for a in range(3))
+    c = orbital[tuple(sites.T)]
+    whole = sum(np.moveaxis(np.tensordot(line, orbital, (1, a)), 0, a) for a in range(3))[tuple(sites.T)]
+    matrix = np.diag(c * whole) - np.outer(c, c) * hops
+    roots = np.sqrt(abs(matrix.diagonal()))
+    basis = np.linalg.svd(roots[None])[2][1:]
+    expected = np.linalg.eigvalsh(basis @ (matrix / np.outer(roots, roots)) @ basis.T)[::-1][:6]
+    np.testing.assert_allclose(found.eigenvalues, expected, rtol=1e-6)

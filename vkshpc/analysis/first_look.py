@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..inversion.initial.state import InitialState
 from ..inversion.stepping.stepper import Stepper
-from ..inversion.target.quality import Quality
+from ..inversion.target.quality import FEW_FRAMES, Quality
 
 DOUBTFUL, HOPELESS = 1e-2, 0.5
 NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
@@ -21,6 +21,8 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
             f"{'interpolation error' if quality.coarse else 'noise'}: "
             f"{quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
         )
+    elif frames < FEW_FRAMES and len(orders) < 3:
+        notes.append("so few frames show no noise but rounding; the density counts as exact unless its noise is stated")
     if frames > 1 and (quality.noise or len(orders) < 3):
         degree, width = min(quality.stencil.degree, frames - 1), min(2 * quality.stencil.half_width, frames)
         notes.append(f"n, n' and n'' come from fits of degree {degree} to {width} frames")

@@ -60,9 +60,10 @@ def force_warning(data: Any, prefixes: list[str]) -> str | None:
     cause = "Check v_ext, the sign of its field, the units of time and length, and the kinetic form"
     if "better_kinetic" in data.attrs:
         cause = "The kinetic form may be the cause"
-    if abs(_slope(residual - residual[0], driving - driving[0]) + 2) < 0.2:
+    change, outer, driving = (force - force[0] for force in (residual, outer, driving))
+    if abs(_slope(change, driving) + 2) < 0.2:
         cause = "The density moves as if the field in v_ext had the opposite sign; an electron's is v = +E x"
-    elif abs((factor := np.sqrt(abs(_slope(residual + outer, outer)))) - 1) > 0.05:
+    elif abs((factor := np.sqrt(abs(_slope(change + outer, outer)))) - 1) > 0.05:
         cause = f"The density moves {factor:.3g} times as fast as v_ext allows, so check the time step and its unit"
         cause += "; that factor is a femtosecond in atomic units" * int(abs(factor / FEMTOSECOND - 1) < 0.1)
     return (

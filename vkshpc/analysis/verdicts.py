@@ -114,7 +114,7 @@ def run_warnings(data: Any, prefix: str, intervals: Array) -> list[str]:
     if len(intervals) > MOST_EPISODES:
         found.append(f"... and in {len(intervals) - MOST_EPISODES} more intervals, listed in {prefix}uncertain")
     noise = attribute(data, "relative_noise", 0) + 10 * attribute(data, "absolute_noise", 0)
-    if errors.max() > max(1e-5, 20 * noise):
+    if errors.max() > max(1e-5, 20 * noise) and column(data, prefix, "uncertain")[errors.argmax()]:
         when = time[errors.argmax()]
         found.append(f"the density is followed only to {errors.max():.1e} for each electron, at t = {when:.4g}")
     if cuts.any():

@@ -50,8 +50,8 @@ class Eigenproblem:
         return self._project(self._lattice.hamiltonian(self._potential - self._ceiling, field)) + self._ceiling * field
 
     def _direct(self, count: int) -> bool:
-        if self._asked not in (None, "lapack"):
-            return self.size < 8 * count
+        if self._asked:
+            return self._asked == "lapack" or self.size < 8 * count
         return self.size <= max(DIRECT_SIZE, 8 * count) or self._lattice.dimension == 1
 
     def _by_lapack(self, count: int) -> tuple[Array, Array]:

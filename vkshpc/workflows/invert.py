@@ -156,7 +156,7 @@ class Run:
             if form := better_form(stepper, step, guess) if trace.knows_external else None:
                 store.attrs["better_kinetic"] = form[0]
             if self._request.error_bars:
-                self._watches[prefix] = Watch.begun(stepper, state, step, form)
+                self._watches[prefix] = Watch.begun(stepper, step, form)
             for warning in start_warnings(stepper, state, form):
                 self._warn(spin_label(prefix) + warning)
             store.put_field(f"{prefix}initial/orbitals", to_complex(state.orbitals) / np.sqrt(trace.grid.cell))

@@ -192,7 +192,7 @@ class Stream:
             form = better_form(stepper, step, self._guess) if self._knows_external else None
             for warning in start_warnings(stepper, state, form):
                 say(self._team, warning, logging.WARNING)
-            self._watch = Watch.begun(stepper, state, step, form) if self._error_bars else None
+            self._watch = Watch.begun(stepper, step, form) if self._error_bars else None
             self.initial_occupations = state.occupations
             real, imaginary = self._lattice.layout.gather(state.orbitals).swapaxes(0, 1)
             self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)

@@ -23,6 +23,7 @@ from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell
 from ..extension import Extension
+from ..target.noise import DISTURBED
 from .minres import Minres
 from .roughness import Stiffness, differences
 from .solver import Correction, Floors
@@ -74,6 +75,10 @@ class KrylovSolver:
         self._operator, self._floor, self._faint, self._last_size = operator, floor, faint, np.inf
         self._electrons = float(layout.total(operator.density))
         self._share, self._usual = operator.density / self._electrons, 2 * lattice.kinetic_diagonal * operator.density
+        # Against noise, a site's misfit counts as 1 / sqrt(n). Far down that would be this solver's own error,
+        # and would press the floor down until the tails have nodes.
+        disturbed = DISTURBED * layout.peak(operator.density) if np.ndim(noise) else 0.0
+        self._felt = np.sqrt(operator.density / (operator.density + disturbed)) if disturbed else 1.0
         shortfall = layout.peak(operator.diagonal + DEFINITE * self._usual)
         self._choose(definite=shortfall < DEFINITE * floor * self._stiffness.diagonal)
 
@@ -99,7 +104,7 @@ class KrylovSolver:
         size = float(np.sqrt(layout.dot(right, right / self._level) / self._electrons))
         size *= 1 if self._definite else HIDDEN
         if not tolerance < size < np.inf:
-            return Correction(np.zeros_like(residual), size, -pull)
+            return Correction(np.zeros_like(residual), size, -self._felt * pull)
         if self._definite and size > STALL * self._last_size:
             self._choose(definite=False)
             return self.correct(residual, departure, tolerance, reduction)
@@ -108,7 +113,7 @@ class KrylovSolver:
         self.iterations += method.solve(self._given.assign(right / size), self._solution.vec, reduction)
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
         change = size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)
-        return Correction(change - layout.dot(self._share, change), size, -pull)
+        return Correction(change - layout.dot(self._share, change), size, -self._felt * pull)
 
     def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
         counted, self._last_size = self.iterations, np.inf

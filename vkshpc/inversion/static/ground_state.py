@@ -13,7 +13,7 @@ from ..target.noise import Noise
 from .guess import first_guess, one_orbital
 from .levels import Levels
 from .newton import FIRST_WIDTH, LAST_WIDTH, Newton
-from .smoothing import ROUND_OFF, smoothest_ground_state
+from .smoothing import ROUND_OFF, DenseResponse, smoothest_ground_state
 
 # Occupations this near to the given ones, or within ten times the noise, are those of a pure state.
 PURE = 1e-4
@@ -27,6 +27,8 @@ class GroundState(NamedTuple):
     occupations: Array  # the given ones, unless no pure state has the density
     error: float  # the integral of |n - n_aim| for each electron
     levels: Levels | None = None
+    iterations: int = 0
+    smoothed: DenseResponse | None = None  # if noise was smoothed away, in 1D
 
 
 def _in_order_of(occupations: Array, states: Array) -> Array:
@@ -37,10 +39,12 @@ def _in_order_of(occupations: Array, states: Array) -> Array:
 def _from_levels(newton: Newton, levels: Levels, occupations: Array, slack: float) -> GroundState:
     shares, error = levels.occupations, newton.error(levels)
     if abs(shares - levels.filling).max() < slack:
-        return GroundState(levels.potential, _in_order_of(occupations, levels.states), occupations, error, levels)
+        return GroundState(
+            levels.potential, _in_order_of(occupations, levels.states), occupations, error, levels, newton.iterations
+        )
     held = shares > slack / len(shares)
     shares = shares[held] * occupations.sum() / shares[held].sum()
-    return GroundState(levels.potential, levels.states[held], shares, error, levels)
+    return GroundState(levels.potential, levels.states[held], shares, error, levels, newton.iterations)
 
 
 def ground_state(
@@ -60,11 +64,13 @@ def ground_state(
         guesses += [known] * bool(lattice.layout.peak(abs(known)))
         start = max((newton.levels(guess, FIRST_WIDTH, 1.0) for guess in guesses), key=newton.value)
     levels = newton.solve(start, SETTLED * tolerance)
+    slack = max(PURE, 10 * float(lattice.layout.total(noise.scatter)))
     if lattice.dimension == 1 and noise.levels[0] and not levels.joins.any():
         smooth = smoothest_ground_state(lattice, filling, aim, levels.potential, known, noise)
-        if noise.size(smooth.density - aim) < 3 * noise.levels[0] + ROUND_OFF:
+        if smooth.floor and noise.size(smooth.density - aim) < 3 * noise.levels[0] + ROUND_OFF:
             levels = newton.levels(smooth.potential, LAST_WIDTH, 0.0)
-    return _from_levels(newton, levels, occupations, max(PURE, 10 * float(lattice.layout.total(noise.scatter))))
+            return _from_levels(newton, levels, occupations, slack)._replace(smoothed=smooth)
+    return _from_levels(newton, levels, occupations, slack)
 
 
 def starting_state(

@@ -28,7 +28,7 @@ NOISE_STEP = 0.003
 FAINTEST = 1e-16
 # The potential must settle down to this share of the peak density.
 SETTLED = 1e-7
-MOST_STEPS, PATIENCE, MOST_HALVINGS, REDUCTION = 80, 2, 8, 1e-3
+MOST_STEPS, PATIENCE, MOST_HALVINGS, MOST_ITERATIONS, REDUCTION = 80, 2, 8, 500, 1e-3
 
 
 class Newton:
@@ -36,6 +36,7 @@ class Newton:
 
     def __init__(self, lattice: Lattice, filling: Array, aim: Array, spread: Array) -> None:
         self._lattice, self._layout, self._filling = lattice, lattice.layout, filling
+        self.iterations, self.most_iterations = 0, MOST_ITERATIONS  # in all linear solves, and the limit for one
         self._aim, self._spread, self._extend = aim, spread, Extension(lattice)
         self._peak, self._electrons = lattice.layout.peak(aim), float(filling.sum())
         self._deaf = -lattice.layout.peak(-spread) * lattice.kinetic_diagonal / NOISE_RIPPLE
@@ -81,7 +82,8 @@ class Newton:
         while True:
             response = Response(lattice, levels, joins, width, damping / boldness)
             density = combine(levels.occupations_for(joins, width), levels.states**2)
-            change = response.solve(aim - density, REDUCTION / boldness**2)
+            change, iterations = response.solve(aim - density, REDUCTION / boldness**2, self.most_iterations)
+            self.iterations += iterations
             joins, before = joins | joins_of(response.energies_after(change), levels.filling, width), joins
             if (joins == before).all():
                 return change + response.gentle(self._extend(change, np.maximum(aim, levels.density), faint) - change)
@@ -97,7 +99,8 @@ class Newton:
             # Near the top W is lost in round-off, but its slopes are not.
             if abs(gain) < 1e-13 * (1 + abs(start.energy)) * self._lattice.kinetic_limit:
                 gain = share * (slope + last) / 2
-            if gain > 0:
+            # Within a narrow shell, a misfit costs next to nothing in W.
+            if gain > 0 or (start.joins.any() and self.error(trial) < error / 2):
                 return trial, share
             if not slope > 0:
                 break

@@ -21,7 +21,6 @@ from .levels import Levels, sharing_of
 
 # Pairs of levels that respond more than this, per Hartree, enter the preconditioner exactly.
 STIFF = 30.0
-MOST_ITERATIONS = 1000
 
 
 class Response:
@@ -95,21 +94,21 @@ class Response:
         return np.concatenate([(self._rough_inverse(density) - stiff.reshape(density.shape))[None], changes])
 
     @logged("VksResponse")
-    def solve(self, density: Array, reduction: float) -> Array:
-        """The change of the potential that makes this change of the density.
+    def solve(self, density: Array, reduction: float, most: int) -> tuple[Array, int]:
+        """The change of the potential that makes this change of the density, and the iterations, up to `most`.
 
         A loop that ends early still gives a direction, and the caller judges each step by the true energy.
         """
         layout, count = self._layout, 1 + len(self._weighted)
         if not (size := layout.peak(abs(density))):
-            return np.zeros_like(density)
+            return np.zeros_like(density), 0
         with temporaries() as keep:
             right, solution = keep(Field(layout, (count,))), keep(Field(layout, (count,)))
             ksp = keep(PETSc.KSP().create(layout.team.comm))
             ksp.setOptionsPrefix("static_")
             ksp.setOperators(keep(Shell(layout, self._product, stack=count).matrix()))
             ksp.setType("minres")
-            ksp.setTolerances(rtol=reduction, max_it=MOST_ITERATIONS)
+            ksp.setTolerances(rtol=reduction, max_it=most)
             pc = keep(ksp.getPC())
             pc.setType(PETSc.PC.Type.PYTHON)
             pc.setPythonContext(Shell(layout, self._precondition, stack=count))
@@ -117,4 +116,4 @@ class Response:
                 ksp.setFromOptions()
             with petsc_errors(SolverError):
                 ksp.solve(right.assign(np.concatenate([density[None] / size, 0 * self._weighted])), solution.vec)
-            return np.asarray(size * np.nan_to_num(solution.values[0], posinf=0, neginf=0))
+            return size * np.nan_to_num(solution.values[0], posinf=0, neginf=0), int(ksp.getIterationNumber())

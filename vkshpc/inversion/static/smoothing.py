@@ -25,6 +25,7 @@ class DenseResponse:
     lattice: Lattice
     filling: Array
     potential: Array
+    floor: float = 0.0  # the weight of the roughness under which the potential was found
 
     def __post_init__(self) -> None:
         layout, (kinetic,) = self.lattice.layout, self.lattice.kinetic_matrices
@@ -67,7 +68,7 @@ def smoothest_ground_state(
             solver.prepare(now, floor * peak, min(error(now), floor * peak), noise.variance)
             change, size, _ = solver.correct(now.scale * (aim - now.density), now.potential - known, 0, 0)
             reach = layout.peak(abs(change) * (aim > 1e-3 * peak))
-            now = DenseResponse(lattice, filling, now.potential + change / max(reach, 1))
+            now = DenseResponse(lattice, filling, now.potential + change / max(reach, 1), floor * peak)
             if size < now.scale * (1e-4 * error(now) + ROUND_OFF / 30):
                 break
         if error(now) < max(error(best), level, ROUND_OFF):
@@ -75,3 +76,10 @@ def smoothest_ground_state(
             if error(best) < level:
                 break
     return best
+
+
+def refitted(response: DenseResponse, known: Array, noise: Noise, changes: Array) -> Array:
+    """How the smoothest potential would move if its own density, with each of `changes`, were the data."""
+    solver = DenseSolver(response.lattice)
+    solver.prepare(response, response.floor, 0.0, noise.variance)
+    return np.array([solver.estimate(response.scale * each, response.potential - known, 0, 0) for each in changes])

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 
@@ -244,8 +244,12 @@ class Stepper(ABC):
         """With its trouble, if any. The place is where the density was missed, or else where the potential is sharp."""
         lattice, layout = self.lattice, self.lattice.layout
         jumps = self._jumps.ahead(step.potential - self.expectation.at(step.time)) * step.resolved
+        # Absolute noise adds up over the whole box.
+        scatter = (
+            self.target.quality.absolute_noise * layout.peak(step.density) * prod(layout.shape) / self.target.electrons
+        )
         trouble = max(
-            Trouble(Trouble.MISSED * (step.density_error > 10 * self.close)),
+            Trouble(Trouble.MISSED * (step.density_error > 10 * self.close + 3 * scatter)),
             Trouble(Trouble.SOLVER * (step.residual > 1e3 * self.tolerance)),
         )
         worst = misfit / np.sqrt(step.density + RESOLVED * layout.peak(step.density)) if trouble else jumps

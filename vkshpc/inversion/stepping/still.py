@@ -24,6 +24,10 @@ class StillScheme(BalanceScheme):
 
     ground: GroundState | None = None
 
+    @property
+    def iterations(self) -> int:
+        return self.solver.iterations + (self.ground.iterations if self.ground else 0)
+
     def _own_levels(self, step: Step, orbitals: Array, aim: Motion) -> Levels | None:
         """Those of the potential that holds the orbitals at rest, if these are its ground state."""
         lattice, known, filling = self.lattice, self.known(step.time), np.sort(self.occupations)[::-1]

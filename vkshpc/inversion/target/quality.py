@@ -17,6 +17,8 @@ EXACT = 3e-13
 # Noise below this does no harm where n' and n'' are given, and may well be fast true motion.
 UNAMPLIFIED = 1e-8
 DIFFERENCE_ORDER = 10
+# Fewer frames than this do not show their noise in time.
+FEW_FRAMES = 8
 DENSE = 1e-2
 # A smaller loss of electrons is that of a propagator which is not quite unitary.
 LEAST_LOSS = 1e-6
@@ -164,11 +166,11 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     """`samples` is (frames, orders, points), from `sample_points`; `rounding` is a lower bound on the noise."""
     density = samples[:, 0]
     if len(times) == 1 or not density.any():
-        return Quality(*rounding)
+        return Quality(*rounding) if sum(rounding) >= EXACT else Quality()
     jump = _first_jump(times, density)
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
-    relative, absolute, coarse = _white_noise(times, density) if len(times) >= 8 else (0.0, 0.0, True)
+    relative, absolute, coarse = _white_noise(times, density) if len(times) >= FEW_FRAMES else (0.0, 0.0, True)
     disagreeing = tuple(
         order
         for row, order in enumerate(orders)
@@ -186,7 +188,7 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if relative + absolute < EXACT:
         relative = absolute = 0.0
     stencil = STENCILS[0]
-    if relative + absolute and len(times) >= 8:
+    if relative + absolute and len(times) >= FEW_FRAMES:
         stencil = _best_stencil(times, density, relative + absolute)
     doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
     # A fit of lower degree shares much of the error that wide spacing causes.

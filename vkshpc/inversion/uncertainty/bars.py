@@ -27,9 +27,10 @@ MOST = 1e3
 FAINTEST, NOISES = 1e-8, 1e3
 # Below this share of the peak, a density is the round-off of its orbitals.
 ROUND_OFF = 1e-19
-# Ringing is measured in the tails, where a true potential is smooth, down to this share of the peak density.
-# In the bulk it is up to this many times its geometric mean there, in 1D, 2D and 3D.
-LOWEST_RINGING, RINGING = 1e-12, (3.0, 10.0, 20.0)
+# Ringing is measured in the tails, where a true potential is smooth. For 1D, 2D and 3D: the range of the density
+# there, over its peak, and the ringing's size in the bulk over its geometric mean there.
+# Short axes need the range further out.
+RINGING = ((1e-7, 1e-4, 5.0), (1e-12, 1e-8, 10.0), (1e-12, 1e-8, 20.0))
 SPREAD_SITES, SHARP_ORDER = 1.5, 8
 
 
@@ -96,22 +97,26 @@ class Envelope:
             offsets = np.maximum(offsets, profile[index])
         return offsets
 
-    def ringing(self, rest: Array, density: Array) -> float:
+    def ringing(self, rest: Array, density: Array, misfit: Array) -> float:
         """The error at the peak density from waves that the grid folds back. `rest` is v less its known parts.
 
         A density from a finer grid holds such waves. Without a local stencil their error spreads over
-        the grid lines through the bulk, as 1 / sqrt(n).
+        the grid lines through the bulk, as 1 / sqrt(n). Ripples beside a `misfit` of the density
+        are those of an unfinished fit, and hardly count.
         """
         relative = density / self._layout.peak(density)
-        band = (relative > LOWEST_RINGING) & (relative < np.clip(-1e3 * self._layout.peak(-relative), FAINTEST, BULK))
-        sums = np.zeros(2)
+        lowest, highest, factor = RINGING[self._lattice.dimension - 1]
+        band = (relative > lowest) & (relative < np.clip(-1e3 * self._layout.peak(-relative), highest, BULK))
+        sums, shares = np.zeros(2), misfit / (density + misfit + 1e-300)
         for axis, matrix in enumerate(self._filters):
             sites = band & (self._lattice.along(axis, np.ones_like(matrix), relative) > 0.1)
-            ripples = abs(self._lattice.along(axis, matrix, rest)) * np.sqrt(relative)
+            ripples = abs(self._lattice.along(axis, matrix, rest))
+            unfitted = self._lattice.kinetic_limit * self._lattice.along(axis, abs(matrix), shares)
+            ripples = np.maximum(ripples - MARGIN * unfitted, 1e-3 * ripples) * np.sqrt(relative)
             sums += self._layout.total(sites * np.array([np.log(ripples + 1e-30), np.ones_like(ripples)]))
         if self._lattice.grid.kinetic.startswith("fd") or not sums[1]:
             return 0.0
-        return float(RINGING[self._lattice.dimension - 1] * np.exp(sums[0] / sums[1]))
+        return float(factor * np.exp(sums[0] / sums[1]))
 
     def bars(self, evidence: Array, density: Array, ringing: float, least: float) -> Array:
         """With what no evidence can rule out. `least` is the tolerance, below which errors go unseen."""

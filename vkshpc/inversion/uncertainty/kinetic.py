@@ -38,7 +38,7 @@ def change_under(form: str, stepper: Stepper, density: Array) -> Array:
         stepper.orbitals.values,
     )
     axes = zip(lattice.kinetic_matrices, grid.shape, grid.spacings, strict=True)
-    images = lattice.sum_along([own - kinetic_matrix(form, *axis) for own, *axis in axes], orbitals)
+    images = lattice.sum_along([own - kinetic_matrix(form, size, step) for own, size, step in axes], orbitals)
     energy = real_product(stepper.occupations, orbitals, images)
     return np.asarray(
         energy / (density + FAINTEST * layout.peak(density)) - layout.total(energy) / layout.total(density)

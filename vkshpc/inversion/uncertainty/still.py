@@ -6,28 +6,35 @@ import numpy as np
 
 from ...parallel.backend import Array
 from ...parallel.scramble import random_field
-from ..static.levels import Levels
+from ..static.ground_state import GroundState
 from ..static.newton import Newton
+from ..static.smoothing import refitted
 from ..stepping.stepper import Step, Stepper
 from .bars import MARGIN, Envelope
 
-SAMPLES = 2
+SAMPLES, LEAST_ITERATIONS = 2, 50
 # The step is damped this many times less than the inversion's, so that it shows what the damping has held back.
 BOLDNESS = 30.0
 # The round-off of an orbital from an eigensolver, at each site.
 ROUND_OFF = 1e-15
 
 
-def static_evidence(stepper: Stepper, envelope: Envelope, levels: Levels, step: Step) -> Array:
-    lattice, layout, target = stepper.lattice, stepper.lattice.layout, stepper.target
-    density = target.at(step.time).density
-    scatter = target.noise(step.time, density).scatter
-    newton = Newton(lattice, levels.filling[levels.filling > 0], density, scatter)
-    aim, evidence = newton.aim(levels), []
-    for seed in range(SAMPLES):
-        noise = np.sqrt(12) * random_field(layout, seed) * (scatter + 2 * ROUND_OFF * np.sqrt(density))
-        noisy = aim + noise - layout.total(noise) / target.electrons * aim
-        sample = newton.direction(levels, noisy, levels.width, 1.0, BOLDNESS)
-        evidence.append(envelope.evidence(sample, abs(levels.density - density), np.zeros(()), density)[0])
+def static_evidence(stepper: Stepper, envelope: Envelope, ground: GroundState, step: Step) -> Array:
+    lattice, layout, target, levels = stepper.lattice, stepper.lattice.layout, stepper.target, ground.levels
+    assert levels is not None
+    noise = target.noise(step.time, density := target.at(step.time).density)
+    scatter = np.sqrt(12) * (noise.scatter + 2 * ROUND_OFF * np.sqrt(density))
+    changes = np.array([scatter * random_field(layout, seed) for seed in range(SAMPLES)])
+    changes -= np.multiply.outer(layout.total(changes), density / target.electrons)
+    if ground.smoothed is not None:
+        samples = refitted(ground.smoothed, stepper.known(step.time), noise, changes)
+    else:
+        newton = Newton(lattice, levels.filling[levels.filling > 0], density, noise.scatter)
+        # The samples may cost as much as the inversion's own solves.
+        newton.most_iterations = max(ground.iterations // SAMPLES, LEAST_ITERATIONS)
+        samples = np.array(
+            [newton.direction(levels, newton.aim(levels) + each, levels.width, 1, BOLDNESS) for each in changes]
+        )
+    evidence = [envelope.evidence(each, abs(levels.density - density), np.zeros(()), density)[0] for each in samples]
     split = MARGIN * levels.width * levels.filling[0] * levels.joins.any()
     return np.asarray(np.sqrt(np.mean(np.square(evidence), 0) + split**2))

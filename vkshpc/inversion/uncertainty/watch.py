@@ -8,7 +8,7 @@ import numpy as np
 
 from ...lattice.grid import KINETIC_FORMS
 from ...parallel.backend import Array, logged
-from ..initial.state import InitialState
+from ..static.ground_state import GroundState
 from ..stepping.stepper import State, Step, Stepper
 from ..stepping.still import StillScheme
 from .bars import FAINTEST, MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope
@@ -27,6 +27,11 @@ HARTREES = 3.0
 AVERAGED = 0.1
 
 
+def _ground_of(stepper: Stepper) -> GroundState | None:
+    """That of a static inversion."""
+    return stepper.ground if isinstance(stepper, StillScheme) else None
+
+
 class Watch:
     def __init__(self, stepper: Stepper) -> None:
         self._run, self._twin = stepper, Twin(stepper)
@@ -37,14 +42,13 @@ class Watch:
         self._cut, self._ringing, self._form = 0.0, 0.0, -1
 
     @classmethod
-    def begun(cls, stepper: Stepper, state: InitialState, step: Step, form: tuple[str, float] | None) -> Watch:
+    def begun(cls, stepper: Stepper, step: Step, form: tuple[str, float] | None) -> Watch:
         """`form` is a kinetic form that fits better, and its effect."""
         watch = cls(stepper)
         watch._form = KINETIC_FORMS.index(form[0]) if form else -1
-        # On short axes, the tails that a static inversion leaves open would pass for ringing.
-        inverted = state.ground_state_error is not None and (len(state.orbitals) > 1 or stepper.target.still)
-        if stepper.lattice.dimension == 1 or not inverted:
-            watch._ringing = watch._envelope.ringing(step.potential - stepper.known(step.time), step.density)
+        ground, aim = _ground_of(stepper), stepper.target.at(step.time).density
+        misfit = 0 * aim if ground is None or ground.levels is None else abs(ground.levels.density - aim)
+        watch._ringing = watch._envelope.ringing(step.potential - stepper.known(step.time), aim, misfit)
         return watch
 
     @classmethod
@@ -71,8 +75,8 @@ class Watch:
     def rated(self, step: Step) -> Step:
         """The step that the run has just taken, with its error bars and their mask."""
         run, aim = self._run, self._run.target.at(step.time).density
-        if isinstance(run, StillScheme) and run.ground and run.ground.levels:
-            evidence = static_evidence(run, self._envelope, run.ground.levels, step)
+        if (ground := _ground_of(run)) is not None:
+            evidence = static_evidence(run, self._envelope, ground, step)
         else:
             evidence = self._from_twin(step, aim)
         if self._form >= 0:

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import dense
+import vkshpc
+from support import blind, box, shaken, six_digits
+from vkshpc.inversion.solvers.krylov import KrylovSolver
+
+WELL = "-2 / sqrt(1 + (x - 0.13)^2)"
+X, T = np.linspace(-8, 8, 81), np.linspace(0, 1, 51)
+GAUSSIAN = 2 * np.exp(-((X - np.sin(T)[:, None]) ** 2)) / np.sqrt(np.pi)
+
+
+def helium(field=0.05, kinetic="sinc"):
+    return vkshpc.simulate(
+        {
+            "grid": box((-12, 12, 61), kinetic=kinetic),
+            "time": {"stop": 2, "step": 0.05},
+            "potential": {"external": f"{WELL} + {field} * x * sin(0.8 * t)"},
+            "electrons": {"spin": "singlet"},
+            "interaction": {},
+        }
+    )
+
+
+def the_warning(result, words):
+    (warning,) = [warning for warning in result.warnings if words in warning]
+    return warning
+
+
+@pytest.mark.parametrize("field, kinetic", [(0.05, "fd3"), (0.001, "sinc")])
+def test_a_flipped_laser_is_named(field, kinetic):
+    source = helium(field, kinetic)
+    assert not vkshpc.invert(source).warnings
+    flipped = vkshpc.invert(source, v_ext=f"{WELL} - {field} * x * sin(0.8 * t)")
+    assert "opposite sign" in the_warning(flipped, "zero-force")
+    assert abs(flipped.read("diagnostics/zero_force")).max() == pytest.approx(4 * field, rel=0.03)
+
+
+def test_times_in_femtoseconds_are_named():
+    source = helium()
+    trace = vkshpc.Trace(source.density, source.axes, source.time / 41.341, occupations=[2], v_ext=source.read("v_ext"))
+    warning = the_warning(vkshpc.invert(trace), "zero-force")
+    assert "41.3 times as fast" in warning and "femtosecond" in warning
+
+
+def test_spin_channels_may_push_each_other():
+    """Two packets in a trap, with a spring between them."""
+    shift = 0.5 * np.cos(np.sqrt(2) * T)[:, None]
+    packets = {spin: np.exp(-((X - sign * shift) ** 2)) / np.sqrt(np.pi) for spin, sign in (("up", 1), ("down", -1))}
+    trace = vkshpc.Trace(packets, X, T, occupations={"up": [1], "down": [1]}, v_ext="x^2 / 2")
+    result = vkshpc.invert(trace)
+    assert abs(result.spin("up").read("diagnostics/zero_force")).max() > 0.4 and not result.warnings
+    assert the_warning(vkshpc.invert(trace, v_ext="x^2 / 2 + 0.1 * x"), "zero-force")
+
+
+def test_noise_is_no_zero_force_residual():
+    source = helium()
+    trace = blind(source, slice(21), False, False, six_digits(source.density[:21]), v_ext=source.read("v_ext")[:21])
+    assert not any("zero-force" in warning for warning in vkshpc.invert(trace).warnings)
+
+
+@pytest.mark.parametrize("frames", [slice(1), slice(26)])
+@pytest.mark.parametrize("kinetic", ["sinc", "fd9"])
+def test_a_crop_is_named_and_masked(frames, kinetic):
+    kept = abs(X) < 2.7
+    result = vkshpc.invert(vkshpc.Trace(GAUSSIAN[frames, kept], X[kept], T[frames], occupations=[2], kinetic=kinetic))
+    assert "crop" in the_warning(result, "edge of the box")
+    found = dense.honesty(result.v_ks, result.v_ks_error, X[kept] ** 2 / 2, result.density)
+    assert found["potential"] > 1 and found["masked"] < 0.15 and found["missed"] == 0
+
+
+def test_a_crop_of_one_side_in_2d_is_named(plane):
+    kept = plane.axes[1] < 2.6
+    trace = vkshpc.Trace(
+        plane.density[..., kept], [plane.axes[0], plane.axes[1][kept]], plane.time, occupations=[2, 2, 1]
+    )
+    assert the_warning(vkshpc.invert(trace), "edge of the box")
+
+
+@pytest.mark.parametrize("kinetic", ["fd3", "sinc", "fourier"])
+def test_true_walls_and_periodic_boxes_are_no_crop(kinetic):
+    model = {"grid": box((-2, 2, 21), kinetic=kinetic), "time": {"stop": 0.05, "step": 0.01}}
+    source = vkshpc.simulate(model | {"potential": {"external": "cos(1.5 * x)"}, "electrons": {"occupations": [2]}})
+    assert source.density[0, 0] > 1e-2 * source.density.max() and not vkshpc.invert(source).warnings
+
+
+@pytest.mark.parametrize("renormalised", [False, True])
+def test_an_absorbing_boundary_is_named(command, tmp_path, renormalised):
+    x = np.linspace(-12, 12, 61)
+    hamiltonian = dense.kinetic([x]) - np.diag(1 / np.sqrt(2 + x**2))
+    orbital = np.linalg.eigh(hamiltonian)[1][:, 0]
+    step = expm(-0.05j * hamiltonian - 1e-3 * np.diag(np.maximum(abs(x) - 5, 0) ** 2))
+    density = np.array([abs(np.linalg.matrix_power(step, k) @ orbital) ** 2 / 0.4 for k in range(20)])
+    np.save(tmp_path / "n.npy", density)
+    options = ["--spacing", 0.4, "--dt", 0.05, "--occupations", 1, *["--renormalise"] * renormalised]
+    command("import", tmp_path / "n.npy", *options, "-o", tmp_path / "trace.h5")
+    warning = the_warning(vkshpc.invert(tmp_path / "trace.h5"), "particle number falls")
+    assert "absorbing boundary" in warning and f"{1 - 0.4 * density[-1].sum():.1e}" in warning
+
+
+@pytest.mark.parametrize("true, assumed", [("fd3", "sinc"), ("sinc", "fd5"), ("fd7", "sinc")])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_wrong_kinetic_form_is_named_and_widens_the_bars(true, assumed, dimension):
+    source = vkshpc.simulate(shaken(dimension, stop=0.12, kinetic=true))
+    external = source.read("v_ext")
+    assert not vkshpc.invert(blind(source, derivatives=False, orbitals=False, v_ext=external)).warnings
+    result = vkshpc.invert(blind(source, derivatives=False, orbitals=False, kinetic=assumed, v_ext=external))
+    assert f"{true} fits better" in the_warning(result, "does not fit the density and v_ext")
+    found = dense.honesty(result.v_ks[result.frames], result.v_ks_error[result.frames], external, source.density)
+    assert found["missed"] <= 0.01 and found["masked"] <= 0.15
+
+
+def test_the_kinetic_form_shows_through_v_xc():
+    source = helium(kinetic="fd7")
+    trace = blind(source, slice(13), False, False, kinetic="sinc", v_ext=source.read("v_ext")[:13])
+    assert "fd7 fits better" in the_warning(vkshpc.invert(trace, interaction="soft-coulomb"), "kinetic form")
+    assert not vkshpc.invert(vkshpc.simulate("three_electrons", stop=0.1)).warnings
+
+
+@pytest.mark.parametrize("solver", ["dense", "jacobi", "multigrid"])
+def test_a_rigid_gaussian_has_no_warning(solver):
+    assert not vkshpc.invert(vkshpc.Trace(GAUSSIAN, X, T, occupations=[2]), solver=solver).warnings
+
+
+def test_a_solver_that_stalls_later_is_blamed_itself(plane, monkeypatch):
+    correct, calls = KrylovSolver.correct, iter(range(10**6))
+
+    def stalling(*arguments):
+        found = correct(*arguments)
+        return found._replace(size=max(found.size, 1e-2)) if next(calls) > 20 else found
+
+    monkeypatch.setattr(KrylovSolver, "correct", stalling)
+    result = vkshpc.invert(blind(plane, slice(9)), error_bars=False)
+    assert "the solver stopped at a residual of 1e-02" in " ".join(result.warnings)
+    assert not any("lattice" in warning for warning in result.warnings)

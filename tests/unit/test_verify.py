@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pytest
+
+import vkshpc
+from support import blind, edit, shaken
+
+
+@pytest.fixture
+def files(line, tmp_path):
+    """A trace with v_ext, so that its result has a v_xc."""
+    blind(line, slice(21), v_ext=line.read("v_ext")[:21], interaction="none").save(tmp_path / "trace.h5")
+    vkshpc.invert(tmp_path / "trace.h5", tmp_path / "result.h5", stop=0.15)
+    return tmp_path / "trace.h5", tmp_path / "result.h5"
+
+
+def add(path, **changes):
+    def change(file):
+        for name, values in changes.items():
+            file[name][...] += values
+
+    edit(path, change)
+
+
+def failure(command, trace, result):
+    found = vkshpc.verify(trace, result)
+    assert not found and not found.passed
+    printed = command("verify", trace, result, status=3)
+    assert "failed: " + found.failures[0] in printed.out and found.failures[0] in printed.err
+    return "; ".join(found.failures)
+
+
+def test_a_good_result_passes_and_says_how_much_was_compared(command, files):
+    assert vkshpc.verify(*files) and vkshpc.verify(*files).failures == ()
+    printed = command("verify", *files).out
+    assert "passed" in printed and "16 of 21, t = 0 to 0.15" in printed
+    facts = json.loads(command("verify", *files, "--json").out)
+    assert (facts["passed"], facts["frames"], facts["trace_frames"], facts["failures"]) == (True, 16, 21, [])
+
+
+def test_a_small_added_field_fails(command, files, line):
+    add(files[1], v_ks=1e-3 * line.axes[0], v_xc=1e-3 * line.axes[0])
+    assert "does not give the density that it records" in failure(command, *files)
+    assert vkshpc.verify(*files).replay < 1e-4 and vkshpc.verify(*files, limit=1e-3)
+
+
+@pytest.mark.parametrize("change", [1e-3, np.nan])
+def test_a_v_xc_that_disagrees_fails(command, files, line, change):
+    add(files[1], v_xc=change * np.exp(-(line.axes[0] ** 2)))
+    assert failure(command, *files).startswith("v_xc is not v_ks - v_ext - v_hartree")
+
+
+def test_the_result_of_a_similar_trace_fails(command, files, tmp_path):
+    model = shaken(stop=0.2)
+    model["potential"]["external"] += " + 0.01 * x * t"
+    vkshpc.simulate(model, tmp_path / "other.h5")
+    assert "another trace" in failure(command, tmp_path / "other.h5", files[1])
+    assert vkshpc.verify(tmp_path / "other.h5", files[1]).replay < 1e-4
+
+
+def test_a_trace_that_shares_only_the_first_frame_fails(command, files, tmp_path):
+    vkshpc.simulate(shaken(stop=0.2, step=0.0137), tmp_path / "other.h5")
+    assert "another trace, with a frame at t = 0.01" in failure(command, tmp_path / "other.h5", files[1])
+
+
+@pytest.mark.parametrize("options", [{"scheme": "paper"}, {"store_every": 4}, {"tolerance": 1e-4}])
+def test_rougher_runs_pass_by_their_own_measure(line, options):
+    trace = blind(line, slice(41))
+    assert vkshpc.verify(trace, vkshpc.invert(trace, **options))
