@@ -6,6 +6,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import trust
 from threadpoolctl import threadpool_limits
 
 import accuracy
@@ -13,7 +14,6 @@ import dynamics
 import peers
 import scaling
 import solvers
-import trust
 
 SECTIONS = {
     function.__name__: function

@@ -33,7 +33,13 @@ def _figures(trace: vkshpc.Trace, result: vkshpc.Result, answer: np.ndarray) -> 
 
 
 def bars(options: Namespace) -> None:
-    models = {"driven": driven(), "noisy": driven(), "streams": STREAMS, "coupled": coupled(), "trap": trap()}
+    models = {
+        "driven": driven(),
+        "noisy": driven() | {"time": {"step": 0.02, "stop": 3}},
+        "streams": STREAMS,
+        "coupled": coupled(),
+        "trap": trap(),
+    }
     rows = []
     for name, model in (
         models | {name: MODELS[name] for name in ("laser", "ionise", "chain", "dot", "molecule")}

@@ -39,6 +39,18 @@ def test_the_step_between_unequal_wells(distance, occupations, kinetic):
     assert abs(ground_density([x], result.v_ks[0], occupations, kinetic) - density).max() < 1e-9
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_random_pairs_of_wells(seed):
+    """Deep ones have necks of down to 1e-10 of the peak, and shallow ones tails that could bind a false state."""
+    random, x = np.random.default_rng(seed), np.linspace(-22, 22, 151)
+    distance, depth, ratio = random.uniform((6, 0.8, 1), (14, 3.5, 2))
+    potential = -depth * (np.exp(-abs(x + distance / 2) / 2.4) + ratio * np.exp(-abs(x - distance / 2) / 2.4))
+    density = ground_density([x], potential, occupations := [1] * random.integers(2, 5), "fd7")
+    check_inverted(
+        vkshpc.invert(vkshpc.Trace(density, x, occupations=occupations, kinetic="fd7")), potential, density, 1e-5
+    )
+
+
 def test_the_step_survives_into_a_run_in_time():
     x = np.linspace(-20, 20, 161)
     potential = -1 / (abs(x + 7) + 1) - 1.3 / (abs(x - 7) + 1)
@@ -70,6 +82,19 @@ def test_an_open_shell_gets_fractions_only_where_no_pure_state_fits(shares, stor
     check_inverted(result := vkshpc.invert(trace), TRAP, density, 1e-5)
     np.testing.assert_allclose(result.read("initial/occupations"), stored, atol=1e-5)
     assert len(result.read("initial/orbitals")) == len(stored) and vkshpc.verify(trace, result)
+
+
+@pytest.mark.parametrize("occupations", [[2], [2, 2, 2]])
+@pytest.mark.parametrize("left", [0.5, 0.7])
+def test_distant_equal_wells_share_a_pure_state(occupations, left):
+    x = np.linspace(-14, 14, 113)
+    potential = np.minimum((x - 7) ** 2, (x + 7) ** 2) / 2
+    states = np.linalg.eigh(dense.kinetic([x], "fd9") + np.diag((x + 7) ** 2 / 2))[1].T ** 2 / 0.25
+    core, outer = 2 * states[0] * (len(occupations) > 1), 2 * states[len(occupations) // 2]
+    density = core + core[::-1] + left * outer + (1 - left) * outer[::-1]
+    result = vkshpc.invert(trace := vkshpc.Trace(density, x, occupations=occupations, kinetic="fd9"))
+    assert list(result.read("initial/occupations")) == occupations and result.read("initial/moved") < 1e-5
+    assert dense.potential_error(result.v_ks, potential, density[None]) < 1e-5 and vkshpc.verify(trace, result)
 
 
 def test_a_run_from_fractional_occupations_resumes(tmp_path):

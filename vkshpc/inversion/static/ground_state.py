@@ -7,16 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice.lattice import Lattice
+from ...lattice.polynomials import combine
 from ...parallel.backend import Array
 from ..extension import Extension
 from ..target.noise import Noise
 from .guess import first_guess, one_orbital
-from .levels import Levels
+from .levels import Levels, levels_of
 from .newton import FIRST_WIDTH, LAST_WIDTH, Newton
+from .pure import pure_states
 from .smoothing import ROUND_OFF, DenseResponse, smoothest_ground_state
 
 # Occupations this near to the given ones, or within ten times the noise, are those of a pure state.
 PURE = 1e-4
+# A pure state also fits if it adds no more than this to the density's error.
+PURE_MISFIT = 1e-6
 # Newton's method ends at a step of this share of the tolerance, in Hartree.
 SETTLED = 0.1
 
@@ -28,7 +32,7 @@ class GroundState(NamedTuple):
     error: float  # the integral of |n - n_aim| for each electron
     levels: Levels | None = None
     iterations: int = 0
-    smoothed: DenseResponse | None = None  # if noise was smoothed away, in 1D
+    smoothed: DenseResponse | None = None  # if the potential is the smoothest that fits
 
 
 def _in_order_of(occupations: Array, states: Array) -> Array:
@@ -36,27 +40,23 @@ def _in_order_of(occupations: Array, states: Array) -> Array:
     return np.asarray(states[np.argsort(np.argsort(-occupations, kind="stable"))])
 
 
-def _from_levels(newton: Newton, levels: Levels, occupations: Array, slack: float) -> GroundState:
+def _from_levels(lattice: Lattice, newton: Newton, levels: Levels, occupations: Array, slack: float) -> GroundState:
+    """A pure state if one fits. Between distant wells one can, however their levels share the electrons."""
     shares, error = levels.occupations, newton.error(levels)
+    found = GroundState(levels.potential, _in_order_of(occupations, levels.states), occupations, error, levels)
+    found = found._replace(iterations=newton.iterations)
     if abs(shares - levels.filling).max() < slack:
-        return GroundState(
-            levels.potential, _in_order_of(occupations, levels.states), occupations, error, levels, newton.iterations
-        )
+        return found
+    states = pure_states(lattice, levels)
+    if newton.misfit(combine(levels.filling, states**2), levels) < 2 * error + PURE_MISFIT:
+        return found._replace(states=_in_order_of(occupations, states))
     held = shares > slack / len(shares)
-    shares = shares[held] * occupations.sum() / shares[held].sum()
-    return GroundState(levels.potential, levels.states[held], shares, error, levels, newton.iterations)
+    return found._replace(states=levels.states[held], occupations=shares[held] * occupations.sum() / shares[held].sum())
 
 
-def ground_state(
-    lattice: Lattice,
-    occupations: Array,
-    aim: Array,
-    known: Array,
-    noise: Noise,
-    tolerance: float,
-    start: Levels | None = None,
+def _by_newton(
+    lattice: Lattice, occupations: Array, aim: Array, known: Array, noise: Noise, tolerance: float, start: Levels | None
 ) -> GroundState:
-    """The result's `levels` are those of its potential."""
     filling = np.sort(occupations)[::-1]
     newton = Newton(lattice, filling, aim, noise.scatter)
     if start is None:
@@ -64,13 +64,31 @@ def ground_state(
         guesses += [known] * bool(lattice.layout.peak(abs(known)))
         start = max((newton.levels(guess, FIRST_WIDTH, 1.0) for guess in guesses), key=newton.value)
     levels = newton.solve(start, SETTLED * tolerance)
-    slack = max(PURE, 10 * float(lattice.layout.total(noise.scatter)))
-    if lattice.dimension == 1 and noise.levels[0] and not levels.joins.any():
-        smooth = smoothest_ground_state(lattice, filling, aim, levels.potential, known, noise)
-        if smooth.floor and noise.size(smooth.density - aim) < 3 * noise.levels[0] + ROUND_OFF:
-            levels = newton.levels(smooth.potential, LAST_WIDTH, 0.0)
-            return _from_levels(newton, levels, occupations, slack)._replace(smoothed=smooth)
-    return _from_levels(newton, levels, occupations, slack)
+    return _from_levels(
+        lattice, newton, levels, occupations, max(PURE, 10 * float(lattice.layout.total(noise.scatter)))
+    )
+
+
+def _smoothed(lattice: Lattice, found: GroundState, aim: Array, known: Array, noise: Noise, good: float) -> GroundState:
+    """In 1D, with the smoothest potential that fits as well, or to the error `good`. The result has no `levels`."""
+    if lattice.dimension > 1 or (found.levels is not None and found.levels.joins.any()):
+        return found
+    smooth = smoothest_ground_state(lattice, np.sort(found.occupations)[::-1], aim, found.potential, known, noise)
+    if not (error := noise.size(smooth.density - aim)) < max(found.error, 3 * noise.levels[0], good):
+        return found
+    states = _in_order_of(found.occupations, smooth.states)
+    return found._replace(potential=smooth.potential, states=states, error=error, levels=None, smoothed=smooth)
+
+
+def ground_state(
+    lattice: Lattice, occupations: Array, aim: Array, known: Array, noise: Noise, tolerance: float, start: Levels | None
+) -> GroundState:
+    """For a static inversion, from `start` if there is one. The result has the `levels` of its potential."""
+    found = _by_newton(lattice, occupations, aim, known, noise, tolerance, start)
+    smooth = _smoothed(lattice, found, aim, known, noise, ROUND_OFF) if noise.levels[0] else found
+    if smooth.smoothed is None or not smooth.smoothed.floor:
+        return found
+    return smooth._replace(levels=levels_of(lattice, smooth.potential, np.sort(occupations)[::-1], LAST_WIDTH, 0.0))
 
 
 def starting_state(
@@ -80,15 +98,10 @@ def starting_state(
 
     In 1D the tails are then fitted as far as the data go, since all later steps expect their potential.
     """
-    if len(occupations) == 1:
-        faint = max(floor, 1e-12) * lattice.layout.peak(aim)
-        potential = Extension(lattice)(one_orbital(lattice, aim + faint), aim, 100 * faint)
-        found, good = GroundState(potential, np.sqrt(aim / occupations)[None], occupations, 0.0), 10 * tolerance
-    else:
-        found, good = ground_state(lattice, occupations, aim, known, noise, tolerance), 100 * ROUND_OFF
-    if lattice.dimension > 1 or (found.levels is not None and (noise.levels[0] or found.levels.joins.any())):
-        return found
-    smooth = smoothest_ground_state(lattice, np.sort(occupations)[::-1], aim, found.potential, known, noise)
-    if (error := noise.size(smooth.density - aim)) < max(found.error, 3 * noise.levels[0], good):
-        return GroundState(smooth.potential, _in_order_of(occupations, smooth.states), occupations, error)
-    return found
+    if len(occupations) > 1:
+        found = _by_newton(lattice, occupations, aim, known, noise, tolerance, None)
+        return _smoothed(lattice, found, aim, known, noise, 100 * ROUND_OFF)
+    faint = max(floor, 1e-12) * lattice.layout.peak(aim)
+    potential = Extension(lattice)(one_orbital(lattice, aim + faint), aim, 100 * faint)
+    found = GroundState(potential, np.sqrt(aim / occupations)[None], occupations, 0.0)
+    return _smoothed(lattice, found, aim, known, noise, 10 * tolerance)

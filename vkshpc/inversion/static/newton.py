@@ -8,6 +8,7 @@ wells, and the offset across the neck between them.
 from __future__ import annotations
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -28,7 +29,14 @@ NOISE_STEP = 0.003
 FAINTEST = 1e-16
 # The potential must settle down to this share of the peak density.
 SETTLED = 1e-7
-MOST_STEPS, PATIENCE, MOST_HALVINGS, MOST_ITERATIONS, REDUCTION = 80, 2, 8, 500, 1e-3
+# Where the density says nothing, the potential stays this far above the highest level, so that no state is bound there.
+UNBOUND = 0.05
+MOST_STEPS, PATIENCE, MOST_HALVINGS = 80, 2, 8
+# A linear solve ends after this many iterations times values, within these bounds on its iterations.
+MOST_WORK, ITERATIONS = 1e7, (200, 2000)
+# The share of the misfit that a linear solve may leave. The offset across a faint neck shows only in a
+# thorough one, so the last steps are thorough.
+ROUGH, THOROUGH = 1e-3, 1e-7
 
 
 class Newton:
@@ -36,7 +44,8 @@ class Newton:
 
     def __init__(self, lattice: Lattice, filling: Array, aim: Array, spread: Array) -> None:
         self._lattice, self._layout, self._filling = lattice, lattice.layout, filling
-        self.iterations, self.most_iterations = 0, MOST_ITERATIONS  # in all linear solves, and the limit for one
+        self.iterations = 0  # in all linear solves
+        self.most_iterations = int(np.clip(MOST_WORK / (len(filling) * prod(lattice.grid.shape)), *ITERATIONS))
         self._aim, self._spread, self._extend = aim, spread, Extension(lattice)
         self._peak, self._electrons = lattice.layout.peak(aim), float(filling.sum())
         self._deaf = -lattice.layout.peak(-spread) * lattice.kinetic_diagonal / NOISE_RIPPLE
@@ -51,14 +60,19 @@ class Newton:
         return np.asarray(density**4 / (density**4 + (5 * self._spread) ** 4 + 1e-300))
 
     def aim(self, levels: Levels) -> Array:
+        """The density to be reached. Where it is lost in absolute noise, it is the one that the levels have."""
         if not self._deaf:
             return self._aim
         heard = self._heard(np.maximum(self._aim, levels.density))
         change = heard * (self._aim - levels.density)
         return np.asarray(levels.density + change - self._layout.total(change) / self._electrons * levels.density)
 
+    def misfit(self, density: Array, levels: Levels) -> float:
+        """Of some mixture of these levels, for each electron."""
+        return float(self._layout.total(abs(density - self.aim(levels)))) / self._electrons
+
     def error(self, levels: Levels) -> float:
-        return float(self._layout.total(abs(levels.density - self.aim(levels)))) / self._electrons
+        return self.misfit(levels.density, levels)
 
     def value(self, levels: Levels) -> float:
         """W."""
@@ -69,11 +83,12 @@ class Newton:
         potential = potential - self._layout.dot(potential, self._aim) / self._electrons
         return levels_of(self._lattice, potential, self._filling, width, min(1e-3 * error**1.5, 1e-5), near)
 
-    def direction(self, levels: Levels, aim: Array, width: float, radius: float, boldness: float = 1.0) -> Array:
+    def direction(
+        self, levels: Levels, aim: Array, width: float, radius: float, reduction: float, boldness: float = 1.0
+    ) -> Array:
         """Damped so that no site's own misfit moves it by over `radius`, and continued into the tails.
 
-        `boldness` lowers the damping and solves further, to reach the weakest modes. Levels that the
-        step would bring together share a shell from the start.
+        `boldness` lowers the damping. Levels that the step would bring together share a shell from the start.
         """
         lattice, joins, misfit = self._lattice, levels.joins, abs(levels.density - aim)
         error = float(self._layout.total(misfit)) / self._electrons
@@ -82,11 +97,15 @@ class Newton:
         while True:
             response = Response(lattice, levels, joins, width, damping / boldness)
             density = combine(levels.occupations_for(joins, width), levels.states**2)
-            change, iterations = response.solve(aim - density, REDUCTION / boldness**2, self.most_iterations)
+            change, iterations = response.solve(aim - density, reduction, self.most_iterations)
             self.iterations += iterations
             joins, before = joins | joins_of(response.energies_after(change), levels.filling, width), joins
             if (joins == before).all():
-                return change + response.gentle(self._extend(change, np.maximum(aim, levels.density), faint) - change)
+                break
+        extended = self._extend(change, np.maximum(aim, levels.density), faint)
+        highest = response.energies_after(change)[levels.occupations > 0][-1]
+        extended += (self._aim < faint) * np.maximum(highest + UNBOUND - levels.potential - extended, 0)
+        return change + response.gentle(extended - change)
 
     def _climbed(self, start: Levels, aim: Array, change: Array, error: float) -> tuple[Levels, float]:
         """The levels after the longest share of the change that raises W, and that share."""
@@ -109,8 +128,12 @@ class Newton:
 
     @logged("VksGroundState")
     def solve(self, levels: Levels, tolerance: float) -> Levels:
-        """Until the density is within its noise or `tolerance` and the potential has settled, or nothing improves."""
+        """Until the density is within its noise, a step is below `tolerance` Hartree, or nothing improves.
+
+        `swing` is the last step's mean square, and `radius` the trust in the next.
+        """
         layout, radius, swing, waited, least, best = self._layout, 1.0, 0.0, 0, np.inf, levels
+        reduction = ROUGH
         for _ in range(MOST_STEPS):
             aim, error = self.aim(levels), self.error(levels)
             # A step moves levels by its square too, and they must stay within their shell.
@@ -119,16 +142,24 @@ class Newton:
             narrowing = width < 0.7 * levels.width and levels.joins.any()
             if error < 0.8 * self.noise and not narrowing:
                 break
-            change = self.direction(levels, aim, width, radius)
+            change = self.direction(levels, aim, width, radius, reduction)
             levels, share = self._climbed(replace(levels, width=width), aim, change, error)
             change -= layout.dot(change, aim) / self._electrons
+            before = swing
             swing = share**2 * layout.dot(change, aim * change) / self._electrons
             radius = min(3 * radius, 100.0) if share == 1 else max(share, 0.1) * radius
             best = levels if narrowing or self.error(levels) < max(2 * self.error(best), 3 * self.noise) else best
-            if share == 1 and not narrowing and layout.peak(abs(change) * (aim > SETTLED * self._peak)) < tolerance:
-                break
-            if narrowing or self.error(levels) < least / 2:
+            settled = (
+                share == 1 and not narrowing and layout.peak(abs(change) * (aim > SETTLED * self._peak)) < tolerance
+            )
+            if narrowing or self.error(levels) < least / 2 or tolerance**2 < swing < before / 10:
                 waited, least = 0, self.error(levels)
-            elif (waited := waited + 1) > (PATIENCE if swing < 1e-10 or least < 3 * self.noise else 5 * PATIENCE):
+            else:
+                waited += 1
+            if settled or waited > (PATIENCE if swing < 1e-10 or least < 3 * self.noise else 5 * PATIENCE):
+                if reduction == THOROUGH or self.noise > least / 3:
+                    break
+                reduction, waited = THOROUGH, PATIENCE - 1
+            elif reduction == THOROUGH and swing < tolerance**2:
                 break
         return best

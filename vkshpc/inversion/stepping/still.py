@@ -60,6 +60,5 @@ class StillScheme(BalanceScheme):
         potential = self.gauged(ground.potential, state.orbitals, aim, time)
         self.expectation.rest.assign(potential - self.known(time))
         self.wall = wall_advice(self.lattice, potential, aim.density)
-        return self.accept(
-            time, state.orbitals, potential, density_of(state.orbitals, self.occupations), aim, 0.0
-        ), state
+        density = density_of(state.orbitals, self.occupations)
+        return self.accept(time, state.orbitals, potential, density, aim, 0.0), state

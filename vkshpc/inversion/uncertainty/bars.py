@@ -82,20 +82,28 @@ class Envelope:
         # An error of the orbitals spreads over the grid, and counts for more where they are small.
         everywhere = typical * np.maximum(np.sqrt(BULK / 10 * peak) / weight, 1)
         spread = MARGIN * np.hypot(np.maximum(size, sizes / weights), everywhere)
-        return np.hypot(spread, np.maximum(locals_ / weights, self._offsets(locals_, weights))), MARGIN * typical
+        return np.hypot(
+            spread, np.maximum(locals_ / weights, self._offsets(locals_ * weights, weights**2))
+        ), MARGIN * typical
 
-    def _offsets(self, weighted: Array, weights: Array) -> Array:
-        """What is uncertain on a whole plane is uncertain beyond it too, seen from the densest plane."""
+    def _offsets(self, errors: Array, weights: Array, cumulative: bool = False) -> Array:
+        """The ratio of their sums on each grid plane. It holds beyond that plane too, seen from the heaviest."""
         lattice, offsets = self._lattice, np.zeros(())
         for axis, (size, index) in enumerate(zip(lattice.grid.shape, self._layout.indices(), strict=True)):
             planes, others = np.zeros((2, size)), tuple(k for k in range(lattice.dimension) if k != axis)
-            planes[:, self._layout.block[axis]] = [(each * weights).sum(others) for each in (weighted, weights)]
+            planes[:, self._layout.block[axis]] = errors.sum(others), weights.sum(others)
             sums, masses = lattice.team.sum(planes)
-            profile, centre = sums / masses, int(masses.argmax())
-            for side in (profile[centre:], profile[centre::-1]):
-                np.maximum.accumulate(side, out=side)
+            profile, centre = np.empty(size), int(masses.argmax())
+            for side in (slice(centre, None), slice(centre, None, -1)):
+                beyond = abs(np.cumsum(sums[side][::-1])[::-1]) if cumulative else sums[side]
+                profile[side] = np.maximum.accumulate(beyond / masses[side])
             offsets = np.maximum(offsets, profile[index])
         return offsets
+
+    def misplaced(self, misfit: Array, density: Array) -> Array:
+        """For a ground state. An offset of a Hartree across a neck moves about the charge that the neck holds."""
+        weights = self._lattice.product_along(self._blurs, density + ROUND_OFF * self._layout.peak(density))
+        return np.asarray(MARGIN * self._offsets(self._lattice.product_along(self._blurs, misfit), weights, True))
 
     def ringing(self, rest: Array, density: Array, misfit: Array) -> float:
         """The error at the peak density from waves that the grid folds back. `rest` is v less its known parts.

@@ -7,7 +7,7 @@ import numpy as np
 from ...parallel.backend import Array
 from ...parallel.scramble import random_field
 from ..static.ground_state import GroundState
-from ..static.newton import Newton
+from ..static.newton import THOROUGH, Newton
 from ..static.smoothing import refitted
 from ..stepping.stepper import Step, Stepper
 from .bars import MARGIN, Envelope
@@ -26,15 +26,22 @@ def static_evidence(stepper: Stepper, envelope: Envelope, ground: GroundState, s
     scatter = np.sqrt(12) * (noise.scatter + 2 * ROUND_OFF * np.sqrt(density))
     changes = np.array([scatter * random_field(layout, seed) for seed in range(SAMPLES)])
     changes -= np.multiply.outer(layout.total(changes), density / target.electrons)
+    newton = Newton(lattice, levels.filling[levels.filling > 0], density, noise.scatter)
     if ground.smoothed is not None:
         samples = refitted(ground.smoothed, stepper.known(step.time), noise, changes)
     else:
-        newton = Newton(lattice, levels.filling[levels.filling > 0], density, noise.scatter)
-        # The samples may cost as much as the inversion's own solves.
-        newton.most_iterations = max(ground.iterations // SAMPLES, LEAST_ITERATIONS)
+        # The samples may cost half as much as the inversion's own solves.
+        newton.most_iterations = int(
+            np.clip(ground.iterations // (2 * SAMPLES), LEAST_ITERATIONS, newton.most_iterations)
+        )
         samples = np.array(
-            [newton.direction(levels, newton.aim(levels) + each, levels.width, 1, BOLDNESS) for each in changes]
+            [
+                newton.direction(levels, newton.aim(levels) + each, levels.width, 1, THOROUGH, BOLDNESS)
+                for each in changes
+            ]
         )
     evidence = [envelope.evidence(each, abs(levels.density - density), np.zeros(()), density)[0] for each in samples]
+    # A solve that is cut short may not have reached the weakest modes.
+    misplaced = envelope.misplaced(levels.density - newton.aim(levels), density)
     split = MARGIN * levels.width * levels.filling[0] * levels.joins.any()
-    return np.asarray(np.sqrt(np.mean(np.square(evidence), 0) + split**2))
+    return np.asarray(np.sqrt(np.mean(np.square(evidence), 0) + split**2 + misplaced**2))
