@@ -12,8 +12,8 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 setup: .venv/has-plot
 
-.venv/has-%: pyproject.toml .ci/setup
-	.ci/setup $*
+.venv/has-%: pyproject.toml jobs/setup.sh
+	jobs/setup.sh $*
 	touch $@
 
 example: setup

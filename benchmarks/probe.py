@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vkshpc.files.trace import OpenTrace
+from vkshpc.inputs.open_trace import OpenTrace
 from vkshpc.inversion.settings import Settings
 from vkshpc.inversion.stepping import choice
 from vkshpc.inversion.stepping.balance import BalanceScheme

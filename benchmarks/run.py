@@ -6,7 +6,6 @@ import argparse
 import tempfile
 from pathlib import Path
 
-import trust
 from threadpoolctl import threadpool_limits
 
 import accuracy
@@ -14,6 +13,7 @@ import dynamics
 import peers
 import scaling
 import solvers
+import trust
 
 SECTIONS = {
     function.__name__: function

@@ -5,9 +5,9 @@ The names below are the public API. Modules inside the package are not.
 
 from .api import invert, plot, simulate, spectrum, verify
 from .errors import InputError, Interrupted, NotFollowedError, VkshpcError
-from .files.result import Result
-from .files.user_trace import Trace
 from .lattice.interaction import Interaction
+from .objects.result import Result
+from .objects.trace import Trace
 from .version import VERSION as __version__
 from .workflows.spectrum import Spectrum
 from .workflows.stream import Frame, Stream

@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from .analysis.spectrum import PAPER_CUT
 from .errors import NotFollowedError
-from .files.container import Origin
-from .files.result import Result
-from .files.stored import FilePath, Stored, as_interaction, switch
-from .files.trace import OpenTrace
-from .files.user_trace import Trace
+from .inputs.arguments import FilePath, as_interaction, switch
+from .inputs.open_trace import OpenTrace
 from .inversion.settings import Settings
 from .lattice.interaction import Interaction
+from .objects.base import Stored
+from .objects.result import Result
+from .objects.trace import Trace
 from .parallel.team import Team
+from .storage.hdf5 import Origin
 from .workflows import plotting
 from .workflows import simulate as simulation
 from .workflows import verify as verification

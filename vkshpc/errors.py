@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -45,3 +47,18 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     close = get_close_matches(word, [name for name in known if word[:2] == name[:2]], n=1)
     close = close or get_close_matches(word, known, n=1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
+
+
+def reason(error: Exception) -> str:
+    """An I/O error in few words; HDF5's own run to several lines."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number else " ".join(str(error).split())[:200]
+
+
+@contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Start the message of bad input found in this block with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise error if str(error).startswith(f"{name}: ") else InputError(f"{name}: {error}") from None

@@ -5,12 +5,11 @@ import signal
 import sys
 
 from vkshpc.cli.main import main
-from vkshpc.files import journal, store
+from vkshpc.storage import block_writer, checkpoints
 
 name, call, place = sys.argv[1], int(sys.argv[2]), sys.argv[3]
-owner = {"_write": store.FileStore, "_write_small": store.FileStore, "replace": os, "_copy_frames": journal.Journal}[
-    place
-]
+store, journal = block_writer.FileStore, checkpoints.Journal
+owner = {"_write": store, "_write_small": store, "replace": os, "_copy_frames": journal}[place]
 original, calls = getattr(owner, place), []
 
 

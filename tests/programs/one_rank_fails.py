@@ -5,15 +5,15 @@ import sys
 from mpi4py import MPI
 
 from vkshpc.cli.main import main
-from vkshpc.files import reader
 from vkshpc.inversion.stepping import balance
+from vkshpc.storage import block_reader
 
 
 def fail(*arguments):
     raise RuntimeError("planted fault")
 
 
-def failing_read(self, what, original=reader.Reader.reading):
+def failing_read(self, what, original=block_reader.Reader.reading):
     with original(self, what):
         yield
         if "density_dot" in what:
@@ -26,5 +26,5 @@ if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
     else:
         from contextlib import contextmanager
 
-        reader.Reader.reading = contextmanager(failing_read)
+        block_reader.Reader.reading = contextmanager(failing_read)
 sys.exit(main(sys.argv[2:]))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.result import Result
+from ..objects.result import Result
 from ..parallel.backend import Array
 from .pictures import FIELDS, axis_label, field_label, masked, new_figure
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files.result import Result
 from ..lattice.grid import AXIS_NAMES
+from ..objects.result import Result
 from ..parallel.backend import Array
 
 POTENTIALS = {

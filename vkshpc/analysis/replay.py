@@ -12,26 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..files.container import (
-    RESULT,
-    Origin,
-    attribute,
-    channel_prefixes,
-    check_format,
-    dataset,
-    naming,
-    read_grid,
-    vector,
-)
-from ..files.reader import FrameReader, Reader
-from ..files.survey import check_finite
-from ..files.trace import check_times, read_orbitals
+from ..errors import InputError, naming
+from ..inputs.checks import check_finite, check_times
+from ..inputs.open_trace import read_orbitals
 from ..inversion.target.density import Window
 from ..lattice.lanczos import commutator_free_step
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..storage.block_reader import FrameReader, Reader
+from ..storage.hdf5 import Origin, attribute, dataset, vector
+from ..storage.schema import RESULT, channel_prefixes, check_format, read_grid
 
 # A frame's weight in a cubic spline falls by a factor of 3.7 a frame, so this many on each side do.
 SPLINE_REACH = 12

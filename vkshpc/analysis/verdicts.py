@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..files.container import attribute, read_grid
 from ..inversion.stepping.stepper import Trouble
 from ..inversion.uncertainty.bars import RESOLVED_ERROR
 from ..lattice.grid import place_name
 from ..parallel.backend import Array
+from ..storage.hdf5 import attribute
+from ..storage.schema import read_grid
 
 # Uncertain steps belong to one episode if they are at most this many steps, and cells, apart.
 GAP_STEPS, GAP_CELLS = 30, 8

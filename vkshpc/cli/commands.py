@@ -11,14 +11,14 @@ from typing import Any
 from .. import api
 from ..analysis.plots import animate
 from ..errors import InputError, NotFollowedError
-from ..files.container import NOISES
-from ..files.journal import replacing
-from ..files.result import Result
-from ..files.trace import OpenTrace
 from ..formats.units import Geometry
+from ..inputs.open_trace import OpenTrace
 from ..inversion.settings import Settings
 from ..lattice.interaction import Interaction
+from ..objects.result import Result
 from ..parallel.team import Team, on_one_rank
+from ..storage.outputs import replacing
+from ..storage.schema import NOISES
 from ..workflows import plotting
 from ..workflows.control import stop_on_signals
 from ..workflows.describe import file_facts, installation

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.spectrum import PAPER_CUT
-from ..files.container import SPINS
 from ..formats.units import LENGTHS, TIMES, VALUES
 from ..inversion.settings import SCHEMES, SOLVERS, Settings
 from ..lattice.grid import KINETIC_FORMS
 from ..lattice.interaction import FORMS
+from ..storage.schema import SPINS
 from ..version import VERSION
 from ..workflows.control import Destination
 from ..workflows.plotting import KINDS

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files.text import number, text_lines
+from ..inputs.text import number, text_lines
 from ..parallel.backend import Array
 
 LARGEST_TABLE = 2**30

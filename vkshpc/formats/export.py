@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..files.result import Result
 from ..lattice.grid import AXIS_NAMES
+from ..objects.result import Result
 from ..parallel.backend import Array
 from ..version import VERSION
 

@@ -10,8 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from ..errors import InputError
-from ..files.container import reason
+from ..errors import InputError, reason
 from ..lattice.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from .snapshot import Snapshot, check_size

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, suggestion
-from ..files.container import naming
+from ..errors import InputError, naming, suggestion
 from ..lattice.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from .snapshot import Snapshot

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files.text import numbers, text_lines
+from ..inputs.text import numbers, text_lines
 from ..parallel.backend import Array
 from .snapshot import Snapshot, box_axes, check_size
 

@@ -10,10 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..lattice.densities import Motion, motion_of, real_product
 from ..lattice.eigenstates import lowest_states
+from ..lattice.formula import evaluate_on
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex, inverse_root, mixed, overlaps, with_phase
 from ..parallel.backend import Array
-from .formula import evaluate_on
 from .model import Model
 from .starts import DEGENERATE, given_orbitals
 from .system import Start, System, basis_size

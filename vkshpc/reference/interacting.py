@@ -10,13 +10,13 @@ import numpy as np
 
 from ..errors import InputError, VkshpcError
 from ..lattice.densities import Motion, motion_of
+from ..lattice.formula import evaluate_on
 from ..lattice.grid import Grid
 from ..lattice.interaction import pair_potential
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex, to_complex, with_phase
 from ..parallel.backend import Array
 from ..parallel.layout import Permutation
-from .formula import evaluate_on
 from .model import GROUND_STATE, SPIN_STATES, Model
 from .starts import given_orbitals, superposed
 from .system import Start, System, basis_size

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..lattice.formula import SpaceTime
 from ..lattice.grid import Grid
 from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
-from .formula import SpaceTime
 
 
 class SpinState(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..lattice.eigenstates import lowest_states
+from ..lattice.formula import evaluate_on
 from ..lattice.lattice import Lattice
 from ..lattice.polynomials import combine
 from ..parallel.backend import Array
 from ..parallel.shell import Linear
-from .formula import evaluate_on
 from .model import GROUND_STATE, Model, Superposition
 
 # Levels closer than this, in Hartree, are one degenerate shell.

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..errors import VkshpcError
 from ..lattice.densities import Motion
+from ..lattice.formula import evaluate_on
 from ..lattice.lanczos import commutator_free_step, states_at
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
-from .formula import evaluate_on
 from .model import Model
 
 # The error of the state allowed in one frame, under a moving potential. Step doubling measures it.

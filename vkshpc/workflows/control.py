@@ -17,11 +17,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, Interrupted
-from ..files.container import Arrays, Origin, stamp
-from ..files.journal import Journal, check_output
-from ..files.store import MemoryStore, Store
 from ..parallel.layout import Layout
 from ..parallel.team import Team
+from ..storage.block_writer import MemoryStore, Store
+from ..storage.checkpoints import Journal
+from ..storage.hdf5 import Arrays, Origin
+from ..storage.outputs import check_output
+from ..storage.schema import stamp
 
 logger = logging.getLogger("vkshpc")
 LINE_SECONDS = 10.0

@@ -13,23 +13,13 @@ import scipy
 from threadpoolctl import threadpool_info
 
 from ..analysis.summary import run_summary
-from ..files.container import (
-    CHECKPOINT,
-    TRACE,
-    VERSIONS,
-    attribute,
-    channel_prefixes,
-    check_format,
-    dataset_names,
-    naming,
-    opened,
-    read_grid,
-    vector,
-)
-from ..files.journal import RESTART, checkpoint_folder
-from ..files.model_file import example_models
+from ..errors import naming
+from ..inputs.model_file import example_models
 from ..parallel.backend import PETSc, SLEPc, mpi_version
 from ..parallel.team import Team
+from ..storage.checkpoints import RESTART, checkpoint_folder
+from ..storage.hdf5 import attribute, dataset_names, opened, vector
+from ..storage.schema import CHECKPOINT, TRACE, VERSIONS, channel_prefixes, check_format, read_grid
 from ..version import VERSION
 
 

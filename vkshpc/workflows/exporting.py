@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files.journal import check_output, replacing
-from ..files.result import Result
 from ..formats.export import geometry_path, write_csv, write_cube, write_xdmf
+from ..objects.result import Result
+from ..storage.outputs import check_output, replacing
 
 FIELDS = ("v_ks", "v_ks_error", "v_xc", "v_hartree", "v_ext", "density", "resolved")
 

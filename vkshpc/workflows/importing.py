@@ -13,18 +13,17 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..files.container import NOISES, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
-from ..files.journal import check_output, replacing
-from ..files.survey import DRIFT_LIMIT
-from ..files.trace import check_occupations, check_times
 from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file
 from ..formats.snapshot import Snapshot, unrounded
 from ..formats.units import TIMES, VALUES, Geometry, Placement, choice
+from ..inputs.checks import DRIFT_LIMIT, check_occupations, check_times
 from ..inversion.target.quality import steady_loss
 from ..inversion.target.rounding import rounding_of
+from ..lattice.formula import space_time, whole_field
 from ..lattice.interaction import Interaction, check_dimension
 from ..parallel.backend import Array
-from ..reference.formula import space_time, whole_field
+from ..storage.outputs import check_output, replacing
+from ..storage.schema import NOISES, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
 
 logger = logging.getLogger("vkshpc")
 

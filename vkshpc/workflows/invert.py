@@ -16,22 +16,9 @@ from ..analysis.forces import force_warning
 from ..analysis.observables import Observables
 from ..analysis.summary import run_summary
 from ..analysis.verdicts import horizon, run_warnings, spin_label, uncertain_intervals
-from ..errors import InputError, NotFollowedError
-from ..files.container import (
-    RESULT,
-    Arrays,
-    Origin,
-    attribute,
-    dataset_names,
-    grid_datasets,
-    interaction_attributes,
-    naming,
-)
-from ..files.journal import RESTART
-from ..files.reader import Reader
-from ..files.store import Store
-from ..files.survey import Survey, survey
-from ..files.trace import OpenTrace
+from ..errors import InputError, NotFollowedError, naming
+from ..inputs.open_trace import OpenTrace
+from ..inputs.survey import Survey, survey
 from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.stepper import Step
 from ..inversion.target.density import Target
@@ -41,6 +28,11 @@ from ..inversion.uncertainty.watch import Watch
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
 from ..parallel.shell import user_options
+from ..storage.block_reader import Reader
+from ..storage.block_writer import Store
+from ..storage.checkpoints import RESTART
+from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names
+from ..storage.schema import RESULT, grid_datasets, interaction_attributes
 from .control import Destination, Output, Progress, say
 from .describe import versions
 from .plan import Request, memory_per_rank

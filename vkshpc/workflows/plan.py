@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files.trace import OpenTrace
+from ..inputs.open_trace import OpenTrace
 from ..inversion.settings import Settings
 from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
 

@@ -10,12 +10,12 @@ from ..analysis import plots
 from ..analysis.paper_figures import double_well_figure, wavepacket_figure
 from ..analysis.pictures import new_figure
 from ..errors import InputError, suggestion
-from ..files.container import opened
-from ..files.journal import check_output, replacing
-from ..files.model_file import example_models, read_model
-from ..files.result import Result
-from ..files.trace import OpenTrace
+from ..inputs.model_file import example_models, read_model
+from ..inputs.open_trace import OpenTrace
+from ..objects.result import Result
 from ..parallel.team import Team
+from ..storage.hdf5 import opened
+from ..storage.outputs import check_output, replacing
 from .control import Destination
 from .invert import Run
 from .plan import Request

@@ -9,12 +9,7 @@ from time import monotonic
 from typing import Any
 
 from ..errors import InputError
-from ..files.container import TRACE, Origin, grid_datasets, interaction_attributes
-from ..files.journal import RESTART
-from ..files.model_file import model_from, read_model
-from ..files.reader import Reader
-from ..files.store import Store
-from ..files.trace import DERIVATIVES
+from ..inputs.model_file import model_from, read_model
 from ..lattice.densities import Motion
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
@@ -24,6 +19,11 @@ from ..reference.independent import IndependentElectrons
 from ..reference.interacting import InteractingElectrons
 from ..reference.model import Model
 from ..reference.system import System
+from ..storage.block_reader import Reader
+from ..storage.block_writer import Store
+from ..storage.checkpoints import RESTART
+from ..storage.hdf5 import Origin
+from ..storage.schema import DERIVATIVES, TRACE, grid_datasets, interaction_attributes
 from .control import Destination, Output, Progress, say
 
 

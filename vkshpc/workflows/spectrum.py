@@ -12,12 +12,13 @@ import numpy as np
 from ..analysis.replay import StoredRun
 from ..analysis.spectrum import MOST_WRONG_SIGN, PAPER_CUT, Eigenvalues, eigenvalues_of
 from ..analysis.weak_modes import interpret
-from ..errors import InputError
-from ..files.container import SPECTRUM, Origin, grid_datasets, naming
-from ..files.result import nearest_time
+from ..errors import InputError, naming
 from ..lattice.force_balance import ForceBalance
+from ..objects.result import nearest_time
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..storage.hdf5 import Origin
+from ..storage.schema import SPECTRUM, grid_datasets
 from .control import Destination, Output
 
 RUN_SAMPLES = 9

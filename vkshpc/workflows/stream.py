@@ -15,9 +15,8 @@ from ..analysis.first_look import quality_notes, start_warnings
 from ..analysis.observables import Observables
 from ..analysis.verdicts import CUT, DIVERGED
 from ..errors import InputError
-from ..files.stored import as_interaction, grid_from, numeric, switch
-from ..files.survey import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
-from ..files.trace import check_occupations, check_times
+from ..inputs.arguments import as_interaction, grid_from, numeric, switch
+from ..inputs.checks import DRIFT_LIMIT, check_finite, check_occupations, check_particle_number, check_sign, check_times
 from ..inversion.settings import Settings
 from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.look_ahead import FramesNeeded
@@ -28,12 +27,12 @@ from ..inversion.target.quality import assess, sample_points
 from ..inversion.target.rounding import rounding_of_frames
 from ..inversion.uncertainty.kinetic import better_form
 from ..inversion.uncertainty.watch import Watch
+from ..lattice.formula import evaluate_on, space_time
 from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
 from ..parallel.backend import Array
 from ..parallel.team import Team
-from ..reference.formula import evaluate_on, space_time
 from .control import say
 
 # The noise is judged from this many first frames: with both derivatives, and without.

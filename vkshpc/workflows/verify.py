@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis.replay import StoredRun
-from ..errors import InputError
-from ..files.container import Origin, attribute, naming, number_attribute
-from ..files.survey import check_finite
-from ..files.trace import Channel, OpenTrace
+from ..errors import InputError, naming
+from ..inputs.checks import check_finite
+from ..inputs.open_trace import Channel, OpenTrace
 from ..inversion.target.density import normalised
 from ..lattice.densities import density_of
 from ..lattice.orbitals import orthonormality_error
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..parallel.team import Team
+from ..storage.hdf5 import Origin, attribute, number_attribute
 from .control import Progress
 
 # The potential is compared where the density is at least this fraction of its peak.

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, naming, suggestion
+from ..inputs.arguments import FilePath
 from ..parallel.backend import Array
-from .container import RESULT, SPINS, Arrays, label, naming
-from .stored import FilePath, Stored
+from ..storage.hdf5 import Arrays, label
+from ..storage.schema import RESULT, SPINS
+from .base import Stored
 
 NEEDS = {
     "v_hartree": "the interaction (--interaction)",

@@ -13,9 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, reason
 from ..parallel.backend import Array
-from .container import reason
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

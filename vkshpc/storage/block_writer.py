@@ -20,9 +20,10 @@ import numpy as np
 from ..errors import VkshpcError
 from ..parallel.backend import Array, logged
 from ..parallel.layout import Layout
-from .container import Arrays, reason
-from .hyperslab import collective, transfer
-from .reader import run_length
+from .block_reader import run_length
+from .collective import collective, transfer
+from .hdf5 import Arrays
+from .outputs import sync, write_failure
 
 
 class Store(ABC):
@@ -56,18 +57,6 @@ class MemoryStore(Store):
         arrays.attrs.update(self.attrs)
         arrays.series.update(self.rows)
         return arrays
-
-
-def write_failure(path: Path, error: Exception) -> VkshpcError:
-    return VkshpcError(f"{path}: cannot be written ({reason(error)})")
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class FileStore(Store):

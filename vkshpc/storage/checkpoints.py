@@ -12,30 +12,22 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..errors import InputError, VkshpcError
+from ..errors import InputError, VkshpcError, naming, reason
 from ..parallel.backend import logged
 from ..parallel.layout import Layout
-from .container import (
-    CHECKPOINT,
-    attribute,
-    channel_prefixes,
-    check_format,
-    dataset_names,
-    naming,
-    opened,
-    reason,
-    stamp,
-)
-from .reader import FrameReader, Reader
-from .store import FileStore, Store, sync, write_failure
+from .block_reader import FrameReader, Reader
+from .block_writer import FileStore, Store
+from .hdf5 import attribute, dataset_names, opened
+from .outputs import check_output, sync, write_failure
+from .schema import CHECKPOINT, channel_prefixes, check_format, stamp
 
 RESTART = "restart/"
 LOCK_WAIT = 20.0
@@ -43,30 +35,6 @@ LOCK_WAIT = 20.0
 
 def checkpoint_folder(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
-
-
-def check_output(output: Path, overwrite: bool, *inputs: Path, hint: str = "") -> None:
-    """Refuse an output that cannot be written, or that would destroy something."""
-    if output.is_dir() or not output.parent.is_dir():
-        raise InputError(f"{output}: {'is a folder' if output.is_dir() else 'its folder does not exist'}")
-    if output.exists() and any(source.exists() and output.samefile(source) for source in inputs):
-        raise InputError(f"{output}: is also the input; choose another output")
-    if output.exists() and not overwrite:
-        raise InputError(f"{output}: exists already; pass --overwrite to replace it{hint}")
-
-
-@contextmanager
-def replacing(output: Path) -> Iterator[Path]:
-    """A path to write to on this rank, which takes the output's name only if the block succeeds."""
-    partial = output.with_name(f".{output.stem}.partial{output.suffix}")
-    try:
-        yield partial
-        os.replace(partial, output)
-    except OSError as error:
-        raise write_failure(output, error) from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 class Journal(ExitStack):

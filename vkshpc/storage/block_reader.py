@@ -9,12 +9,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, reason
 from ..parallel.backend import Array, logged
 from ..parallel.layout import Layout
 from ..parallel.team import Team
-from .container import Origin, label, opened, reason
-from .hyperslab import collective, transfer
+from .collective import collective, transfer
+from .hdf5 import Origin, label, opened
 
 # Small frames are read and written in runs of up to this many values a rank, and this many frames.
 RUN_VALUES, RUN_FRAMES = 2**16, 64

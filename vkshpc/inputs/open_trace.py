@@ -7,44 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, naming
+from ..lattice.formula import SpaceTime, evaluate_on, space_time
 from ..lattice.interaction import Interaction, check_dimension
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
 from ..parallel.backend import Array
 from ..parallel.team import Team
-from ..reference.formula import SpaceTime, evaluate_on, space_time
-from .container import (
-    NOISES,
-    TRACE,
-    Origin,
-    channel_prefixes,
-    check_format,
-    dataset,
-    naming,
-    number_attribute,
-    read_grid,
-    read_interaction,
-    vector,
-)
-from .reader import FrameReader, Reader
-
-DERIVATIVES = ("density", "density_dot", "density_ddot")
-
-
-def check_times(time: Array) -> None:
-    if len(time) > 1 and (steps := np.diff(time)).min() <= 0:
-        k = int(np.argmax(steps <= 0))
-        raise InputError(
-            f"time: does not increase from frame {k} (t = {time[k]:g}) to frame {k + 1} (t = {time[k + 1]:g})"
-        )
-
-
-def check_occupations(name: str, occupations: Array, points: int) -> None:
-    if occupations.ndim != 1 or not len(occupations) or not (np.isfinite(occupations) & (occupations > 0)).all():
-        raise InputError(f"{name}: must be a list of positive numbers, one an orbital")
-    if len(occupations) > points:
-        raise InputError(f"{name}: lists {len(occupations)} orbitals, but the grid has {points} points")
+from ..storage.block_reader import FrameReader, Reader
+from ..storage.hdf5 import Origin, dataset, number_attribute, vector
+from ..storage.schema import DERIVATIVES, NOISES, TRACE, channel_prefixes, check_format, read_grid, read_interaction
+from .checks import check_occupations, check_times
 
 
 class OpenTrace:

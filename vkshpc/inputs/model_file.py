@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, naming, suggestion
+from ..lattice.formula import SpaceTime, space_time
 from ..lattice.grid import AXIS_NAMES, Grid
 from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
-from ..reference.formula import SpaceTime, space_time
 from ..reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
-from .container import naming
+from .checks import check_occupations
 from .text import text_lines
-from .trace import check_occupations
 
 VERSION = 1
 LARGEST_FILE, MOST_POINTS, MOST_FRAMES, MOST_LEVELS = 2**20, 8192, 10**7, 200

@@ -8,21 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import naming
 from ..inversion.target.quality import Quality, assess, sample_points, steady_loss
 from ..inversion.target.rounding import rounding_of_frames
-from ..lattice.grid import place_name
-from ..lattice.lattice import Lattice
 from ..parallel.backend import Array, logged
 from ..parallel.scramble import mix_bits, scrambled
-from .container import naming
-from .reader import run_length
-from .trace import Channel, OpenTrace
+from ..storage.block_reader import run_length
+from .checks import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
+from .open_trace import Channel, OpenTrace
 
-# The particle number may stray this far from the occupations' sum, and is then renormalised.
-DRIFT_LIMIT = 2e-3
-# Negative values down to this fraction of the peak, or six times the noise, count as round-off.
-NEGATIVE_LIMIT = 1e-6
 SAMPLE_VALUES = 2**21
 
 
@@ -31,39 +25,6 @@ class Survey:
     checksum: str
     qualities: list[Quality]
     drift: float
-
-
-def check_finite(lattice: Lattice, name: str, values: Array, when: str = "") -> None:
-    bad = ~np.isfinite(values)
-    if lattice.team.max(int(bad.any())):
-        place = lattice.place_of_peak(bad.any(tuple(range(bad.ndim - lattice.dimension))).astype(float))
-        raise InputError(f"{name}: holds NaN or infinity at {when}{place_name(place)}")
-
-
-def check_particle_number(name: str, totals: Array, times: Array, electrons: float, limit: float) -> float:
-    """The largest relative deviation from `electrons`, if it is small enough to renormalise."""
-    deviations = abs(totals / electrons - 1)
-    if deviations[0] > limit:
-        raise InputError(
-            f"{name}: integrates to {totals[0]:.6g} electrons at t = {times[0]:g}, but the occupations sum to "
-            f"{electrons:g}; the particle number must agree within {limit:.1%}"
-        )
-    if deviations.max() > limit:
-        k = int(deviations.argmax())
-        raise InputError(
-            f"{name}: the particle number drifts from {totals[0]:.6g} at t = {times[0]:g} to {totals[k]:.6g} at "
-            f"t = {times[k]:g}; only a drift within {limit:.1%} is renormalised"
-        )
-    return float(deviations.max())
-
-
-def check_sign(lattice: Lattice, name: str, density: Array, time: float, quality: Quality) -> None:
-    lowest, peak = -lattice.layout.peak(-density), lattice.layout.peak(density)
-    if lowest < -max(NEGATIVE_LIMIT, 6 * quality.absolute_noise) * peak:
-        raise InputError(
-            f"{name}: is negative ({lowest / lattice.grid.cell:.3g}) at t = {time:g}, "
-            f"{place_name(lattice.place_of_peak(-density))}; a density difference cannot be inverted"
-        )
 
 
 class _Pass:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..adapters import gpaw, idea
 from ..errors import InputError
-from ..lattice.interaction import Interaction, pair_potential
-from ..reference.formula import space_time, whole_field
-from .container import SPINS, TRACE, Arrays, grid_datasets, interaction_attributes, noise_attributes, stamp
-from .stored import FilePath, Stored, as_interaction, grid_from, numeric
-from .trace import DERIVATIVES
+from ..inputs.arguments import FilePath, as_interaction, grid_from, numeric
+from ..lattice.formula import space_time, whole_field
+from ..lattice.interaction import Interaction
+from ..storage.hdf5 import Arrays
+from ..storage.schema import DERIVATIVES, SPINS, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
+from .base import Stored
 
 PerSpin = ArrayLike | Mapping[str, ArrayLike]
 Potential = ArrayLike | str | Callable[..., ArrayLike]
@@ -84,46 +86,9 @@ class Trace(Stored):
         cls, system: Any, density: ArrayLike, time: ArrayLike = (0.0,), v_ptrb: ArrayLike | None = None
     ) -> Trace:
         """From an iDEA System and its total density. The stencil, electrons, v_ext and interaction carry over."""
-        ups, downs = sorted((system.electrons.count("u"), system.electrons.count("d")), reverse=True)
-        return cls(
-            density,
-            system.x,
-            time,
-            occupations=[2.0] * downs + [1.0] * (ups - downs),
-            kinetic=f"fd{system.stencil}",
-            v_ext=system.v_ext + (0 if v_ptrb is None else numeric("v_ptrb", v_ptrb)),
-            interaction=_fitted_interaction(system.x - system.x[0], system.v_int[0]),
-        )
+        return cls(density, time=time, **idea.trace_keywords(system, time, v_ptrb))
 
     @classmethod
     def from_gpaw(cls, calculator: Any, density: ArrayLike, time: ArrayLike = (0.0,)) -> Trace:
         """From a spin-paired finite-difference GPAW calculator, and densities per bohr^3 on its coarse grid."""
-        waves = calculator.wfs
-        if not waves.gd.orthogonal or waves.gd.pbc_c.any() or waves.nspins != 1 or waves.mode != "fd":
-            raise InputError("GPAW: needs finite-difference mode, no spin, and a rectangular box that is not periodic")
-        occupations = np.asarray(calculator.get_occupation_numbers())
-        axes = [
-            step * np.arange(1, points) for step, points in zip(waves.gd.h_cv.diagonal(), waves.gd.N_c, strict=True)
-        ]
-        return cls(
-            density,
-            axes,
-            time,
-            occupations=occupations[occupations > 1e-8],
-            kinetic=f"fd{(waves.kin.npoints + 2) // 3}",
-        )
-
-
-def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
-    """The known form that a table of w(r) has, if any."""
-    if not values.any():
-        return Interaction("none")
-    ratio = values[0] / values[-1]
-    for form, divisor in (
-        (("shifted-coulomb", ratio - 1), ("soft-coulomb", abs(ratio**2 - 1) ** 0.5)) if ratio > 1 else ()
-    ):
-        softening = float(distance[-1] / divisor)
-        interaction = Interaction(form, softening, float(values[0] * softening))
-        if np.allclose(pair_potential(interaction, distance), values, rtol=1e-9, atol=0):
-            return interaction
-    return None
+        return cls(density, time=time, **gpaw.trace_keywords(calculator))

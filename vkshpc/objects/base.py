@@ -2,55 +2,18 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..errors import InputError, suggestion
-from ..lattice.grid import Grid
-from ..lattice.interaction import Interaction
+from ..errors import InputError, naming, suggestion
+from ..inputs.arguments import FilePath
 from ..parallel.backend import Array
-from .container import Arrays, Origin, attribute, check_format, dataset_names, label, naming, opened, read_grid
-from .journal import check_output, replacing
-
-FilePath = str | os.PathLike[str]
-
-
-def numeric(name: str, values: Any, shape: tuple[int, ...] | None = None, dtype: type = float) -> Array:
-    """A caller's values as an array, without a copy where they are one already."""
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name}: is not an array of numbers ({error})") from None
-    if array.dtype.kind not in ("fiuc" if dtype is complex else "fiu"):
-        raise InputError(f"{name}: holds {array.dtype}, not {'' if dtype is complex else 'real '}numbers")
-    if shape is not None and array.shape != shape:
-        raise InputError(f"{name}: has shape {array.shape}, and must have shape {shape}")
-    return array.astype(dtype, copy=False)
-
-
-def grid_from(axes: ArrayLike | Sequence[ArrayLike], kinetic: str) -> Grid:
-    """From one array of coordinates, or one an axis."""
-    listed: Any = axes if isinstance(axes, Sequence | np.ndarray) and len(axes) and np.ndim(axes[0]) else [axes]  # type: ignore[arg-type]
-    if len(listed) > 3:
-        raise InputError(f"axes: has {len(listed)} axes; give one to three lists of coordinates")
-    return Grid(tuple(numeric("axes", axis) for axis in listed), kinetic)
-
-
-def switch(name: str, value: object) -> bool:
-    """True or False, or as on the command line, "on" or "off"."""
-    if not isinstance(value, bool | np.bool_ | str) or value not in (True, False, "on", "off"):
-        raise InputError(f"{name}: must be True, False, 'on' or 'off', not {value!r}")
-    return value in (True, "on")
-
-
-def as_interaction(interaction: Interaction | str | None) -> Interaction | None:
-    return Interaction(interaction) if isinstance(interaction, str) else interaction
+from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, label, opened
+from ..storage.outputs import check_output, replacing
+from ..storage.schema import check_format, read_grid
 
 
 class Stored:

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..lattice.grid import AXIS_NAMES, Grid, place_name
-from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
+from .grid import AXIS_NAMES, Grid, place_name
+from .lattice import Lattice
 
 LONGEST_FORMULA = 4000
 

@@ -1,0 +1,1 @@
+"""Traces from the Python objects of other programs."""

@@ -1,0 +1,37 @@
+"""iDEA's systems and evolutions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..inputs.arguments import numeric
+from ..lattice.interaction import Interaction, pair_potential
+
+
+def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
+    """The known form that a table of w(r) has, if any."""
+    if not values.any():
+        return Interaction("none")
+    ratio = values[0] / values[-1]
+    for form, divisor in (
+        (("shifted-coulomb", ratio - 1), ("soft-coulomb", abs(ratio**2 - 1) ** 0.5)) if ratio > 1 else ()
+    ):
+        softening = float(distance[-1] / divisor)
+        interaction = Interaction(form, softening, float(values[0] * softening))
+        if np.allclose(pair_potential(interaction, distance), values, rtol=1e-9, atol=0):
+            return interaction
+    return None
+
+
+def trace_keywords(system: Any, time: ArrayLike, v_ptrb: ArrayLike | None) -> dict[str, Any]:
+    ups, downs = sorted((system.electrons.count("u"), system.electrons.count("d")), reverse=True)
+    return {
+        "axes": system.x,
+        "occupations": [2.0] * downs + [1.0] * (ups - downs),
+        "kinetic": f"fd{system.stencil}",
+        "v_ext": system.v_ext + (0 if v_ptrb is None else numeric("v_ptrb", v_ptrb)),
+        "interaction": _fitted_interaction(system.x - system.x[0], system.v_int[0]),
+    }

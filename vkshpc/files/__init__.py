@@ -1,1 +1,0 @@
-"""The project's own files: traces, results, checkpoints and models."""

@@ -1,0 +1,64 @@
+"""Checks on the values of a density, its times and its occupations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InputError
+from ..inversion.target.quality import Quality
+from ..lattice.grid import place_name
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array
+
+# The particle number may stray this far from the occupations' sum, and is then renormalised.
+DRIFT_LIMIT = 2e-3
+# Negative values down to this fraction of the peak, or six times the noise, count as round-off.
+NEGATIVE_LIMIT = 1e-6
+
+
+def check_finite(lattice: Lattice, name: str, values: Array, when: str = "") -> None:
+    bad = ~np.isfinite(values)
+    if lattice.team.max(int(bad.any())):
+        place = lattice.place_of_peak(bad.any(tuple(range(bad.ndim - lattice.dimension))).astype(float))
+        raise InputError(f"{name}: holds NaN or infinity at {when}{place_name(place)}")
+
+
+def check_particle_number(name: str, totals: Array, times: Array, electrons: float, limit: float) -> float:
+    """The largest relative deviation from `electrons`, if it is small enough to renormalise."""
+    deviations = abs(totals / electrons - 1)
+    if deviations[0] > limit:
+        raise InputError(
+            f"{name}: integrates to {totals[0]:.6g} electrons at t = {times[0]:g}, but the occupations sum to "
+            f"{electrons:g}; the particle number must agree within {limit:.1%}"
+        )
+    if deviations.max() > limit:
+        k = int(deviations.argmax())
+        raise InputError(
+            f"{name}: the particle number drifts from {totals[0]:.6g} at t = {times[0]:g} to {totals[k]:.6g} at "
+            f"t = {times[k]:g}; only a drift within {limit:.1%} is renormalised"
+        )
+    return float(deviations.max())
+
+
+def check_sign(lattice: Lattice, name: str, density: Array, time: float, quality: Quality) -> None:
+    lowest, peak = -lattice.layout.peak(-density), lattice.layout.peak(density)
+    if lowest < -max(NEGATIVE_LIMIT, 6 * quality.absolute_noise) * peak:
+        raise InputError(
+            f"{name}: is negative ({lowest / lattice.grid.cell:.3g}) at t = {time:g}, "
+            f"{place_name(lattice.place_of_peak(-density))}; a density difference cannot be inverted"
+        )
+
+
+def check_times(time: Array) -> None:
+    if len(time) > 1 and (steps := np.diff(time)).min() <= 0:
+        k = int(np.argmax(steps <= 0))
+        raise InputError(
+            f"time: does not increase from frame {k} (t = {time[k]:g}) to frame {k + 1} (t = {time[k + 1]:g})"
+        )
+
+
+def check_occupations(name: str, occupations: Array, points: int) -> None:
+    if occupations.ndim != 1 or not len(occupations) or not (np.isfinite(occupations) & (occupations > 0)).all():
+        raise InputError(f"{name}: must be a list of positive numbers, one an orbital")
+    if len(occupations) > points:
+        raise InputError(f"{name}: lists {len(occupations)} orbitals, but the grid has {points} points")
