@@ -18,8 +18,8 @@ from vkshpc.inversion.stepping.balance import BalanceScheme
 from vkshpc.inversion.stepping.stepper import Step
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
-from vkshpc.workflows.control import Destination
 from vkshpc.workflows.invert import Run
+from vkshpc.workflows.output import Destination
 from vkshpc.workflows.plan import Request, memory_per_rank
 
 EVENTS = ("VksKProduct", "VksPropagate", "VksDensities")
@@ -44,9 +44,8 @@ if __name__ == "__main__":
     with Team() as team:
         PETSc.Log.begin()
         trace = OpenTrace(team, path)
-        Run(trace, Request(Settings(solver=solver), stop=stop)).execute(
-            Destination(path.with_suffix(".result.h5"), overwrite=True)
-        )
+        destination = Destination(path.with_suffix(".result.h5"), overwrite=True)
+        Run(trace, Request(Settings(solver=solver), stop=stop), destination).execute()
         # The first steps are short ones, and cost differently.
         mine = {name: float(np.mean([step[name] for step in steps[-max(1, len(steps) - 4) :]])) for name in steps[0]}
         mine |= {

@@ -14,11 +14,14 @@ set -u
 trace=${1:?usage: invert.slurm TRACE.h5 RESULT.h5 [options]} result=${2:?name the result}
 read -ra launcher <<<"${VKSHPC_LAUNCHER:-srun}"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+stopped=$result.checkpoint/stopped
+rm -f -- "$stopped"
 
 "${launcher[@]}" vkshpc invert "$trace" -o "$result" --resume "${@:3}" &
 run=$!
 # srun and mpiexec both pass SIGUSR1 on to the ranks. The signal also ends `wait`, so wait again.
-trap 'signalled=1; kill -USR1 "$run"' USR1
+warned=
+trap 'signalled=1 warned=1; kill -USR1 "$run"' USR1
 signalled=1
 while [ -n "$signalled" ]; do
     signalled=
@@ -26,7 +29,9 @@ while [ -n "$signalled" ]; do
     status=$?
 done
 
-if [ "$status" = 75 ]; then
+# With KillOnBadExit, Slurm kills the other ranks when the first one exits, and reports their signal.
+if [ "$status" = 75 ] || [ -e "$stopped" ] || { [ -n "$warned" ] && [ "$status" -gt 128 ]; }; then
     scontrol requeue "$SLURM_JOB_ID"
+    exit 75
 fi
 exit "$status"

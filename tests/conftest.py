@@ -54,3 +54,24 @@ def command(capsys):
 
     yield call
     logging.getLogger("vkshpc").setLevel(logging.NOTSET)
+
+
+@pytest.fixture
+def imported(command, tmp_path):
+    """The trace from an import. What the last one printed is in `messages`."""
+
+    def read(*words):
+        read.messages = command("import", *words, "-o", tmp_path / "out.h5", "--overwrite").err
+        return vkshpc.Trace.open(tmp_path / "out.h5")
+
+    return read
+
+
+@pytest.fixture
+def refused(command, tmp_path):
+    def read(*words):
+        error = command("import", *words, "-o", tmp_path / "refused.h5", status=2).err
+        assert not list(tmp_path.glob("*refused*"))
+        return error
+
+    return read

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .analysis.spectrum import PAPER_CUT
 from .errors import NotFollowedError
-from .inputs.arguments import FilePath, as_interaction, switch
+from .inputs.arguments import FilePath, as_interaction, numeric, switch
 from .inputs.open_trace import OpenTrace
 from .inversion.settings import Settings
 from .lattice.interaction import Interaction
@@ -22,14 +22,14 @@ from .storage.hdf5 import Origin
 from .workflows import plotting
 from .workflows import simulate as simulation
 from .workflows import verify as verification
-from .workflows.control import Destination
 from .workflows.invert import Run
+from .workflows.output import Destination
 from .workflows.plan import Request
 from .workflows.spectrum import Spectrum, spectra
 
 
 def _origin(source: Stored | FilePath) -> Origin:
-    return source._origin if isinstance(source, Stored) else Path(source)
+    return source._current() if isinstance(source, Stored) else Path(source)
 
 
 def invert(
@@ -67,9 +67,8 @@ def invert(
     destination.spare(_origin(trace))
     with Team(comm) as team:
         try:
-            return Result(
-                Run(OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction)), request).execute(destination)
-            )
+            opened = OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction))
+            return Result(Run(opened, request, destination).execute())
         except NotFollowedError as error:
             error.result = None if error.result is None else Result(error.result)
             raise
@@ -126,9 +125,16 @@ def plot(
     result: Result | FilePath,
     kind: str = "auto",
     *,
-    fields: Sequence[str] | None = None,
-    times: Sequence[float] | None = None,
+    fields: Sequence[str] | str | None = None,
+    times: Sequence[float] | float | None = None,
     along: str | None = None,
+    change: bool = False,
 ) -> Any:
-    """A matplotlib Figure: "lines", "slices", "map" or "errors". It needs no MPI, so call it on one rank."""
-    return plotting.figure_of(result if isinstance(result, Result) else Result(result), kind, fields, times, along)
+    """A matplotlib Figure: "lines", "slices", "map" or "errors". It needs no MPI, so call it on one rank.
+
+    `fields` and `times` are one or several. `change` shows what has changed since the first frame.
+    """
+    names = [fields] if isinstance(fields, str) else fields
+    moments = None if times is None else numeric("times", times).ravel().tolist()
+    shown = result if isinstance(result, Result) else Result(result)
+    return plotting.figure_of(shown, kind, names, moments, along, change)

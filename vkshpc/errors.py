@@ -3,13 +3,33 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
+# An option that Python callers know as a keyword, with the value that a message gives it.
+SWITCH = re.compile(r"(?<![^ (])--(overwrite|resume|currents|change|error-bars)(?: on)?(?![^ ,;)])")
+OPTION = re.compile(
+    r"(?<![^ (])--(v-ext|interaction|store-every|checkpoint-every|checkpoint-minutes|max-minutes|max-change|"
+    r"tolerance|solver|scheme|start|stop|limit|spin|along|cut|count)(?![^ ,;:)])"
+)
 
-class VkshpcError(Exception):
+
+class _Reworded(BaseException):
+    """Messages are written for the command line, and `str` rewords them for Python."""
+
+    @property
+    def _with_flags(self) -> str:
+        return super().__str__()
+
+    def __str__(self) -> str:
+        message = SWITCH.sub(lambda found: f"{found[1].replace('-', '_')}=True", self._with_flags)
+        return OPTION.sub(lambda found: found[1].replace("-", "_"), message)
+
+
+class VkshpcError(_Reworded, Exception):
     """A failure with a known cause, such as a full disk or a solver that did not converge."""
 
     exit_status = 1
@@ -41,6 +61,10 @@ class Interrupted(VkshpcError):
     exit_status = 75
 
 
+class Cancelled(_Reworded, KeyboardInterrupt):
+    """Ctrl-C, once all ranks have stopped for it."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     known = list(known)
@@ -61,4 +85,5 @@ def naming(name: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise error if str(error).startswith(f"{name}: ") else InputError(f"{name}: {error}") from None
+        message = error._with_flags
+        raise error if message.startswith((f"{name}: ", f"{name}, ")) else InputError(f"{name}: {message}") from None

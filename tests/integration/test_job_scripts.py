@@ -57,3 +57,13 @@ def test_pbs_script_submits_itself_again(start, tmp_path):
     assert (tmp_path / "calls").read_text().startswith("qsub ") and not (tmp_path / "out.h5").exists()
     assert start("invert.pbs", **variables).wait(TIME_OUT) == 0
     assert len(vkshpc.Result(tmp_path / "out.h5").frames) == 121
+
+
+def test_slurm_script_requeues_when_a_signal_hides_the_status(start, tmp_path):
+    """The launcher reports a rank that it killed after another had exited with 75."""
+    (launcher := tmp_path / "launch").write_text('#!/bin/sh\n"$@" || exit 137\n')
+    launcher.chmod(0o755)
+    variables = {"VKSHPC_LAUNCHER": "launch", "SLURM_JOB_ID": "7"}
+    assert start("invert.slurm", "my trace.h5", "out.h5", "--max-minutes", "1e-9", **variables).wait(TIME_OUT) == 75
+    assert start("invert.slurm", "no trace.h5", "out.h5", **variables).wait(TIME_OUT) == 137
+    assert (tmp_path / "calls").read_text() == "scontrol requeue 7\n"

@@ -86,7 +86,7 @@ def test_a_full_disk(folder, uninterrupted, serial):
     """A limit on the size of a file lets the checkpoints through, and stops their joining."""
     script = (
         "import resource, sys; from mpi4py import MPI; from vkshpc.cli.main import main; "
-        f"resource.setrlimit({resource.RLIMIT_FSIZE}, (480000, 480000)); sys.exit(main())"
+        f"resource.setrlimit({resource.RLIMIT_FSIZE}, (600000, 600000)); sys.exit(main())"
     )
     env = {"VKSHPC_SERIAL_HDF5": serial}
     error = python("-c", script, *INVERT, "--checkpoint-every", 2, cwd=folder, ranks=2, env=env, status=1).stderr
@@ -143,12 +143,13 @@ def test_simulate_resumes_after_sigkill(tmp_path):
 def test_a_checkpoint_of_version_1_resumes(request, tmp_path, case):
     source, out = request.getfixturevalue(case), tmp_path / "out.h5"
     trace = blind(source, slice(14))
-    vkshpc.invert(trace, out, stop=0.06)
+    vkshpc.invert(trace, out, stop=0.06, error_bars=False)
     with pytest.raises(vkshpc.Interrupted):
         vkshpc.invert(trace, out, resume=True, max_minutes=1e-9)
 
     def as_version_1(file):
         file.attrs["version"] = 1
+        del file.attrs["checksums"]
         file.move("restart/expected", "restart/floor")
         file["restart/floor"][...] = 0
         for name in set(file["restart"]) - {"orbitals", "potentials", "floor", "times", "wanted_step"}:

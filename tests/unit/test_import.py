@@ -7,55 +7,7 @@ from ase import Atoms
 from ase.io.cube import write_cube
 from ase.units import Bohr
 
-import vkshpc
-
-AXES = (np.linspace(-3, 3, 7), np.linspace(-2, 3, 6), np.linspace(-2, 2.4, 5))
-X, TIMES = np.linspace(-4, 4, 17), 0.25 * np.arange(4)
-
-
-def blob(axes, frame):
-    field = np.exp(-sum((axis - 0.1 * frame * (k + 1)) ** 2 for k, axis in enumerate(np.ix_(*axes))))
-    return 2 * field / field.sum() / np.prod([axis[1] - axis[0] for axis in axes])
-
-
-VOLUMES, LINES = (np.array([blob(axes, frame) for frame in range(4)]) for axes in (AXES, (X,)))
-
-
-def cube(values, atoms="    1", after="1 1.0 0.0 0.0 0.0\n", per_line=6, spell="{:13.5E}".format):
-    steps = np.diag([axis[1] - axis[0] for axis in AXES])
-    rows = [
-        f"{atoms} -3.0 -2.0 -2.0",
-        *(f"{n} " + " ".join(f"{v:.6f}" for v in row) for n, row in zip(values.shape, steps, strict=True)),
-    ]
-    words = [spell(value) for value in values.ravel()]
-    body = [" ".join(words[k : k + per_line]) for k in range(0, len(words), per_line)]
-    return "title\n\n" + "\n".join(rows) + "\n" + after + "\n".join(body) + "\n"
-
-
-@pytest.fixture
-def imported(command, tmp_path):
-    def read(*words):
-        command("import", *words, "-o", tmp_path / "out.h5", "--overwrite")
-        return vkshpc.Trace.open(tmp_path / "out.h5")
-
-    return read
-
-
-@pytest.fixture
-def refused(command, tmp_path):
-    def read(*words):
-        error = command("import", *words, "-o", tmp_path / "out.h5", status=2).err
-        assert not list(tmp_path.glob("*out*"))
-        return error
-
-    return read
-
-
-def check(trace, density, axes, rtol=1e-5):
-    np.testing.assert_allclose(trace.density, density, rtol=rtol)
-    np.testing.assert_allclose(trace.time, TIMES[: len(density)], atol=1e-12)
-    for found, wanted in zip(trace.axes, axes, strict=True):
-        np.testing.assert_allclose(found, wanted, atol=1e-5)
+from samples import AXES, LINES, SPACED, TIMES, VOLUMES, X, check, cube, long_table
 
 
 @pytest.mark.parametrize("name", ["td.{:07d}/density.cube", "density.{:010d}.cube", "rho_{}.cube"])
@@ -155,11 +107,6 @@ def test_xsf_in_angstrom_with_x_running_fastest(imported, refused, tmp_path):
     check(imported(path, "--dt", 0.25), VOLUMES, AXES)
 
 
-def long_table(**names):
-    return pd.DataFrame({"t": TIMES.repeat(17), "x": np.tile(X, 4), "n": LINES.ravel()}).rename(columns=names)
-
-
-SPACED = ("--dt", 0.25, "--spacing", 0.5)
 TABLES = {
     "matrix": (lambda path: np.savetxt(path, LINES), SPACED),
     "matrix with times": (lambda path: np.savetxt(path, np.column_stack([TIMES, LINES]), delimiter=","), SPACED[2:]),
@@ -202,26 +149,13 @@ def test_tables(imported, tmp_path, name):
         (lambda path: np.savetxt(path, LINES.T[:, [0, 1, 2, 3] * 2]), "--transpose"),
         (lambda path: long_table().iloc[:-3].to_csv(path), "grid has changed"),
         (lambda path: path.write_text(long_table().to_csv()[:-28]), "line 69"),
-        (lambda path: long_table(t="t (fs)").to_csv(path), "--time-unit"),
+        (lambda path: long_table(t="t (steps)").to_csv(path), "--time-unit"),
         (lambda path: path.write_text(long_table().to_csv().replace("\n30,0.25,", "\n30,oops,")), "line 32: 'oops'"),
     ],
 )
 def test_an_unusable_table_is_named(refused, tmp_path, write, message):
     write(tmp_path / "table.csv")
     assert message in refused(tmp_path / "table.csv")
-
-
-def test_octopus_columns_with_a_round_box(imported, tmp_path):
-    x, y = np.meshgrid(X, X, indexing="ij")
-    inside, planes = np.hypot(x, y) < 4.1, np.array([blob((X, X), frame) for frame in range(4)])
-    for frame, plane in enumerate(planes):
-        (folder := tmp_path / f"td.{50 * frame:07d}").mkdir()
-        np.savetxt(
-            folder / "density.z=0",
-            np.column_stack([x[inside], y[inside], plane[inside], 0 * x[inside]]),
-            header="x y Re Im",
-        )
-    check(imported(tmp_path, "--dt", 0.25), planes * inside, (X, X))
 
 
 def test_numpy_files_with_units_cropping_and_spin(imported, refused, tmp_path):

@@ -1,4 +1,5 @@
 import json
+import shlex
 from xml.etree import ElementTree
 
 import numpy as np
@@ -102,3 +103,36 @@ def test_dry_run_and_thinning(command, trace_file, tmp_path):
     assert "thinned" in command("invert", trace_file, "-o", out, "--store-every", 6).err
     np.testing.assert_allclose(vkshpc.Result(out).time, [0, 0.06, 0.12, 0.18, 0.2])
     assert vkshpc.verify(trace_file, out).replay < 1e-6
+
+
+def test_the_change_since_the_first_frame(command, results, tmp_path):
+    result = vkshpc.Result(results[1])
+    (curve,) = vkshpc.plot(result, fields="density", times=0.04, change=True).axes[0].lines
+    np.testing.assert_allclose(curve.get_ydata(), result.density[-1] - result.density[0])
+    for name in ("a.png", "a.gif"):
+        command("plot", results[2], "--change", "-o", tmp_path / name)
+    assert "--change" in command("plot", results[2], "--change", "--kind", "errors", "-o", "b.png", status=2).err
+
+
+def test_pictures_explain_themselves(results):
+    figures = [vkshpc.plot(results[dimension], kind, fields="v_xc") for dimension, kind in ((1, "map"), (2, "slices"))]
+    assert len({figure.axes[0].collections[0].cmap.name for figure in figures}) == 1
+    for figure in figures:
+        assert "Hartree" in figure.axes[-1].get_title(loc="left") and not figure.axes[-1].get_ylabel()
+        assert any("grey" in text.get_text() for text in figure.texts)
+    curves = vkshpc.plot(results[1], fields="v_ext").axes[0].lines
+    assert len({curve.get_linewidth() for curve in curves}) == len(curves) == 3
+
+
+def test_the_errors_of_one_frame(line):
+    result = vkshpc.invert(blind(line, slice(1), derivatives=False, orbitals=False))
+    figures, profile = vkshpc.plot(result, "errors").axes
+    assert result.read("diagnostics/worst_error")[0] in [pytest.approx(bar.get_width()) for bar in figures.patches]
+    np.testing.assert_array_equal(profile.lines[0].get_ydata(), result.v_ks_error[0])
+
+
+def test_the_suggested_command_runs_and_the_stop_is_a_time_of_the_run(command, trace_file, tmp_path):
+    printed = command("invert", trace_file, "-o", out := tmp_path / "it's $my.h5", "--stop", 0.069).err
+    assert "passed" in command(*shlex.split(printed.split("`")[-2])[1:]).out
+    assert json.loads(command("spectrum", out, "--time", 0.069, "--json").out)["time"] == 0.06
+    assert "outside the run" in command("spectrum", out, "--time", 0.08, status=2).err

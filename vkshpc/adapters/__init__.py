@@ -1,1 +1,1 @@
-"""Traces from the Python objects of other programs."""
+"""To and from the Python objects of other programs."""

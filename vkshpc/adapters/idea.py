@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..inputs.arguments import numeric
+from ..inputs.checks import check_times
 from ..lattice.interaction import Interaction, pair_potential
+from ..parallel.backend import Array
 
 
 def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
@@ -26,12 +29,27 @@ def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
     return None
 
 
+def _at_frames(held: Array, times: Array) -> Array:
+    """The smooth potential that steps under `held` follow. Row j acts around the middle of the step before time j."""
+    if held.ndim < 2 or len(times) < 2:
+        return held
+    if len(held) != len(times):
+        raise InputError(f"v_ptrb: has {len(held)} rows for {len(times)} times")
+    if len(times) == 2:
+        return held[[1, 1]]
+    from scipy.interpolate import CubicSpline
+
+    check_times(times)
+    return np.asarray(CubicSpline((times[:-1] + times[1:]) / 2, held[1:])(times))
+
+
 def trace_keywords(system: Any, time: ArrayLike, v_ptrb: ArrayLike | None) -> dict[str, Any]:
     ups, downs = sorted((system.electrons.count("u"), system.electrons.count("d")), reverse=True)
     return {
         "axes": system.x,
         "occupations": [2.0] * downs + [1.0] * (ups - downs),
         "kinetic": f"fd{system.stencil}",
-        "v_ext": system.v_ext + (0 if v_ptrb is None else numeric("v_ptrb", v_ptrb)),
+        "v_ext": system.v_ext
+        + (0 if v_ptrb is None else _at_frames(numeric("v_ptrb", v_ptrb), np.atleast_1d(numeric("time", time)))),
         "interaction": _fitted_interaction(system.x - system.x[0], system.v_int[0]),
     }

@@ -21,7 +21,8 @@ POTENTIALS = {
 ERROR, INVERTED = "v_ks_error", ("v_ks", "v_xc")
 FIELDS = {"density": "$n$"} | POTENTIALS | {ERROR: r"error of $v_\mathrm{KS}$"}
 TIME_LABEL = r"$t$ ($\hbar$/Hartree)"
-UNRESOLVED = "0.75"
+UNRESOLVED, DIVERGING = "0.75", "RdBu_r"
+BAND = {"alpha": 0.3, "linewidth": 0}
 
 
 def new_figure(rows: int, columns: int, width: float = 4.2, height: float = 3.0, **sharing: Any) -> tuple[Any, Any]:
@@ -58,26 +59,47 @@ def cut_title(coordinates: Sequence[Array], cut: tuple[Any, ...]) -> str:
     return ", ".join(f"${AXIS_NAMES[axis]}$ = {round(coordinates[axis][k], 9) + 0:.3g}" for axis, k in fixed)
 
 
-def colour_scale(values: Array, signed: bool) -> dict[str, Any]:
-    """A diverging map about zero for data that really has both signs, and a sequential one otherwise."""
+def colour_scale(values: Array, colours: str = DIVERGING) -> dict[str, Any]:
+    """Over the range of the values that are shown. A diverging map is centred on zero."""
     from matplotlib import colormaps
 
+    low, high = finite_range(values)
+    if colours == DIVERGING:
+        low, high = -(max(-low, high) or 1.0), max(-low, high) or 1.0
+    return {"cmap": colormaps[colours].with_extremes(bad=UNRESOLVED), "vmin": low, "vmax": high}
+
+
+def finite_range(values: Array) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
-    if signed and min(-low, high) > 0.2 * max(-low, high):
-        name, low, high = "RdBu_r", -max(-low, high), max(-low, high)
-    else:
-        name = "viridis" if signed else "magma"
-    return {"cmap": colormaps[name].with_extremes(bad=UNRESOLVED), "vmin": low, "vmax": high}
+    return (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
 
 
-def field_scale(name: str, values: Array) -> dict[str, Any]:
-    """Errors span decades, so their scale is logarithmic. It ends at a Hartree."""
+def field_scale(name: str, values: Array, change: bool) -> dict[str, Any]:
+    """A field has the same colours in every figure. Errors span decades, and their scale ends at a Hartree."""
     from matplotlib.colors import LogNorm
 
     if name == ERROR:
         return {"cmap": "cividis", "norm": LogNorm(min(values.min(), 0.1), 1.0)}
-    return colour_scale(values, name != "density")
+    return colour_scale(values, DIVERGING if change else "magma" if name == "density" else "viridis")
+
+
+def colour_bar(image: Any, panels: Sequence[Any], label: str) -> None:
+    """The label goes on top. At the side it would read as the next panel's axis."""
+    bar = panels[0].figure.colorbar(image, ax=list(panels), shrink=0.8, anchor=(0, 0.2))
+    bar.ax.set_title(label.replace(" (", "\n("), fontsize="medium", loc="left", pad=16)
+    bar.ax.yaxis.set_offset_position("left")
+
+
+def line_style(number: int, count: int) -> dict[str, Any]:
+    """Later curves are thinner and broken, so that curves which coincide all stay in sight."""
+    width = 1.5 if count == 1 else 3.2 - 2 * number / (count - 1)
+    return {"linewidth": width, "linestyle": ("-", (0, (3, 2)), (0, (1, 1.5)), "-.")[number % 4]}
+
+
+def explain_mask(figure: Any, result: Result, look: str, shown: Sequence[Array]) -> None:
+    if any(np.isnan(values).any() for values in shown):
+        cause = "its error may exceed 0.05 Hartree" if ERROR in result else "there is too little density"
+        figure.supxlabel(f"{look}: the potential is not resolved; {cause}", fontsize="small")
 
 
 def draw_map(panel: Any, horizontal: Array, vertical: Array, values: Array, scale: dict[str, Any]) -> Any:

@@ -18,6 +18,7 @@ from ..inputs.open_trace import read_orbitals
 from ..inversion.target.density import Window
 from ..lattice.lanczos import commutator_free_step
 from ..lattice.lattice import Lattice
+from ..lattice.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.block_reader import FrameReader, Reader
@@ -97,6 +98,7 @@ class StoredRun:
 
         def checked(index: int) -> Array:
             check_finite(lattice, f"{self.name}: {prefix}v_ks", frames[index], f"t = {times[index]:g}, ")
+            check_walls(lattice, f"{self.name}: {prefix}v_ks", frames[index], times[-1] - times[0])
             return frames[index][None]
 
         window = Window(checked, 2 * SPLINE_REACH, (1, *lattice.layout.local_shape))

@@ -71,7 +71,7 @@ def _episode(data: Any, prefix: str, start: float, end: float, *place: float) ->
         column(data, prefix, name)[during].max() for name in ("trouble", "density_error", "residual")
     )
     if trouble == Trouble.SOLVER:
-        cause = f"where the solver stopped at a residual of {residual:.0e} (check --solver and any PETSc options)"
+        cause = f"where the solver stopped at a residual of {residual:.0e} (check its choice, and any PETSc options)"
     elif trouble == Trouble.MISSED:
         cause = "where no smooth potential gives the density exactly"
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -20,12 +21,12 @@ from ..parallel.team import Team, on_one_rank
 from ..storage.outputs import replacing
 from ..storage.schema import NOISES
 from ..workflows import plotting
-from ..workflows.control import stop_on_signals
 from ..workflows.describe import file_facts, installation
 from ..workflows.exporting import export
 from ..workflows.importing import ImportOptions, import_density
 from ..workflows.plan import Request, plan
 from ..workflows.spectrum import spectra
+from ..workflows.stopping import stop_on_signals
 from .report import show
 
 logger = logging.getLogger("vkshpc")
@@ -70,7 +71,8 @@ def _invert(options: Namespace) -> None:
     names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
     keywords = _picked(options, *names, "error_bars")
     api.invert(options.trace, options.output, interaction=_interaction(options), **keywords)
-    logger.info(f"wrote {options.output}; prove it with `vkshpc verify {options.trace} {options.output}`")
+    files = (f"./{path}" if str(path).startswith("-") else str(path) for path in (options.trace, options.output))
+    logger.info(f"wrote {options.output}; prove it with `vkshpc verify {shlex.join(files)}`")
 
 
 def _verify(options: Namespace) -> None:
@@ -136,11 +138,15 @@ def _spectrum(options: Namespace) -> None:
 
 def _import(options: Namespace) -> None:
     geometry = Geometry(**_picked(options, "length_unit", "spacing", "origin", "crop", "dimension", "kinetic"))
-    names = ("dt", "step_dt", "start_time", "time_unit", "values", "transpose", "renormalise", "v_ext")
-    settings = ImportOptions(geometry, interaction=_interaction(options), **_picked(options, *names, *NOISES))
+    names = ("dt", "step_dt", "times", "start_time", "time_unit", "values", "transpose", "axis", "column")
+    settings = ImportOptions(
+        geometry, interaction=_interaction(options), **_picked(options, *names, "renormalise", "v_ext", *NOISES)
+    )
     channels = {"up/" if options.down else "": (options.files, options.occupations)}
     if options.down:
         channels["down/"] = options.down, options.down_occupations
+    elif options.down_occupations:
+        logger.warning("--down-occupations is not used without --down")
     on_one_rank(lambda: import_density(channels, options.output, settings, options.overwrite))
     logger.info(f"wrote {options.output}")
 
@@ -157,6 +163,8 @@ def _export(options: Namespace) -> None:
 def _plot(options: Namespace) -> None:
     output: Path = options.output
     kind = "animation" if options.kind == "auto" and output.suffix.lower() in plotting.FILM_SUFFIXES else options.kind
+    if options.change and kind in ("spectrum", "paper"):
+        raise InputError(f"--change: has no meaning for a plot of the kind '{kind}'")
     if kind == "paper":
         with Team() as team:
             plotting.paper_runs(team, output)
@@ -170,14 +178,13 @@ def _plot(options: Namespace) -> None:
 
     def draw() -> None:
         if kind == "animation":
-            with replacing(output) as partial:
-                animate(plotting.view_of(result, kind, options.field, options.along), partial)
+            with replacing(output, options.overwrite) as partial:
+                animate(plotting.view_of(result, kind, options.field, options.along, options.change), partial)
         elif spectrum is not None:
-            plotting.save_figure(plotting.spectrum_figure(result, spectrum, options.along), output)
+            plotting.save_figure(plotting.spectrum_figure(result, spectrum, options.along), output, options.overwrite)
         else:
-            plotting.save_figure(
-                api.plot(result, kind, fields=options.field, times=options.time, along=options.along), output
-            )
+            figure = plotting.figure_of(result, kind, options.field, options.time, options.along, options.change)
+            plotting.save_figure(figure, output, options.overwrite)
 
     on_one_rank(draw)
     logger.info(f"wrote {output}")

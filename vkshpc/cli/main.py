@@ -10,7 +10,7 @@ import sys
 import time
 from collections.abc import Sequence
 
-from ..errors import VkshpcError
+from ..errors import Cancelled, InputError, VkshpcError
 from ..parallel.backend import launcher_rank, launcher_size, start
 from .commands import ACTIONS
 from .options import parsers
@@ -49,13 +49,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _run(list(sys.argv[1:] if arguments is None else arguments))
     except VkshpcError as error:
-        logger.error(str(error))
+        logger.error(error._with_flags)
         if launcher_rank():
             # The launcher kills all ranks when the first one fails, so rank 0 gets time to speak.
             time.sleep(0.5)
         return error.exit_status
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except MemoryError:
+        logger.error("the input needs more memory than this process may use")
+        return InputError.exit_status
+    except Cancelled as stop:
+        logger.error(stop._with_flags)
+        return 130
     except KeyboardInterrupt:
         logger.error("interrupted; --resume continues from the last checkpoint, if there is one")
         return 130

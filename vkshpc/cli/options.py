@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.spectrum import PAPER_CUT
-from ..formats.units import LENGTHS, TIMES, VALUES
+from ..formats.snapshot import AXIS_PLACES
+from ..formats.unit_names import LENGTHS, TIMES, VALUES
 from ..inversion.settings import SCHEMES, SOLVERS, Settings
 from ..lattice.grid import KINETIC_FORMS
 from ..lattice.interaction import FORMS
 from ..storage.schema import SPINS
 from ..version import VERSION
-from ..workflows.control import Destination
+from ..workflows.output import Destination
 from ..workflows.plotting import KINDS
 from .arguments import Parser, finite, names, numbers, occupations, ranges
 
@@ -112,23 +113,31 @@ def _import(add: Any) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="files, a quoted pattern or a folder: cube, XSF, npy, npz or text tables",
+        help="files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables",
     )
     _output(add, "the trace to write")
     add("--dt", type=finite, help="the time between frames")
     add("--step-dt", type=finite, metavar="DT", help="or the time for each count of the number in the files' names")
-    add("--start-time", type=finite, default=0.0, metavar="T", help="the time at frame, or count, 0")
-    add("--time-unit", choices=list(TIMES), help="default: au")
+    add("--times", type=Path, metavar="FILE", help="or a file with the time of each frame")
+    add("--start-time", type=finite, metavar="T", help="the time at frame, or count, 0; it shifts a file's own times")
+    add("--time-unit", choices=list(TIMES), help="of the files and these options (default: the file's own, or au)")
     add(
         "--length-unit",
         choices=list(LENGTHS),
-        help="of the files, --spacing, --origin and --crop (default: the format's own, or bohr)",
+        help="of the files, --spacing, --origin and --crop (default: the file's own, or bohr)",
     )
-    add("--values", choices=VALUES, help="electrons per bohr^D (the default), per Angstrom^D, or site occupations")
+    add("--values", choices=VALUES, help="electrons per length^D, or site occupations (default: the file's own)")
     add("--spacing", type=numbers, metavar="DX[,DY,DZ]", help="for files without coordinates")
-    add("--origin", type=numbers, metavar="X[,Y,Z]", help="the first grid point (default: a grid centred on 0)")
-    add("--dimension", type=int, choices=(1, 2, 3), help="say that an array is one frame of this dimension")
-    add("--transpose", action="store_true", help="a table's columns are the frames")
+    add(
+        "--origin",
+        type=numbers,
+        metavar="X[,Y,Z]",
+        help="the first grid point (default: the file's, or a centred grid)",
+    )
+    add("--dimension", type=int, choices=(1, 2, 3), help="of the grid, where one frame could be taken for several")
+    add("--transpose", action="store_true", help="a table's columns, or an array's last axis, are the frames")
+    add("--axis", choices=AXIS_PLACES, help="where a table of frames has its coordinates, if that is not found")
+    add("--column", metavar="NAME", help="the density's column, by name or by number from 1, or its array in an .npz")
     add("--crop", type=ranges, metavar="LOW:HIGH[,...]", help="keep this range of each axis")
     add(
         "--kinetic",
@@ -171,6 +180,7 @@ def _plot(add: Any) -> None:
     _output(add, "a .png, .pdf or .svg; a .gif for an animation; a folder for --kind paper")
     add("--kind", choices=KINDS, default="auto", help="default: lines in 1D, and slices in 2D and 3D")
     _selection(add, "density, v_ks and v_xc", "the first, middle and last frame")
+    add("--change", action="store_true", help="show each field's change since the first frame")
     add("--along", metavar="AXES", help="the line or plane through the densest point: x, or yz, for instance")
 
 

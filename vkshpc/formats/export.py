@@ -7,18 +7,28 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
-import h5py
 import numpy as np
 
 from ..errors import InputError
 from ..lattice.grid import AXIS_NAMES
 from ..objects.result import Result
 from ..parallel.backend import Array
+from ..storage.hdf5 import open_file
 from ..version import VERSION
 
 
 def geometry_path(output: Path) -> Path:
     return output.with_name(output.stem + ".grid.h5")
+
+
+def _three_axes(result: Result) -> list[Array]:
+    return [*result.axes, *[np.zeros(1)] * (3 - len(result.axes))]
+
+
+def write_geometry(result: Result, output: Path) -> None:
+    with open_file(output, "w") as file:
+        file.attrs.update(format="vkshpc-geometry", version=1)
+        file["points"] = np.stack(np.meshgrid(*_three_axes(result), indexing="ij"), -1)
 
 
 def write_xdmf(
@@ -32,11 +42,7 @@ def write_xdmf(
     data = os.path.relpath(source.resolve(), output.resolve().parent)
     if ":" in data + geometry.name:
         raise InputError(f"{source}: XDMF cannot refer to a file with a colon in its name")
-    axes = [*result.axes, *[np.zeros(1)] * (3 - len(result.axes))]
-    shape = tuple(map(len, axes))
-    with h5py.File(geometry, "w") as file:
-        file.attrs.update(format="vkshpc-geometry", version=1)
-        file["points"] = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+    shape = tuple(map(len, _three_axes(result)))
 
     def item(parent: Element, dimensions: Sequence[int], text: str | None = None, **attributes: str) -> Element:
         element = SubElement(parent, "DataItem", attributes, Dimensions=" ".join(map(str, dimensions)))

@@ -11,12 +11,16 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel.backend import Array
-from .numpy_files import read_numpy
-from .snapshot import Snapshot
-from .tables import read_table
-from .volumetric import read_cubes, read_xsf
+from .chgcar import is_chgcar, read_chgcar
+from .cube import read_cubes
+from .foreign import refuse_foreign
+from .numpy_files import load_arrays, read_numpy
+from .snapshot import TIME_NAMES, Hints, Snapshot
+from .tables import read_table, read_times
+from .xsf import read_xsf
 
 NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+LAYOUT_HINTS = ("transpose", "column", "axis")
 SUFFIXES = (".cube", ".cub", ".xsf", ".axsf", ".npy", ".npz", ".csv", ".tsv", ".dat", ".txt")
 
 
@@ -27,8 +31,8 @@ def _suffix(path: Path) -> str:
 def _in_folder(folder: Path) -> list[Path]:
     """The one series of densities in a folder and the folders below it."""
     files = [path for path in folder.rglob("*") if path.is_file() and not path.name.startswith(".")]
-    files = [path for path in files if _suffix(path) in SUFFIXES or path.name.startswith("density")]
-    files = [path for path in files if "dens" in path.name.lower()] or files
+    files = [path for path in files if _suffix(path) in SUFFIXES or path.name.startswith(("density", "CHGCAR"))]
+    files = [path for path in files if re.search("dens|chgcar", path.name.lower())] or files
     kinds: dict[str, list[Path]] = {}
     for path in files:
         kinds.setdefault(NUMBER.sub("*", str(path.relative_to(folder))), []).append(path)
@@ -75,12 +79,40 @@ def check_no_gap(paths: list[Path], counters: Array) -> None:
         )
 
 
-def read_file(path: Path, dimension: int | None, one_frame: bool, transpose: bool) -> Iterator[Snapshot]:
-    suffix = _suffix(path)
-    if suffix in (".cube", ".cub"):
-        return read_cubes(path)
-    if suffix in (".xsf", ".axsf"):
-        return read_xsf(path)
+def read_file(path: Path, hints: Hints) -> Iterator[Snapshot]:
+    """The frames of a file. Their notes name any hint that its format has no use for."""
+    suffix, used = _suffix(path), tuple[str, ...]()
+    if suffix in (".cube", ".cub", ".xsf", ".axsf"):
+        try:
+            yield from _noting(path, read_xsf(path) if "xsf" in suffix else read_cubes(path), hints, used)
+        except InputError:
+            refuse_foreign(path)
+            raise
+        return
+    refuse_foreign(path)
     if suffix in (".npy", ".npz"):
-        return read_numpy(path, dimension, one_frame)
-    return read_table(path, one_frame, transpose)
+        snapshots, used = read_numpy(path, hints), ("transpose", "column")[: 1 + (suffix == ".npz")]
+    elif is_chgcar(path):
+        snapshots = read_chgcar(path)
+    else:
+        snapshots, used = read_table(path, hints), LAYOUT_HINTS
+    yield from _noting(path, snapshots, hints, used)
+
+
+def _noting(path: Path, snapshots: Iterator[Snapshot], hints: Hints, used: Sequence[str]) -> Iterator[Snapshot]:
+    idle = [name for name in LAYOUT_HINTS if getattr(hints, name) and name not in used]
+    for snapshot in snapshots:
+        snapshot.notes = [*snapshot.notes, *(f"{path}: --{name} has no meaning for its format" for name in idle)]
+        yield snapshot
+
+
+def read_time_file(path: Path) -> Snapshot:
+    """Its values are the times."""
+    refuse_foreign(path)
+    if _suffix(path) not in (".npy", ".npz"):
+        return read_times(path)
+    arrays, stated, _ = load_arrays(path, TIME_NAMES)
+    times = next((arrays[name] for name in TIME_NAMES if name in arrays), np.empty((0, 0))).squeeze()
+    if times.ndim > 1:
+        raise InputError(f"{path}: must hold one list of times")
+    return Snapshot(str(path), np.array(times, float).ravel(), stated=stated)

@@ -10,27 +10,57 @@ import numpy as np
 from ..errors import InputError
 from ..inversion.target.rounding import rounding_of
 from ..parallel.backend import Array
+from ..parallel.team import node_memory, process_memory
+from .atoms import Atom
 
 MOST_POINTS, LONGEST_AXIS = 2**28, 2**14
+# Of a frame or a table, while it is imported.
+COPIES = 5
+DENSITY_NAMES, POTENTIAL_NAMES = ("density", "n", "rho"), ("v_ext", "vext", "v", "potential")
+TIME_NAMES = ("time", "t", "times")
+AXIS_PLACES = ("first-row", "first-column")
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What is known of a file before it is read. `names` are those that the wanted column may have."""
+
+    dimension: int | None = None
+    one_frame: bool = False
+    transpose: bool = False
+    column: str | None = None
+    axis: str | None = None
+    names: tuple[str, ...] = DENSITY_NAMES
 
 
 @dataclass
 class Snapshot:
     """Values and coordinates are in the file's own units.
 
-    `unit` is the length unit that the file states: None if it states none, and "ambiguous" if it
-    hints at one that writers use in different ways. `foreign_units` says where a header names a unit
-    that is not atomic. `extras` holds v_ext or occupations.
+    `stated` has the units of "length", "time" and "values" as the file spells them, and `usual_length` the
+    format's own. `doubt` says why the length unit must be asked for. `extras` holds v_ext or occupations.
     """
 
     where: str
     values: Array
     axes: tuple[Array, ...] | None = None
     time: float | None = None
-    unit: str | None = None
+    stated: dict[str, str] = field(default_factory=dict)
+    usual_length: str | None = None
+    doubt: str | None = None
+    kinetic: str | None = None
+    atoms: list[Atom] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    foreign_units: list[str] = field(default_factory=list)
     extras: dict[str, Array] = field(default_factory=dict)
+
+
+def check_memory(values: float, where: str) -> None:
+    needed, allowed = 8 * COPIES * values, min(node_memory(), process_memory())
+    if needed > allowed:
+        raise InputError(
+            f"{where}: its {values:.3g} values need about {needed / 1e9:.2g} GB of memory, over the limit of "
+            f"{allowed / 1e9:.2g} GB here"
+        )
 
 
 def check_size(shape: tuple[int, ...], where: str, file_bytes: int | None = None) -> None:
@@ -44,13 +74,16 @@ def check_size(shape: tuple[int, ...], where: str, file_bytes: int | None = None
         raise InputError(
             f"{where}: a grid of {text} is outside the limits of {LONGEST_AXIS} points an axis and 2^28 a frame"
         )
+    check_memory(prod(shape), where)
 
 
 def box_axes(origin: Array, steps: Array, shape: tuple[int, ...], where: str) -> tuple[Array, ...]:
     """The axes of a box whose step vectors are the rows of `steps`."""
     spacings = steps.diagonal()
     if abs(steps).sum() - abs(spacings).sum() > 1e-5 * abs(steps).max():
-        raise InputError(f"{where}: its axes are skewed or rotated; only axes along x, y and z can be inverted")
+        raise InputError(
+            f"{where}: its axes are skewed or rotated; only a rectangular cell along x, y and z is supported"
+        )
     return tuple(start + step * np.arange(count) for start, step, count in zip(origin, spacings, shape, strict=False))
 
 

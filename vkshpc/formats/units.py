@@ -11,11 +11,9 @@ from ..errors import InputError, naming, suggestion
 from ..lattice.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from .snapshot import Snapshot
+from .unit_names import LENGTHS, known_unit
 
-# CODATA 2018, in atomic units.
-LENGTHS = {"bohr": 1.0, "angstrom": 1 / 0.529177210903}
-TIMES = {"au": 1.0, "fs": 1 / 2.4188843265857e-2, "as": 1 / 24.188843265857}
-VALUES = ("per-bohr", "per-angstrom", "per-site")
+OPTIONS = {"length": "--length-unit", "time": "--time-unit", "values": "--values"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,17 @@ def choice(name: str, value: str, known: Sequence[str] | dict[str, float]) -> st
     return value
 
 
+def settled_unit(snapshot: Snapshot, kind: str, given: str | None) -> tuple[str | None, list[str]]:
+    """The unit that the user has `given`, or else the one that the file states, and a warning if they differ."""
+    spelled = snapshot.stated.get(kind)
+    stated = known_unit(kind, spelled) if spelled else None
+    # A density's unit is checked by its integral, and brackets there often hold something else.
+    if spelled and not (stated or given or kind == "values"):
+        raise InputError(f"{snapshot.where}: gives its {kind} in '{spelled}', an unknown unit; give {OPTIONS[kind]}")
+    conflict = f"{snapshot.where}: gives its {kind} in '{spelled}', but is read as {OPTIONS[kind]} {given} says"
+    return given or stated, [conflict] if given and stated and given != stated else []
+
+
 def _per_axis(name: str, values: Sequence[float], dimension: int) -> Array:
     if len(values) not in (1, dimension):
         raise InputError(f"{name}: has {len(values)} values for a {dimension}D grid")
@@ -43,20 +52,22 @@ def _per_axis(name: str, values: Sequence[float], dimension: int) -> Array:
 
 
 class Placement:
-    """The grid of the first snapshot, which all others must share."""
+    """The grid of the first snapshot, which all others must share. Its `unit` is `assumed` if nothing gives one."""
 
     def __init__(self, first: Snapshot, geometry: Geometry) -> None:
-        if first.unit == "ambiguous" and geometry.length_unit is None:
-            raise InputError(
-                f"{first.where}: has a negative voxel count, which means Angstrom to some programs and bohr to "
-                "others; give --length-unit"
-            )
-        self.unit = choice("length-unit", geometry.length_unit or first.unit or "bohr", LENGTHS)
-        self._first, axes = first, list(self._axes(first, geometry))
+        if first.doubt and geometry.length_unit is None:
+            raise InputError(f"{first.where}: {first.doubt}; give --length-unit")
+        unit, self.warnings = settled_unit(first, "length", geometry.length_unit)
+        self.assumed = not (unit or first.usual_length)
+        self.unit = choice("length-unit", unit or first.usual_length or "bohr", LENGTHS)
+        self._first = first
+        axes = list(self._axes(geometry))
         self._flips = tuple(slice(None, None, -1 if axis[-1] < axis[0] else 1) for axis in axes)
         axes = [axis[flip] for axis, flip in zip(axes, self._flips, strict=True) if len(axis) > 1]
         if not axes:
             raise InputError(f"{first.where}: has a single grid point")
+        if geometry.dimension not in (None, len(axes), first.values.ndim):
+            raise InputError(f"{first.where}: has a {len(axes)}D grid, but --dimension is {geometry.dimension}")
         limits = list(geometry.crop or [(-np.inf, np.inf)])
         if len(limits) not in (1, len(axes)):
             raise InputError(f"crop: has {len(limits)} ranges for a {len(axes)}D grid")
@@ -64,27 +75,29 @@ class Placement:
         self._crop = tuple(slice(*np.searchsorted(axis, (low - 1e-9, high + 1e-9))) for axis, (low, high) in ranges)
         with naming(first.where):
             cropped = tuple(axis[part] * LENGTHS[self.unit] for axis, part in zip(axes, self._crop, strict=True))
-            self.grid = Grid(cropped, geometry.kinetic or "sinc")
+            self.grid = Grid(cropped, geometry.kinetic or first.kinetic or "sinc")
 
-    @staticmethod
-    def _axes(first: Snapshot, geometry: Geometry) -> tuple[Array, ...]:
-        shape = first.values.shape
-        if first.axes is not None and geometry.spacing is None and geometry.origin is None:
-            if tuple(map(len, first.axes)) != shape:
-                raise InputError(
-                    f"{first.where}: has shape {shape}, but its coordinates have {tuple(map(len, first.axes))}"
-                )
-            return first.axes
+    def _axes(self, geometry: Geometry) -> tuple[Array, ...]:
+        """The file's own, where the user gives no other spacing or origin."""
+        where, own, shape = self._first.where, self._first.axes, self._first.values.shape
+        if own is not None and tuple(map(len, own)) != shape:
+            if geometry.spacing is None:
+                raise InputError(f"{where}: has shape {shape}, but its coordinates have {tuple(map(len, own))}")
+            self.warnings.append(f"{where}: its coordinates do not fit its shape, and are not used")
+            own = None
+        origins = None if geometry.origin is None else _per_axis("origin", geometry.origin, len(shape))
         if geometry.spacing is None:
-            raise InputError(
-                f"{first.where}: has no coordinates; give --spacing, and --origin unless it is centred on 0"
-            )
+            if own is None:
+                raise InputError(f"{where}: has no coordinates; give --spacing, and --origin unless it is centred on 0")
+            return own if origins is None else tuple(axis - axis[0] + at for axis, at in zip(own, origins, strict=True))
         spacings = _per_axis("spacing", geometry.spacing, len(shape))
-        origins = (
-            -spacings * (np.array(shape) - 1) / 2
-            if geometry.origin is None
-            else _per_axis("origin", geometry.origin, len(shape))
-        )
+        if own is not None:
+            steps = np.array([(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in own])
+            spacings = np.where(steps < 0, -abs(spacings), spacings)
+            if not np.allclose(steps, spacings, rtol=1e-3, atol=0):
+                self.warnings.append(f"{where}: --spacing replaces its own, {', '.join(f'{dx:.6g}' for dx in steps)}")
+        if origins is None:
+            origins = -spacings * (np.array(shape) - 1) / 2 if own is None else np.array([axis[0] for axis in own])
         return tuple(
             start + step * np.arange(count) for start, step, count in zip(origins, spacings, shape, strict=True)
         )
@@ -107,5 +120,6 @@ class Placement:
 
     def density_factor(self, values: str) -> float:
         """From the files' values to electrons per bohr^D."""
-        factors = (1.0, LENGTHS["angstrom"] ** -len(self.grid.shape), 1 / self.grid.cell)
-        return factors[VALUES.index(choice("values", values, VALUES))]
+        if values == "per-site":
+            return 1 / self.grid.cell
+        return float(LENGTHS[values.removeprefix("per-")] ** -len(self.grid.shape))

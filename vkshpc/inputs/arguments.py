@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..lattice.grid import Grid
 from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
 
@@ -30,12 +29,12 @@ def numeric(name: str, values: Any, shape: tuple[int, ...] | None = None, dtype:
     return array.astype(dtype, copy=False)
 
 
-def grid_from(axes: ArrayLike | Sequence[ArrayLike], kinetic: str) -> Grid:
+def axes_from(axes: ArrayLike | Sequence[ArrayLike]) -> tuple[Array, ...]:
     """From one array of coordinates, or one an axis."""
     listed: Any = axes if isinstance(axes, Sequence | np.ndarray) and len(axes) and np.ndim(axes[0]) else [axes]  # type: ignore[arg-type]
     if len(listed) > 3:
         raise InputError(f"axes: has {len(listed)} axes; give one to three lists of coordinates")
-    return Grid(tuple(numeric("axes", axis) for axis in listed), kinetic)
+    return tuple(np.atleast_1d(numeric("axes", axis)) for axis in listed)
 
 
 def switch(name: str, value: object) -> bool:

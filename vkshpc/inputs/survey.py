@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import naming
 from ..inversion.target.quality import Quality, assess, sample_points, steady_loss
 from ..inversion.target.rounding import rounding_of_frames
+from ..lattice.walls import check_walls
 from ..parallel.backend import Array, logged
 from ..parallel.scramble import mix_bits, scrambled
 from ..storage.block_reader import run_length
@@ -49,6 +50,7 @@ class _Pass:
         time, length = self.trace.time, run_length(self.layout)
         self.digest.update(name.encode())
         for first in range(0, len(time), length):
+            self.lattice.team.pulse(f"{name}, frame {first} of {len(time)}")
             frames = self.trace.reader.block(name, self.layout, slice(first, min(first + length, len(time))))
             if self.lattice.team.max(int(not np.isfinite(frames).all())):
                 for k, frame in enumerate(frames, first):
@@ -84,12 +86,15 @@ def survey(trace: OpenTrace) -> Survey:
     with naming(trace.name):
         findings = [scan.channel(channel) for channel in trace.channels]
         scan.whole("v_ext", first.static_external)
-        if first.moving_external and trace.stores_external:
-            for _ in scan.runs("v_ext"):
-                pass
+        if first.static_external is not None:
+            check_walls(trace.lattice, "v_ext", first.static_external)
+        elif first.moving_external and trace.stores_external:
+            for frames in scan.runs("v_ext"):
+                check_walls(trace.lattice, "v_ext", frames)
         elif first.moving_external:
             for frame in range(len(trace.time)):
-                scan.absorb(first.external(frame))
+                scan.absorb(potential := first.external(frame))
+                check_walls(trace.lattice, "v_ext", potential)
     return Survey(
         scan.digest.hexdigest()[:32], [quality for quality, _ in findings], max(drift for _, drift in findings)
     )

@@ -6,6 +6,7 @@ import codecs
 import gzip
 import io
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +14,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError, reason
+from ..errors import InputError, naming, reason
 from ..parallel.backend import Array
 
+GZIP = b"\x1f\x8b"
+LONGEST_LINE, MOST_BLANKS = 2**26, 10**5
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,18 +44,46 @@ def _encoding(head: bytes) -> str:
 
 
 @contextmanager
+def unpacked(path: Path) -> Iterator[Any]:
+    """The bytes of a file, gzipped or not."""
+    try:
+        with open(path, "rb") as file:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == GZIP else file
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: cannot be read ({reason(error)})") from None
+
+
+def extent(path: Path, most: int) -> tuple[int, int]:
+    """The unpacked bytes and at least as many as its lines, counted until the bytes pass `most`."""
+    size = feeds = returns = 0
+    with unpacked(path) as raw:
+        while size <= most and (piece := raw.read(2**22)):
+            codes = np.frombuffer(piece, np.uint8)
+            size += len(piece)
+            feeds, returns = feeds + np.count_nonzero(codes == 10), returns + np.count_nonzero(codes == 13)
+    return size, max(feeds, returns) + 1
+
+
+def _lines(text: IO[str], path: Path) -> Iterator[str]:
+    blanks = 0
+    while line := text.readline(LONGEST_LINE):
+        blanks = blanks + 1 if line.isspace() else 0
+        if len(line) == LONGEST_LINE or blanks > MOST_BLANKS:
+            what = f"over {MOST_BLANKS} blank lines in a row" if blanks > 1 else "a line of over 2^26 characters"
+            raise InputError(f"{path}: has {what}, which no density file has")
+        yield line if line.isascii() and "\x1a" not in line else line.translate(TYPOGRAPHY)
+
+
+@contextmanager
 def text_lines(path: Path) -> Iterator[Iterator[str]]:
     """The lines of a file, gzipped or not, with any line ends and in any Unicode encoding.
 
     Bytes of a legacy code page are replaced. They can only be in titles and comments.
     """
-    try:
-        with open(path, "rb") as file:
-            raw: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            text: IO[str] = io.TextIOWrapper(raw, _encoding(raw.peek(512)[:512]), errors="replace")
-            yield (line if line.isascii() and "\x1a" not in line else line.translate(TYPOGRAPHY) for line in text)
-    except (OSError, EOFError) as error:
-        raise InputError(f"{path}: cannot be read ({reason(error)})") from None
+    with unpacked(path) as raw:
+        with naming(path):
+            encoding = _encoding(raw.peek(512)[:512])
+        yield _lines(io.TextIOWrapper(raw, encoding, errors="replace"), path)
 
 
 def number(word: str) -> float:

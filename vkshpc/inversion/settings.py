@@ -24,4 +24,4 @@ class Settings:
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance: must lie between 0 and 1, not {self.tolerance}")
         if not self.max_change > 0:
-            raise InputError(f"max-change: must be positive, not {self.max_change}")
+            raise InputError(f"--max-change: must be positive, not {self.max_change}")

@@ -42,7 +42,7 @@ class KrylovSpace:
             if self._error(horizon) < TOLERANCE or k + 1 == size:
                 break
             basis[k + 1] = vector / coupling[-1]
-        self._energies, self._vectors = eigh_tridiagonal(np.array(diagonal), self._couplings[:-1])
+        self._energies, self._vectors = eigh_tridiagonal(np.array(diagonal), self._couplings[:-1], lapack_driver="stev")
         self.reach = horizon
         while self._error(self.reach) > TOLERANCE:
             self.reach *= 0.95

@@ -14,11 +14,16 @@ from ..parallel.team import Team
 from .grid import Grid
 from .kinetic import gradient_matrix, kinetic_matrix
 
+# The dense matrices of an axis that any work holds at once.
+AXIS_MATRICES = 3
+
 
 class Lattice:
     def __init__(self, team: Team, grid: Grid) -> None:
         self.team, self.grid, self.dimension = team, grid, len(grid.axes)
         self.layout = Layout(team, grid.shape)
+        longest = max(grid.shape)
+        team.require_memory(8 * AXIS_MATRICES * longest**2, f"an axis of {longest} points")
         self._axes = list(zip(grid.shape, grid.spacings, strict=True))
         self.kinetic_matrices = [kinetic_matrix(grid.kinetic, *axis) for axis in self._axes]
         self.kinetic_diagonal = float(sum(matrix[0, 0] for matrix in self.kinetic_matrices))

@@ -2,31 +2,73 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..errors import InputError, naming, suggestion
 from ..inputs.arguments import FilePath
 from ..parallel.backend import Array
-from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, label, opened
-from ..storage.outputs import check_output, replacing
+from ..storage.checksums import CHECKSUMS
+from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, label, open_file, opened
+from ..storage.outputs import check_output, mark_of, replacing
 from ..storage.schema import check_format, read_grid
+
+
+def _sample(data: Any, names: list[str]) -> list[Any]:
+    """Enough of a file to tell it from another run's: its checksums, and one line through each dataset."""
+    found: list[Any] = [attribute(data, CHECKSUMS)]
+    for name in names:
+        shape = getattr(data.get(name), "shape", None)
+        with suppress(OSError):  # Damage is reported by whoever needs the values.
+            line = data[name][tuple(length // 2 for length in shape[:-1])] if shape and all(shape) else 0
+            found.append((shape, str(np.asarray(line).tolist())))
+    return found
+
+
+def frames_text(times: Array) -> str:
+    if times.size < 2:
+        return f"{times.size} frame{'s' * (not times.size)}"
+    return f"{len(times)} frames from t = {times.flat[0]:g} to {times.flat[-1]:g}"
 
 
 class Stored:
     def _attach(self, origin: Origin, kind: str) -> None:
         self._origin, self._prefix = origin, ""
+        mark = mark_of(origin) if isinstance(origin, Path) else None
         with opened(origin) as data, naming(label(origin)):
             check_format(data, kind)
             self._grid, self._names = read_grid(data), dataset_names(data)
             #: The file's attributes: for a result, its status, gauge, settings, versions and noise.
-            self.attributes: dict[str, Any] = {name: attribute(data, name) for name in data.attrs}
+            self.attributes: dict[str, Any] = {name: attribute(data, name) for name in data.attrs if name != CHECKSUMS}
+            if isinstance(origin, Path):
+                self._mark, self._sample = mark, _sample(data, self._names)
+
+    def _current(self) -> Origin:
+        """The origin, unless its file has since been replaced by other contents."""
+        origin = self._origin
+        if isinstance(origin, Path) and (mark := mark_of(origin)) != self._mark:
+            with opened(origin) as data:
+                if _sample(data, self._names) != self._sample:
+                    raise InputError(
+                        f"{origin}: has changed since this {type(self).__name__} was opened; open it again"
+                    )
+            self._mark = mark
+        return origin
+
+    def _summary(self) -> list[str]:
+        return [frames_text(self.time)]
 
     def __repr__(self) -> str:
-        return f"<vkshpc.{type(self).__name__} on {self._grid.shape} points, in {label(self._origin)}>"
+        try:
+            first, *more = self._summary()
+        except InputError as error:
+            return f"<vkshpc.{type(self).__name__}: {error}>"
+        place = "memory" if isinstance(self._origin, Arrays) else self._origin
+        head = f"<vkshpc.{type(self).__name__} in {place}: {' x '.join(map(str, self._grid.shape))} points, {first}"
+        return "\n  ".join([head, *more]) + ">"
 
     def _path(self, name: str) -> str | None:
         return next((path for path in (self._prefix + name, name) if path in self._names), None)
@@ -44,17 +86,21 @@ class Stored:
 
     def read(self, name: str, index: Any = ()) -> Array:
         """A dataset, or the part of it at `index`: `read("density", -1)` is the last frame."""
-        with opened(self._origin) as data:
+        with opened(self._current()) as data:
             return np.array(data[self._found(name)][index])
 
     def shape(self, name: str) -> tuple[int, ...]:
-        with opened(self._origin) as data:
+        with opened(self._current()) as data:
             return tuple(data[self._found(name)].shape)
 
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write an HDF5 file. Under MPI, call this on one rank."""
         check_output(Path(path), overwrite, *([] if isinstance(self._origin, Arrays) else [self._origin]))
-        with opened(self._origin) as data, replacing(Path(path)) as partial, h5py.File(partial, "w") as file:
+        with (
+            opened(self._current()) as data,
+            replacing(Path(path), overwrite) as partial,
+            open_file(partial, "w") as file,
+        ):
             file.attrs.update(data.attrs)
             for name in self._names:
                 if isinstance(data, Arrays):

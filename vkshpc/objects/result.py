@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from copy import copy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..adapters.xarray import dataset_of
 from ..errors import InputError, naming, suggestion
 from ..inputs.arguments import FilePath
 from ..parallel.backend import Array
 from ..storage.hdf5 import Arrays, label
 from ..storage.schema import RESULT, SPINS
-from .base import Stored
+from .base import Stored, frames_text
 
 NEEDS = {
     "v_hartree": "the interaction (--interaction)",
@@ -22,12 +24,15 @@ NEEDS = {
     "v_ks_error": "--error-bars on",
     "current": "--currents",
 }
+# The datasets, besides the diagnostics, that have a row for each time.
+SERIES = ("time", "v_ks", "v_ks_error", "v_xc", "v_hartree", "v_ext", "density", "resolved", "current")
 
 
-def nearest_time(times: Array, time: float) -> int:
-    """The index of the stored time nearest to `time`, which must lie within the run."""
+def nearest_time(times: Array, time: float, attributes: Mapping[str, Any]) -> int:
+    """The index of the stored time nearest to `time`, which must lie within the run, or the range asked of it."""
     slack = np.diff(times).max(initial=1e-6) / 2
-    if not times[0] - slack <= time <= times[-1] + slack:
+    start, stop = attributes.get("asked_start", np.inf), attributes.get("asked_stop", -np.inf)
+    if not min(times[0] - slack, start) <= time <= max(times[-1] + slack, stop):
         raise InputError(f"time: {time:g} is outside the run, which goes from {times[0]:g} to {times[-1]:g}")
     return int(abs(times - time).argmin())
 
@@ -37,11 +42,65 @@ class Result(Stored):
 
     A file's arrays are read when asked for; `read` and `frame` give parts of them. Fields are
     shaped (times, *grid), in Hartree atomic units. `time` holds the trace's times and the inner
-    times that the potential needs. With spin, `spin("up")` gives one channel.
+    times that the potential needs, so row k is not frame k; in `on_frames()` it is.
+    With spin, `spin("up")` gives one channel.
     """
 
     def __init__(self, source: FilePath | Arrays) -> None:
         self._attach(source if isinstance(source, Arrays) else Path(source), RESULT)
+        self._on_frames = False
+
+    def _channels(self) -> list[Result]:
+        return [self.spin(name) for name in self.spins] if self.spins and not self._prefix else [self]
+
+    def _summary(self) -> list[str]:
+        first, warnings = self._channels()[0], self.warnings
+        inner = len(first.time) - len(first.frames)
+        facts = [
+            frames_text(first.time[first.frames]) + f" and {inner} inner time{'s' * (inner > 1)}" * bool(inner),
+            *(f"spin {each._prefix[:-1]}" for each in self._channels() if each._prefix),
+            str(self.attributes.get("status")),
+            f"{len(warnings) or 'no'} warning{'s' * (len(warnings) != 1)}",
+        ]
+        return [", ".join(facts), *filter(None, [self.attributes.get("message"), *warnings])]
+
+    def on_frames(self) -> Result:
+        """This result without its inner times: row k of each array is the k-th frame that was stored."""
+        view = copy(self)
+        view._on_frames = True
+        return view
+
+    def _rows(self, name: str) -> Array | None:
+        """The stored rows that this view has, if it leaves any out."""
+        if not self._on_frames or not (name in SERIES or name.startswith("diagnostics/")):
+            return None
+        if name == "v_ext" and super().shape(name) == self._grid.shape:
+            return None
+        return np.flatnonzero(super().read("diagnostics/frame") >= 0)
+
+    def read(self, name: str, index: Any = ()) -> Array:
+        """A dataset, or the part of it at `index`: `read("density", -1)` is the last row."""
+        if (rows := self._rows(name)) is None:
+            return super().read(name, index)
+        first, *rest = index if isinstance(index, tuple) and index else (index,)
+        if isinstance(first, int | np.integer):
+            return super().read(name, (rows[first], *rest))
+        return np.asarray(super().read(name, rows)[index])
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        rows, shape = self._rows(name), super().shape(name)
+        return shape if rows is None else (len(rows), *shape[1:])
+
+    def to_xarray(self) -> Any:
+        """An xarray.Dataset of the fields and diagnostics at the trace's frames, in memory.
+
+        Its dimensions are time, x, y and z, and spin if there are two channels.
+        """
+        channels = {each._prefix[:-1]: each for each in self.on_frames()._channels()}
+        names = [name.removeprefix(next(iter(channels.values()))._prefix) for name in self._names]
+        names = [name for name in names if name in SERIES or name.startswith("diagnostics/")]
+        arrays = {spin: {name: each.read(name) for name in names} for spin, each in channels.items()}
+        return dataset_of(arrays, self.axes, self.attributes)
 
     @property
     def spins(self) -> tuple[str, ...]:
@@ -64,7 +123,7 @@ class Result(Stored):
     def index(self, time: float) -> int:
         """The index into `time` that is nearest to a time."""
         with naming(label(self._origin)):
-            return nearest_time(self.time, time)
+            return nearest_time(self.time, time, self.attributes)
 
     def frame(self, name: str, index: int, part: tuple[Any, ...] = ()) -> Array:
         """A field at one index into `time`, or a part of it. A static v_ext is the same at all."""

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..adapters import gpaw, idea
 from ..errors import InputError
-from ..inputs.arguments import FilePath, as_interaction, grid_from, numeric
+from ..inputs.arguments import FilePath, as_interaction, axes_from, numeric
 from ..lattice.formula import space_time, whole_field
+from ..lattice.grid import Grid
 from ..lattice.interaction import Interaction
+from ..parallel.backend import Array
 from ..storage.hdf5 import Arrays
 from ..storage.schema import DERIVATIVES, SPINS, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
 from .base import Stored
@@ -26,7 +28,8 @@ class Trace(Stored):
     """A density over time, in Hartree atomic units. The arrays are used as they are, not copied.
 
     `density` is (frames, *grid), or one field for a static inversion. `axes` is the array of
-    coordinates, or one such array an axis. `occupations` has one weight an orbital. For spin, give
+    coordinates, or one such array an axis; a descending axis is turned round, with its fields, so the
+    result ascends. `occupations` has one weight an orbital. For spin, give
     {"up": ..., "down": ...} for the density, the occupations, and any orbitals or derivatives.
     `v_ext` is an array, a formula, or a function of (x, ...) or (x, ..., t).
 
@@ -50,7 +53,13 @@ class Trace(Stored):
         relative_noise: float = 0.0,
         absolute_noise: float = 0.0,
     ) -> None:
-        grid, times, data = grid_from(axes, kinetic), np.atleast_1d(numeric("time", time)), Arrays()
+        listed, times, data = axes_from(axes), np.atleast_1d(numeric("time", time)), Arrays()
+        flips = [slice(None, None, -1 if axis.ndim == 1 and (np.diff(axis) < 0).all() else 1) for axis in listed]
+        grid = Grid(tuple(axis[flip] for axis, flip in zip(listed, flips, strict=True)), kinetic)
+
+        def ascending(fields: Array) -> Array:
+            return fields[(..., *flips)] if fields.ndim >= len(flips) else fields
+
         data.attrs.update(stamp(TRACE), kinetic=kinetic, **interaction_attributes(as_interaction(interaction)))
         data.attrs.update(noise_attributes(relative_noise, absolute_noise))
         data.update(grid_datasets(grid), time=times)
@@ -66,13 +75,14 @@ class Trace(Stored):
             for spin, values in given.items() if isinstance(given, Mapping) else [("", given)]:
                 array = numeric(name, values, dtype=complex if name == "initial/orbitals" else float)
                 single = array.shape == (() if name == "initial/occupations" else grid.shape)
+                array = array if name == "initial/occupations" else ascending(array)
                 data[f"{spin}/{name}".lstrip("/")] = array[None] if single else array
         if isinstance(v_ext, str) or callable(v_ext):
             function = space_time(v_ext, "v_ext", len(grid.shape))
             frames = [whole_field(grid, function, t) for t in (times if function.moves else times[:1])]
             data["v_ext"] = np.array(frames) if function.moves else frames[0]
         elif v_ext is not None:
-            data["v_ext"] = numeric("v_ext", v_ext)
+            data["v_ext"] = ascending(numeric("v_ext", v_ext))
         self._attach(data, TRACE)
 
     @classmethod
@@ -85,7 +95,10 @@ class Trace(Stored):
     def from_idea(
         cls, system: Any, density: ArrayLike, time: ArrayLike = (0.0,), v_ptrb: ArrayLike | None = None
     ) -> Trace:
-        """From an iDEA System and its total density. The stencil, electrons, v_ext and interaction carry over."""
+        """From an iDEA System and its total density. The stencil, electrons, v_ext and interaction carry over.
+
+        `v_ptrb` is the array that iDEA was given, which holds row j over the step that ends at time[j].
+        """
         return cls(density, time=time, **idea.trace_keywords(system, time, v_ptrb))
 
     @classmethod

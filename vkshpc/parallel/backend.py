@@ -71,8 +71,18 @@ def start(options: Sequence[str] = (), comm: Any = None) -> None:
         )
 
 
+def _typed_in_slurm_shell() -> bool:
+    """`srun --pty bash` gives its first task a terminal, whose variables each command typed there inherits."""
+    variables = os.environ
+    first = "SLURM_PTY_PORT" in variables and variables.get("SLURM_PROCID", "0") == "0"
+    return first and variables.get("SLURM_TASK_PID") != str(os.getpid())
+
+
 def _launcher_variables() -> tuple[str, str] | None:
-    return next(((size, rank) for size, rank in LAUNCHERS if os.environ.get(size, "").isdigit()), None)
+    found = next(((size, rank) for size, rank in LAUNCHERS if os.environ.get(size, "").isdigit()), None)
+    # Slurm's PMI plugin sets PMI_SIZE too. An mpiexec started from that shell leaves a mark of its own.
+    relaunched = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"))
+    return None if _typed_in_slurm_shell() and not relaunched else found
 
 
 def launcher_size() -> int | None:

@@ -38,8 +38,17 @@ def solved(layout: Layout, solver: Any, count: int) -> tuple[Array, Array]:
     with petsc_errors(InputError):
         solver.setFromOptions()
         solver.setUp()
+
+    def verdict(solver: Any, iteration: int, most: int, converged: int, wanted: int) -> int:
+        reasons = SLEPc.EPS.ConvergedReason
+        if layout.team.must_stop("") or (iteration >= most and converged < wanted):
+            return int(reasons.DIVERGED_ITS)
+        return int(reasons.CONVERGED_TOL if converged >= wanted else reasons.CONVERGED_ITERATING)
+
+    solver.setStoppingTest(verdict)
     with petsc_errors(SolverError):
         solver.solve()
+    layout.team.pulse()
     if solver.getConverged() < count:
         raise SolverError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues; raise -eps_max_it")
     values, vectors = np.empty(count), np.empty((count, *layout.local_shape))

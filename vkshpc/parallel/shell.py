@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ..errors import InputError, VkshpcError
+from ..errors import InputError, SolverError, VkshpcError
 from .backend import Array, PETSc
 from .layout import Layout
+from .team import Team
 
 Linear = Callable[[Array], Array]
 
@@ -67,6 +68,14 @@ def temporaries() -> Iterator[Callable[[Any], Any]]:
             return petsc_object
 
         yield keep
+
+
+def stoppable_solve(team: Team, ksp: Any, right: Any, solution: Any) -> None:
+    """A solve by a KSP that is used once. An exception must not cross PETSc, so its iterations are cut short first."""
+    ksp.setMonitor(lambda solver, *_: solver.setTolerances(max_it=1) if team.must_stop("") else None)
+    with petsc_errors(SolverError):
+        ksp.solve(right, solution)
+    team.pulse()
 
 
 def user_options() -> dict[str, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import resource
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before threads are limited)
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError, VkshpcError
+from ..errors import Cancelled, InputError, VkshpcError
 from .backend import MPI, PETSc, check_launcher, launcher_size, start
 
 Value = TypeVar("Value")
@@ -29,6 +30,10 @@ class Work:
     messages: int = 0
     bytes: int = 0
     reductions: int = 0
+
+
+class Halt(BaseException):
+    """Ends long work early, on all ranks. Whoever set `Team.must_stop` catches it."""
 
 
 class Team:
@@ -45,6 +50,8 @@ class Team:
         self.rank: int = self.comm.rank
         self.size: int = self.comm.size
         self.work = Work()
+        #: Collective. It takes news of the work in hand, and once it is true it stays so.
+        self.must_stop: Callable[[str], bool] = lambda news: False
         self.cleanup = ExitStack()
         self.cleanup.callback(self.comm.Free)
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
@@ -61,7 +68,8 @@ class Team:
 
     def abort_if_unshared(self, kind: object, error: BaseException | None, trace: object) -> None:
         """An exit callback. It must run before any collective clean-up, such as closing a file."""
-        if self.size > 1 and isinstance(error, Exception | KeyboardInterrupt) and not isinstance(error, VkshpcError):
+        shared = isinstance(error, VkshpcError | Cancelled)
+        if self.size > 1 and isinstance(error, Exception | KeyboardInterrupt) and not shared:
             traceback.print_exception(error)
             sys.stderr.flush()
             self.comm.Abort(1)
@@ -78,6 +86,11 @@ class Team:
         """Destroy a PETSc object with the team; garbage collection would only queue it."""
         self.cleanup.callback(petsc_object.destroy)  # type: ignore[attr-defined]
         return petsc_object
+
+    def pulse(self, news: str = "") -> None:
+        """Long loops call this on all ranks, so that they show progress and can be stopped."""
+        if self.must_stop(news):
+            raise Halt
 
     def count_flops(self, flops: int) -> None:
         self.work.flops += flops
@@ -134,6 +147,11 @@ class Team:
                 f"({needed / 1e9:.3g} GB on this node, which has {available / 1e9:.3g} GB). "
                 "Use fewer grid points or more nodes."
             )
+        if self.max(float(bytes_per_rank)) > (allowed := -self.max(-process_memory())):
+            raise InputError(
+                f"{purpose} needs about {bytes_per_rank / 1e9:.3g} GB of memory a rank, and a process is limited to "
+                f"{allowed / 1e9:.3g} GB here (see ulimit). Use fewer grid points, or raise that limit."
+            )
 
 
 def on_one_rank(action: Callable[[], Value]) -> Value:
@@ -142,6 +160,12 @@ def on_one_rank(action: Callable[[], Value]) -> Value:
         return action()
     with Team() as team:
         return team.on_root(action, lambda error: VkshpcError("".join(traceback.format_exception(error))))
+
+
+def process_memory() -> float:
+    """Bytes that ulimit allows a process."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((float(limit) for limit in limits if limit != resource.RLIM_INFINITY), default=np.inf)
 
 
 def node_memory() -> float:

@@ -13,6 +13,7 @@ from ..lattice.densities import Motion
 from ..lattice.formula import evaluate_on
 from ..lattice.lanczos import commutator_free_step, states_at
 from ..lattice.lattice import Lattice
+from ..lattice.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from .model import Model
@@ -62,7 +63,9 @@ class System(ABC):
         """The exact n, n' and n'', on the grid of one electron."""
 
     def external(self, time: float) -> Array:
-        return evaluate_on(self.lattice, self.model.external, time)
+        potential, times = evaluate_on(self.lattice, self.model.external, time), self.model.time
+        check_walls(self.lattice, self.model.external.name, potential, times[-1] - times[0])
+        return potential
 
     def frames(self, state: Array, first: int) -> Iterator[tuple[Array, Motion]]:
         """The state and its density at each frame after `first`, which holds `state`."""

@@ -9,6 +9,7 @@ import errno
 import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -21,9 +22,24 @@ from ..errors import VkshpcError
 from ..parallel.backend import Array, logged
 from ..parallel.layout import Layout
 from .block_reader import run_length
+from .checksums import of_blocks, seal
 from .collective import collective, transfer
-from .hdf5 import Arrays
+from .hdf5 import Arrays, open_file
 from .outputs import sync, write_failure
+
+# MPI counts in 32 bits, and HDF5 limits a chunk to 4 GiB.
+LARGEST_PIECE = 2**30
+
+
+def chunk_shape(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """One frame of a series, or where that is too large, one of its components, planes or lines."""
+    axis = next(k for k in range(1, len(shape) + 1) if prod(shape[k:]) * itemsize <= LARGEST_PIECE)
+    return (1,) * axis + shape[axis:]
+
+
+def _pieces(blocks: Array) -> list[Array]:
+    data = blocks.reshape(-1).view(np.uint8)
+    return [data[first : first + LARGEST_PIECE] for first in range(0, len(data), LARGEST_PIECE)]
 
 
 class Store(ABC):
@@ -74,15 +90,20 @@ class FileStore(Store):
         self._collective = collective(self._team)
         self._pending: dict[str, list[Array]] = defaultdict(list)
         self._lengths: dict[str, int] = defaultdict(int)
+        self._sums: dict[str, int] = defaultdict(int)
         self._file: Any = None
         self._reserved = 0
-        self._team.on_root(lambda: path.write_bytes(bytes(self.HEADROOM)), self._failure)
+        self._team.on_root(self._make_room, self._failure)
         with self._team.together(self._failure):
             if self._collective:
                 self._file = h5py.File(path, "w", driver="mpio", comm=self._team.comm)
             elif self._team.rank == 0:
-                self._file = h5py.File(path, "w", rdcc_nbytes=0)
+                self._file = open_file(path, "w", rdcc_nbytes=0)
         self._reserve(self.HEADROOM)
+
+    def _make_room(self) -> None:
+        self.path.unlink(missing_ok=True)  # A run that was taken over may still write to the old file.
+        self.path.write_bytes(bytes(self.HEADROOM))
 
     def _failure(self, error: Exception) -> VkshpcError:
         return write_failure(self.path, error)
@@ -117,8 +138,10 @@ class FileStore(Store):
         team = self._team
         stack = blocks.shape[: blocks.ndim - len(layout.shape)]
         shape, leading = stack + layout.shape, [slice(0, length) for length in stack]
-        # A series has one chunk a frame, and each chunk takes some room in the index too.
-        self._reserve(prod(shape) * blocks.itemsize + 256 * prod(stack) + (0 if first else 8192))
+        self._sums[name] += of_blocks(layout, blocks, (first or 0) * prod(stack[1:]))
+        # Each chunk takes some room in the index too.
+        chunks = prod(shape) // prod(chunk_shape(shape, blocks.itemsize))
+        self._reserve(prod(shape) * blocks.itemsize + 256 * chunks + (0 if first else 8192))
         dataset: Any = None
         with team.together(self._failure):
             if self._file is not None:
@@ -136,8 +159,8 @@ class FileStore(Store):
             dataset = self._file[name]
             dataset.resize(first + shape[0], axis=0)
             return dataset
-        series = {} if first is None else {"maxshape": (None, *shape[1:]), "chunks": (1, *shape[1:])}
-        dataset = self._file.create_dataset(name, shape, dtype, **series)
+        series = {"maxshape": (None, *shape[1:]), "chunks": chunk_shape(shape, dtype.itemsize)}
+        dataset = self._file.create_dataset(name, shape, dtype, **({} if first is None else series))
         dataset.attrs["on_grid"] = 1
         return dataset
 
@@ -145,7 +168,8 @@ class FileStore(Store):
         team = self._team
         if team.rank:
             team.comm.Recv(np.empty(0), source=0)
-            team.comm.Send(blocks.reshape(-1).view(np.uint8), dest=0)
+            for piece in _pieces(blocks):
+                team.comm.Send(piece, dest=0)
             return
         problem: Exception | None = None
         for rank in range(team.size):
@@ -154,7 +178,8 @@ class FileStore(Store):
                 # Asking for each block in turn keeps MPI from buffering all of them here.
                 team.comm.Send(np.empty(0), dest=rank)
                 blocks = np.empty([part.stop - part.start for part in region], blocks.dtype)
-                team.comm.Recv(blocks.reshape(-1).view(np.uint8), source=rank)
+                for piece in _pieces(blocks):
+                    team.comm.Recv(piece, source=rank)
             try:
                 if blocks.size:
                     dataset[region] = blocks
@@ -164,20 +189,22 @@ class FileStore(Store):
             raise problem
 
     @logged("VksWrite")
-    def close(self) -> None:
-        """Complete the file, and wait until it is on disk."""
+    def close(self, annotate: Callable[[Any], None] = lambda file: None) -> None:
+        """Complete the file, and wait until it is on disk. `annotate` has the last word, on rank 0."""
         for name in list(self._pending):
             self._flush(name)
-        self._reserve(sum(np.asarray(values).nbytes + 16384 for values in (self.small | self.rows).values()) + 16384)
+        self._reserve(sum(np.asarray(values).nbytes + 16384 for values in (self.small | self.rows).values()) + 32768)
         with self._team.together(self._failure):
             if self._file is not None:
                 self._file.flush()
                 self._file.close()
             self._file = None
-        self._team.on_root(self._write_small, self._failure)
+        everyone = self._team.collect(dict(self._sums))
+        sums = {name: sum(each[name] for each in everyone) for name in self._sums}
+        self._team.on_root(lambda: self._write_small(annotate, sums), self._failure)
 
-    def _write_small(self) -> None:
-        with h5py.File(self.path, "r+") as file:
+    def _write_small(self, annotate: Callable[[Any], None], sums: dict[str, int]) -> None:
+        with open_file(self.path, "r+") as file:
             file.attrs.update(self.attrs)
             for name, values in self.small.items():
                 file[name] = values
@@ -185,6 +212,9 @@ class FileStore(Store):
                 series = np.array(rows)
                 chunks = (128, *series.shape[1:])
                 file.create_dataset(name, data=series, maxshape=(None, *series.shape[1:]), chunks=chunks)
+            annotate(file)
+            shortened = [name for name, length in self._lengths.items() if len(file[name]) != length]
+            seal(file, {name: total for name, total in sums.items() if name not in shortened})
         sync(self.path)
 
     def abandon(self) -> None:

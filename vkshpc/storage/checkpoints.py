@@ -7,17 +7,13 @@ parts and renames the whole to OUTPUT. No file that a later run relies on is eve
 
 from __future__ import annotations
 
-import fcntl
 import json
 import os
-import shutil
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..errors import InputError, VkshpcError, naming, reason
@@ -25,16 +21,13 @@ from ..parallel.backend import logged
 from ..parallel.layout import Layout
 from .block_reader import FrameReader, Reader
 from .block_writer import FileStore, Store
+from .checksums import check_seal
+from .folder import STATE, STOPPED, Folder
 from .hdf5 import attribute, dataset_names, opened
-from .outputs import check_output, sync, write_failure
+from .outputs import Mark, check_output, mark_of, publish, sync, write_failure
 from .schema import CHECKPOINT, channel_prefixes, check_format, stamp
 
 RESTART = "restart/"
-LOCK_WAIT = 20.0
-
-
-def checkpoint_folder(output: Path) -> Path:
-    return output.with_name(output.name + ".checkpoint")
 
 
 class Journal(ExitStack):
@@ -50,58 +43,51 @@ class Journal(ExitStack):
         super().__init__()
         self._layout, self._team, self._output = layout, layout.team, output
         self._attrs = stamp(kind) | identity
-        self._folder = checkpoint_folder(output)
-        self._state = self._folder / "state.h5"
+        self._folder = Folder(output)
+        self._state = self._folder.path / STATE
         self._open: FileStore | None = None
+        self._replaces: Mark = None
+        self.callback(self._tidy)
+        self.push(self._team.abort_if_unshared)
 
         def failure(error: Exception) -> VkshpcError:
             return InputError(f"{output}: cannot be written ({reason(error)})")
 
-        try:
-            self.saved, self._parts = self._team.on_root(
-                lambda: self._claim(kind, identity, resume, overwrite), failure
-            )
-        except VkshpcError:
-            self.close()
-            raise
-        self.callback(self._tidy)
-        self.push(self._team.abort_if_unshared)
-
-    def _claim(
-        self, kind: str, identity: dict[str, str], resume: bool, overwrite: bool
-    ) -> tuple[Path | None, list[str]]:
-        """Lock the folder, and find the state to resume from and the parts that belong to it."""
-        check_output(self._output, overwrite or resume, hint=", or --resume to continue it")
-        self._lock()
-        saved = next((path for path in (self._state, self._output) if path.exists()), None)
-        if saved == self._state and not (resume or overwrite):
-            raise InputError(f"{self._folder}: holds an unfinished run; pass --resume to continue it, or --overwrite")
-        if saved is not None and resume:
+        self._parts: list[str] = []
+        with ExitStack() as on_failure:
+            on_failure.push(self)
+            self.saved = self._team.on_root(lambda: self._claim(resume, overwrite), failure)
             try:
-                return saved, self._parts_of(saved, kind, identity)
+                if (saved := self.saved) is not None:
+                    self._parts = self._team.on_root(lambda: self._parts_of(saved, kind, identity), failure)
+                    for path in dict.fromkeys([saved, *map(self._path, self._parts)]):
+                        check_seal(self._team, path)
             except InputError:
                 if not overwrite:
-                    self._tidy()
                     raise
-        self._state.unlink(missing_ok=True)
-        return None, []
+                self.saved, self._parts = None, []
+            if self.saved is None:
+                self._team.on_root(lambda: self._state.unlink(missing_ok=True), failure)
+            on_failure.pop_all()
 
-    def _lock(self) -> None:
-        deadline = time.monotonic() + LOCK_WAIT
-        while True:
-            self._folder.mkdir(exist_ok=True)
-            lock = self.enter_context(open(self._folder / "lock", "a"))  # noqa: SIM115
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                # The ranks of a job that was just killed may take a moment to go.
-                if time.monotonic() > deadline:
-                    raise InputError(f"{self._output}: another run is writing it") from None
-                time.sleep(0.25)
-                continue
-            except OSError:
-                pass  # Some cluster file systems have no locks.
-            return
+    @property
+    def has_frames(self) -> bool:
+        return bool(self._parts)
+
+    def _claim(self, resume: bool, overwrite: bool) -> Path | None:
+        """Lock the folder, and find the state to resume from."""
+        before = mark_of(self._output)
+        check_output(self._output, overwrite or resume, hint=", or --resume to continue it")
+        self._folder.acquire()
+        self._replaces = mark_of(self._output)
+        if self._replaces not in (before, None) and (overwrite or not resume):
+            raise InputError(f"{self._output}: another run has just written it; choose another output")
+        saved = next((path for path in (self._state, self._output) if path.exists()), None)
+        if saved == self._state and not (resume or overwrite):
+            raise InputError(
+                f"{self._folder.path}: holds an unfinished run; pass --resume to continue it, or --overwrite"
+            )
+        return saved if resume else None
 
     def _parts_of(self, saved: Path, kind: str, identity: dict[str, str]) -> list[str]:
         with opened(saved) as data, naming(saved):
@@ -121,19 +107,19 @@ class Journal(ExitStack):
 
     def _path(self, part: str) -> Path:
         """The empty name stands for an earlier, finished output."""
-        return self._folder / Path(part).name if part else self._output
+        return self._folder.path / Path(part).name if part else self._output
 
     def _tidy(self) -> None:
         if self._open is not None:
             self._open.abandon()
-        if self._team.rank == 0:
-            if not self._state.exists():
-                shutil.rmtree(self._folder, ignore_errors=True)
-            elif self._open is not None:
-                self._open.path.unlink(missing_ok=True)
+        self._folder.release(None if self._open is None else self._open.path)
+
+    def _on_root(self, action: Callable[[], None]) -> None:
+        self._team.on_root(action, lambda error: write_failure(self._output, error))
 
     def _create(self, name: str) -> FileStore:
-        self._open = FileStore(self._layout, self._folder / name)
+        self._on_root(self._folder.check_held)
+        self._open = FileStore(self._layout, self._folder.path / name)
         self._open.attrs.update(self._attrs)
         return self._open
 
@@ -142,58 +128,73 @@ class Journal(ExitStack):
         """The open part."""
         return self._open or self._create(f"part-{len(self._parts):05d}.h5")
 
+    def _close(self, annotate: Callable[[Any], None] = lambda file: None) -> Path:
+        store = self.store
+        self._on_root(self._folder.check_held)
+        store.close(annotate)
+        self._open = None
+        return store.path
+
     def _close_part(self) -> None:
         if self._open is not None:
-            self._open.close()
-            self._parts, self._open = [*self._parts, self._open.path.name], None
+            self._parts = [*self._parts, self._close().name]
 
-    def _install(self, store: FileStore, target: Path, annotate: Callable[[Any], None] | None = None) -> None:
-        store.close()
-
-        def rename() -> None:
-            if annotate is not None:
-                with h5py.File(store.path, "r+") as file:
-                    annotate(file)
-                sync(store.path)
-            os.replace(store.path, target)
-            with suppress(OSError):
-                sync(target.parent)
-
-        self._team.on_root(rename, lambda error: write_failure(target, error))
-        self._open = None
+    def drop_part(self) -> None:
+        """Forget what was written since the last checkpoint."""
+        if self._open is not None:
+            self._open.abandon()
+            self._open = None
 
     @logged("VksCheckpoint")
-    def checkpoint(self, save: Callable[[Store], None]) -> None:
-        """`save` puts the restart group in a store."""
+    def checkpoint(self, save: Callable[[Store], None], last: bool = False) -> None:
+        """`save` puts the restart group in a store. The run stops after the `last` one."""
         self._close_part()
         state = self._create("state.new.h5")
         state.attrs.update(stamp(CHECKPOINT), parts=json.dumps(self._parts))
         save(state)
-        self._install(state, self._state)
+        written = self._close()
+
+        def install() -> None:
+            os.replace(written, self._state)
+            if last:
+                (self._folder.path / STOPPED).touch()
+            with suppress(OSError):
+                sync(self._folder.path)
+
+        self._on_root(install)
 
     def finish(self, save: Callable[[Store], None], annotate: Callable[[Any], None]) -> None:
-        """Make OUTPUT. `annotate` then edits the open file on rank 0, before it takes its name."""
+        """Make OUTPUT. `annotate` edits the open file on rank 0, before it takes its name."""
         if self._parts:
             self._close_part()
             self._join(self._create("whole.h5"))
         save(self.store)
-        self._install(self.store, self._output, annotate)
-        self._team.on_root(lambda: self._state.unlink(missing_ok=True), lambda error: write_failure(self._state, error))
+        written = self._close(annotate)
+
+        def install() -> None:
+            publish(written, self._output, self._replaces)
+            with suppress(OSError):
+                sync(self._output.parent)
+            self._state.unlink(missing_ok=True)
+
+        self._on_root(install)
 
     def _join(self, whole: FileStore) -> None:
         """Copy the first part's header, and each part's frames that come after those already copied.
 
-        A series that began only after an upgrade is left out, since it lacks the earlier frames.
+        A series that only some parts have, as after an upgrade, is left out.
         """
-        earlier: list[str] = []
+        held = []
+        for part in self._parts:
+            check_seal(self._team, self._path(part))
+            with Reader(self._team, self._path(part)) as reader:
+                held.append(set(dataset_names(reader.data)))
         for number, part in enumerate(self._parts):
             with Reader(self._team, self._path(part)) as reader:
                 data = reader.data
                 names = [name for name in dataset_names(data) if not name.startswith(RESTART)]
                 series = [name for name in names if data[name].maxshape[:1] == (None,)]
-                series = [name for name in series if not earlier or name in earlier]
                 if number == 0:
-                    earlier = series
                     whole.attrs.update({**data.attrs, **whole.attrs})
                     for name in (name for name in names if name not in series):
                         if "on_grid" in data[name].attrs:
@@ -201,7 +202,9 @@ class Journal(ExitStack):
                         else:
                             whole.small[name] = data[name][()]
                 for prefix in channel_prefixes(data) if series else []:
-                    self._copy_frames(reader, whole, prefix, [name for name in series if name.startswith(prefix)])
+                    common = set.intersection(*(names for names in held if f"{prefix}time" in names))
+                    wanted = [name for name in series if name.startswith(prefix) and name in common]
+                    self._copy_frames(reader, whole, prefix, wanted)
 
     def _copy_frames(self, reader: Reader, whole: FileStore, prefix: str, names: list[str]) -> None:
         # A run killed just after it had made OUTPUT leaves the same frames there and in the parts.

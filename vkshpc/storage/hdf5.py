@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +31,18 @@ def label(origin: Origin) -> str:
     return "arrays" if isinstance(origin, Arrays) else str(origin)
 
 
+def open_file(path: Path, mode: str, **keywords: Any) -> Any:
+    """An h5py.File, also where the file system has no locks, as under NFS and Cray DVS."""
+    try:
+        return h5py.File(path, mode, **keywords)
+    except OSError as error:
+        if "unable to lock" not in str(error).lower():
+            raise
+        if f"errno = {errno.EAGAIN}," in str(error):
+            raise InputError(f"{path}: another program has it open, and locks it") from None
+    return h5py.File(path, mode, locking=False, **keywords)
+
+
 @contextmanager
 def opened(origin: Origin) -> Iterator[Any]:
     """Open for reading on this rank alone."""
@@ -39,7 +52,7 @@ def opened(origin: Origin) -> Iterator[Any]:
     if not origin.is_file():
         raise InputError(f"{origin}: {'is a folder' if origin.is_dir() else 'no such file'}")
     try:
-        file = h5py.File(origin, "r")
+        file = open_file(origin, "r")
     except OSError as error:
         raise InputError(f"{origin}: cannot be read as HDF5 ({reason(error)})") from None
     with file:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError, VkshpcError, reason
+
+Mark = tuple[int, int, int] | None
 
 
 def check_output(output: Path, overwrite: bool, *inputs: Path, hint: str = "") -> None:
@@ -20,13 +23,40 @@ def check_output(output: Path, overwrite: bool, *inputs: Path, hint: str = "") -
         raise InputError(f"{output}: exists already; pass --overwrite to replace it{hint}")
 
 
+def mark_of(path: Path) -> Mark:
+    """What changes when a file is made, replaced or written to. None stands for no file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def publish(finished: Path, output: Path, expected: Mark) -> None:
+    """Rename a file to `output`, unless another has appeared there since `expected` was taken."""
+    taken = mark_of(output) not in (expected, None)
+    if not taken and expected is None and not output.is_symlink():
+        try:
+            os.link(finished, output)  # Unlike a rename, this fails if the name is in use.
+            finished.unlink()
+            return
+        except OSError as error:
+            taken = isinstance(error, FileExistsError)
+    if taken:
+        spare = output.with_name(f"{output.stem}.{secrets.token_hex(3)}{output.suffix}")
+        os.replace(finished, spare)
+        raise InputError(f"{output}: another program wrote it during this run, whose own output is now {spare}")
+    os.replace(finished, output)
+
+
 @contextmanager
-def replacing(output: Path) -> Iterator[Path]:
+def replacing(output: Path, overwrite: bool) -> Iterator[Path]:
     """A path to write to on this rank, which takes the output's name only if the block succeeds."""
-    partial = output.with_name(f".{output.stem}.partial{output.suffix}")
+    partial = output.with_name(f".{output.stem[:200]}.{secrets.token_hex(4)}.partial{output.suffix}")
+    expected = mark_of(output) if overwrite else None
     try:
         yield partial
-        os.replace(partial, output)
+        publish(partial, output, expected)
     except OSError as error:
         raise write_failure(output, error) from None
     finally:

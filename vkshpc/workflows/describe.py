@@ -17,7 +17,9 @@ from ..errors import naming
 from ..inputs.model_file import example_models
 from ..parallel.backend import PETSc, SLEPc, mpi_version
 from ..parallel.team import Team
-from ..storage.checkpoints import RESTART, checkpoint_folder
+from ..storage.checkpoints import RESTART
+from ..storage.checksums import CHECKSUMS
+from ..storage.folder import STATE, checkpoint_folder
 from ..storage.hdf5 import attribute, dataset_names, opened, vector
 from ..storage.schema import CHECKPOINT, TRACE, VERSIONS, channel_prefixes, check_format, read_grid
 from ..version import VERSION
@@ -55,13 +57,14 @@ def installation(team: Team) -> dict[str, Any]:
 
 def file_facts(path: Path) -> dict[str, Any]:
     """What a trace, result or checkpoint holds. An unfinished run is found by its output's name."""
-    state = (path if path.is_dir() else checkpoint_folder(path)) / "state.h5"
+    state = (path if path.is_dir() else checkpoint_folder(path)) / STATE
     if state.is_file() and not path.is_file():
         path = state
     with opened(path) as data, naming(path):
         kind = check_format(data, *VERSIONS)
         facts: dict[str, Any] = {"file": str(path)}
-        for name in sorted(set(data.attrs) - {"start_warnings", "parts"}, key=lambda name: (name != "format", name)):
+        shown = set(data.attrs) - {"start_warnings", "parts", CHECKSUMS}
+        for name in sorted(shown, key=lambda name: (name != "format", name)):
             value = attribute(data, name)
             facts[name] = json.loads(value) if name in ("settings", "versions", "warnings", "petsc_options") else value
         names = dataset_names(data)

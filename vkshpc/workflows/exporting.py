@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..formats.export import geometry_path, write_csv, write_cube, write_xdmf
+from ..formats.export import geometry_path, write_csv, write_cube, write_geometry, write_xdmf
 from ..objects.result import Result
 from ..storage.outputs import check_output, replacing
 
@@ -50,11 +50,13 @@ def export(
     for path in paths:
         check_output(path, overwrite, source)
     for path in paths if suffix == ".cube" else [output]:
-        with replacing(path) as partial:
+        with replacing(path, overwrite) as partial:
             if suffix == ".cube":
                 write_cube(result, *cubes[path], partial)
             elif suffix == ".csv":
                 write_csv(result, fields, steps, partial)
             else:
                 write_xdmf(result, source, f"{spin}/" if spin else "", fields, steps, partial, paths[1])
+                with replacing(paths[1], overwrite) as points:
+                    write_geometry(result, points)
     return paths

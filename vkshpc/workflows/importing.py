@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file
-from ..formats.snapshot import Snapshot, unrounded
-from ..formats.units import TIMES, VALUES, Geometry, Placement, choice
+from ..formats.electrons import atoms_warning, count_electrons
+from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file, read_time_file
+from ..formats.snapshot import POTENTIAL_NAMES, Hints, Snapshot, unrounded
+from ..formats.unit_names import ENERGIES, TIMES, known_unit
+from ..formats.units import Geometry, Placement, choice, settled_unit
 from ..inputs.checks import DRIFT_LIMIT, check_occupations, check_times
 from ..inversion.target.quality import steady_loss
 from ..inversion.target.rounding import rounding_of
 from ..lattice.formula import space_time, whole_field
 from ..lattice.interaction import Interaction, check_dimension
 from ..parallel.backend import Array
+from ..storage.hdf5 import open_file
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import NOISES, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
 
@@ -38,10 +40,13 @@ class ImportOptions:
     geometry: Geometry = field(default_factory=Geometry)
     dt: float | None = None
     step_dt: float | None = None
-    start_time: float = 0.0
+    times: Path | None = None
+    start_time: float | None = None
     time_unit: str | None = None
     values: str | None = None
     transpose: bool = False
+    column: str | None = None
+    axis: str | None = None
     renormalise: bool = False
     v_ext: str | None = None
     interaction: Interaction | None = None
@@ -54,48 +59,68 @@ def default_occupations(electrons: int, spin_resolved: bool) -> Array:
     return np.ones(electrons) if spin_resolved else np.array([2.0] * (electrons // 2) + [1.0] * (electrons % 2))
 
 
+def _warn(texts: Iterable[str | None]) -> None:
+    for text in filter(None, texts):
+        logger.warning(text)
+
+
 class _Series:
     """The files of one spin channel."""
 
     def __init__(self, sources: Sequence[str | Path], options: ImportOptions) -> None:
         self._options = options
         self.paths, self._counters = find_series(sources)
+        self._listed = None if options.times is None else read_time_file(options.times)
         self._snapshots = self._read()
         self.first = next(self._snapshots)
-        if self._counters is not None and self.first.time is None and options.step_dt is None:
+        if self._counters is not None and self.first.time is None and options.step_dt is None and not self._listed:
             check_no_gap(self.paths, self._counters)
-        if self.first.foreign_units and not (options.time_unit or options.geometry.length_unit):
-            raise InputError(
-                f"{self.first.foreign_units[0]}; say what the units are with --time-unit and --length-unit"
-            )
-        for note in self.first.notes:
-            logger.warning(note)
+        _warn(self.first.notes)
+        given = options.time_unit and choice("time-unit", options.time_unit, TIMES)
+        self._time_unit, warnings = settled_unit(self._listed or self.first, "time", given)
+        _warn(warnings)
 
     def _read(self) -> Iterator[Snapshot]:
-        geometry = self._options.geometry
-        dimension = geometry.dimension or (len(geometry.spacing) if len(geometry.spacing or ()) > 1 else None)  # type: ignore[arg-type]
+        options, spacing = self._options, self._options.geometry.spacing or ()
+        dimension = options.geometry.dimension or (len(spacing) if len(spacing) > 1 else None)
+        hints = Hints(dimension, len(self.paths) > 1, options.transpose, options.column, options.axis)
         for path in self.paths:
-            yield from read_file(path, dimension, len(self.paths) > 1, self._options.transpose)
+            yield from read_file(path, hints)
 
     def __iter__(self) -> Iterator[Snapshot]:
         return chain([self.first], self._snapshots)
 
     def times(self, stated: list[float | None]) -> Array:
         options, name = self._options, self.paths[0]
-        if options.step_dt is not None:
+        ways = {"--times": options.times, "--step-dt": options.step_dt, "--dt": options.dt}
+        given = [way for way, value in ways.items() if value is not None]
+        if replaced := given[1:] + ["its own times"] * (bool(given) and None not in stated):
+            _warn([f"{name}: {given[0]}, in {self._time_unit or 'au'}, replaces {' and '.join(replaced)}"])
+        if self._listed is not None and len(self._listed.values) != len(stated):
+            raise InputError(f"{options.times}: has {len(self._listed.values)} times for {len(stated)} frames")
+        if self._listed is not None or not (given or None in stated):
+            times = np.array(stated if self._listed is None else self._listed.values, float)
+            times = unrounded(times) if np.isfinite(times).all() else times
+            times = times if options.start_time is None else times - times[0]
+        elif options.step_dt is not None:
             if self._counters is None or len(self._counters) != len(stated):
                 raise InputError(f"{name}: --step-dt needs one numbered file a frame; use --dt")
-            times = options.start_time + options.step_dt * self._counters
-        elif options.dt is not None or (len(stated) == 1 and None in stated):
-            times = options.start_time + (options.dt or 0.0) * np.arange(len(stated))
-        elif None in stated:
-            raise InputError(f"{name}: holds no times; give the time between frames with --dt")
+            times = options.step_dt * self._counters
+        elif options.dt is not None or len(stated) == 1:
+            times = (options.dt or 0.0) * np.arange(len(stated))
         else:
-            times = unrounded(np.array(stated, float))
+            raise InputError(f"{name}: holds no times; give the time between frames with --dt, or a file with --times")
         if not np.isfinite(times).all():
-            raise InputError(f"{name}: its times are not all finite")
-        check_times(times)
-        return np.asarray(times * TIMES[choice("time-unit", options.time_unit or "au", TIMES)])
+            raise InputError(f"{options.times or name}: the time of frame {np.isfinite(times).argmin()} is not finite")
+        check_times(times := times + (options.start_time or 0.0))
+        return np.asarray(times * TIMES[self._time_unit or "au"])
+
+
+def _check_units(snapshot: Snapshot, first: Snapshot, kinds: Sequence[str]) -> None:
+    for kind in kinds:
+        own, before = (known_unit(kind, each.stated.get(kind, "")) for each in (snapshot, first))
+        if own and own != (before or (first.usual_length or "bohr" if kind == "length" else own)):
+            raise InputError(f"{snapshot.where}: gives its {kind} in '{snapshot.stated[kind]}', unlike {first.where}")
 
 
 def _check_sign(snapshot: Snapshot, values: Array) -> None:
@@ -108,32 +133,6 @@ def _check_sign(snapshot: Snapshot, values: Array) -> None:
         )
 
 
-def _electron_count(
-    series: _Series, placement: Placement, stated: float | None, options: ImportOptions
-) -> tuple[str, float]:
-    """The meaning of the values, and the number of electrons that follows from it."""
-    values, where = placement.values(series.first), series.first.where
-    _check_sign(series.first, values)
-    counts = {meaning: values.sum() * placement.grid.cell * placement.density_factor(meaning) for meaning in VALUES}
-
-    def fits(meaning: str, slack: float) -> bool:
-        return bool(abs(counts[meaning] / (stated or max(round(counts[meaning]), 1)) - 1) <= slack)
-
-    # Programs that write Angstrom disagree on whether the density is then per Angstrom^D.
-    possible = [options.values] if options.values else VALUES[: 1 + (placement.unit == "angstrom")]
-    fitting = [choice("values", meaning, VALUES) for meaning in possible]
-    if not (options.renormalise and stated and len(fitting) == 1):
-        fitting = [meaning for meaning in fitting if fits(meaning, 0.05 if options.renormalise else DRIFT_LIMIT)]
-    if len(fitting) != 1:
-        readings = ", ".join(f"{count:.5g} if {meaning}" for meaning, count in counts.items())
-        wanted = "either reading fits" if fitting else f"expected {f'{stated:g}' if stated else 'a whole number'}"
-        raise InputError(
-            f"{where}: the number of electrons is {readings}; {wanted}. Say which with --values, check the "
-            "spacing and the crop, or give --occupations and --renormalise"
-        )
-    return fitting[0], stated or round(counts[fitting[0]])
-
-
 def _write_channel(
     file: Any, prefix: str, series: _Series, placement: Placement, occupations: Any, options: ImportOptions
 ) -> Array:
@@ -142,7 +141,12 @@ def _write_channel(
     occupations = series.first.extras.get("occupations") if occupations is None else occupations
     if occupations is not None:
         check_occupations("occupations", occupations := np.array(occupations, float), int(np.prod(shape)))
-    meaning, electrons = _electron_count(series, placement, None if occupations is None else occupations.sum(), options)
+    _check_sign(series.first, placement.values(series.first))
+    wanted = None if occupations is None else occupations.sum()
+    meaning, electrons, warnings = count_electrons(
+        series.first, placement, options.values, wanted, options.renormalise, whole=not prefix
+    )
+    _warn(warnings)
     if occupations is None:
         if electrons > np.prod(shape):
             raise InputError(f"{series.first.where}: holds {electrons} electrons, more than the grid has points")
@@ -151,6 +155,7 @@ def _write_channel(
     density = file.create_dataset(f"{prefix}density", (0, *shape), float, maxshape=(None, *shape), chunks=(1, *shape))
     stated, totals, drift = [], [], 0.0
     for snapshot in series:
+        _check_units(snapshot, series.first, ("length", "time", "values"))
         _check_sign(snapshot, values := placement.values(snapshot))
         values = values * placement.density_factor(meaning)
         drift = max(drift, abs(values.sum() * cell / electrons - 1))
@@ -177,16 +182,25 @@ def _write_channel(
     return series.times(stated)
 
 
+def _external_files(text: str | None) -> list[Path]:
+    """Empty for a formula."""
+    named = text and (Path(text).suffix.lower() in (*SUFFIXES, ".gz") or (len(text) < 256 and Path(text).is_file()))
+    return find_series([text])[0] if text and named else []
+
+
 def _external_frames(text: str, placement: Placement, times: Array) -> Iterator[Array]:
     """One field or one a frame, from a formula or from files on the density's grid."""
-    dimension = len(placement.grid.shape)
-    if Path(text).suffix.lower() in (*SUFFIXES, ".gz") or (len(text) < 256 and Path(text).is_file()):
-        paths, _ = find_series([text])
-        for path in paths:
-            yield from map(placement.values, read_file(path, dimension, len(paths) > 1, False))
-    else:
+    dimension, paths = len(placement.grid.shape), _external_files(text)
+    if not paths:
         formula = space_time(text, "v-ext", dimension)
         yield from (whole_field(placement.grid, formula, time) for time in times[: None if formula.moves else 1])
+    hints = Hints(dimension, len(paths) > 1, names=POTENTIAL_NAMES)
+    for number, snapshot in enumerate(snapshot for path in paths for snapshot in read_file(path, hints)):
+        _warn([] if number else snapshot.notes)
+        spelled = snapshot.stated.get("values", "hartree")
+        if (unit := known_unit("energy", spelled)) is None:
+            raise InputError(f"{snapshot.where}: gives its values in '{spelled}', which is no known unit of energy")
+        yield placement.values(snapshot) * ENERGIES[unit]
 
 
 def _write_external(file: Any, frames: Iterator[Array], shape: tuple[int, ...], count: int) -> None:
@@ -210,13 +224,17 @@ def import_density(
 ) -> None:
     """`channels` maps "", or "up/" and "down/", to their files and occupations."""
     everything = {prefix: _Series(sources, options) for prefix, (sources, _) in channels.items()}
-    check_output(output, overwrite, *(path for series in everything.values() for path in series.paths))
+    inputs = [path for series in everything.values() for path in series.paths] + _external_files(options.v_ext)
+    check_output(output, overwrite, *inputs, *filter(None, [options.times]))
     first = next(iter(everything.values())).first
     placement = Placement(first, options.geometry)
+    _warn(placement.warnings)
+    for series in everything.values():
+        _check_units(series.first, first, ["length"])
     grid, interaction = placement.grid, options.interaction
     if interaction is not None:
         check_dimension(interaction, len(grid.shape))
-    with replacing(output) as partial, h5py.File(partial, "w") as file:
+    with replacing(output, overwrite) as partial, open_file(partial, "w") as file:
         file.attrs.update(stamp(TRACE), kinetic=grid.kinetic, **interaction_attributes(interaction))
         file.attrs.update(noise_attributes(options.relative_noise, options.absolute_noise))
         times, *others = [
@@ -225,6 +243,7 @@ def import_density(
         ]
         if any(other.shape != times.shape or not np.allclose(other, times) for other in others):
             raise InputError(f"the spin channels have different times: {len(times)} frames up, {len(others[0])} down")
+        _warn([atoms_warning(first, sum(file[f"{prefix}initial/occupations"][()].sum() for prefix in channels))])
         file.update(grid_datasets(grid) | {"time": times})
         if options.v_ext is not None:
             _write_external(file, _external_frames(options.v_ext, placement, times), grid.shape, len(times))
@@ -236,7 +255,7 @@ def import_density(
             )
             frames = (placement.values(Snapshot(f"{first.where}, v_ext", frame)) for frame in stack)
             _write_external(file, frames, grid.shape, len(times))
-    if options.geometry.kinetic is None:
+    if not (options.geometry.kinetic or first.kinetic):
         logger.warning(
             "assumed the sinc kinetic energy; a wrong form changes the potential, so give the source's with --kinetic"
         )

@@ -6,7 +6,6 @@ import json
 import logging
 from dataclasses import asdict
 from functools import partial
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -33,21 +32,24 @@ from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names
 from ..storage.schema import RESULT, grid_datasets, interaction_attributes
-from .control import Destination, Output, Progress, say
 from .describe import versions
+from .output import Destination, Output
 from .plan import Request, memory_per_rank
+from .progress import Progress, say
 
 
 class Run:
     """One inversion. Spin channels take turns, so that they stay at the same time."""
 
-    def __init__(self, trace: OpenTrace, request: Request) -> None:
-        self._began, self._trace, self._request = monotonic(), trace, request
+    def __init__(self, trace: OpenTrace, request: Request, destination: Destination) -> None:
+        self._trace, self._request, self._destination = trace, request, destination
         self._lattice: Lattice = trace.lattice
         self._team = trace.lattice.team
         self._first, self._last = trace.frame_range(request.start, request.stop)
         self._team.require_memory(memory_per_rank(trace, request.error_bars), f"{trace.name}: the inversion")
-        self._survey: Survey = survey(trace)
+        self._stopwatch = destination.stopwatch(self._team)
+        with self._stopwatch.preparing("the check of the trace"):
+            self._survey: Survey = survey(trace)
         self._warnings: list[str] = []
         self._watches: dict[str, Watch] = {}
         targets: dict[str, Target] = {}
@@ -69,16 +71,18 @@ class Run:
         }
         self._observables = Observables(self._lattice, known, trace.knows_external, request.currents)
 
-    def execute(self, destination: Destination) -> Origin:
-        request, trace = self._request, self._trace
+    def execute(self) -> Origin:
+        request, trace, destination = self._request, self._trace, self._destination
         settings = asdict(request.settings) | interaction_attributes(trace.interaction)
         settings |= {"start": trace.time[self._first], "store_every": request.store_every, "currents": request.currents}
         # The solver changes the answer only within the tolerance, so a resumed run may choose another.
         del settings["solver"]
         identity = {"input_checksum": self._survey.checksum, "settings": json.dumps(settings)}
-        with Output(self._lattice.layout, destination, RESULT, identity, self._began) as output:
-            if output.saved is None:
-                self._begin(output.store)
+        with Output(self._lattice.layout, destination, RESULT, identity) as output:
+            if output.saved is None or not output.begun:
+                self._read_drafts(output.saved)
+                with self._stopwatch.preparing("the initial state", partial(self._save_drafts, output)):
+                    self._begin(output.store)
             elif not self._resume(output.saved, finished=output.saved == destination.path):
                 return output.saved
             try:
@@ -158,6 +162,24 @@ class Run:
             self._record(store, prefix, step)
         store.attrs["start_warnings"] = json.dumps(self._warnings)
 
+    def _save_drafts(self, output: Output) -> bool:
+        drafts = {prefix: each.draft.potential for prefix, each in self._steppers.items()}
+
+        def save(store: Store) -> None:
+            for prefix, potential in drafts.items():
+                if potential is not None:
+                    store.put_field(f"{RESTART}{prefix}draft", potential)
+
+        return any(potential is not None for potential in drafts.values()) and output.stop_before_start(save)
+
+    def _read_drafts(self, saved: Origin | None) -> None:
+        if saved is not None:
+            say(self._team, "resuming the search for the initial state")
+            with Reader(self._team, saved) as reader:
+                for prefix, stepper in self._steppers.items():
+                    if (name := f"{RESTART}{prefix}draft") in reader.data:
+                        stepper.draft.potential = reader.block(name, self._lattice.layout)
+
     def _resume(self, saved: Origin, finished: bool) -> bool:
         """Restore the steppers, and tell whether there is anything left to do."""
         with Reader(self._team, saved) as reader:
@@ -198,7 +220,7 @@ class Run:
                 self._record(output.store, prefix, step)
                 progress.update(step.time, f", density error {step.density_error:.1e}, {step.iterations} iterations")
                 if step.time < end:
-                    output.after_step(step.time, self._save)
+                    output.after_step(self._stopwatch, step.time, self._save)
 
     def _record(self, store: Store, prefix: str, step: Step) -> None:
         every = self._request.store_every
@@ -237,6 +259,11 @@ class Run:
         data.attrs.pop("determined_until", None)
         if horizons := [time for prefix in self._steppers if (time := horizon(data, prefix)) is not None]:
             data.attrs["determined_until"] = min(horizons)
+        times = self._trace.time
+        for name, asked in (("asked_start", self._request.start), ("asked_stop", self._request.stop)):
+            data.attrs.pop(name, None)
+            if asked is not None and not failure:
+                data.attrs[name] = float(np.clip(asked, times[0], times[-1]))
         data.attrs.update(
             error_bars="on" if self._watches else "off",
             status="not followed" if failure else "complete",

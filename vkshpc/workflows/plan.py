@@ -16,6 +16,7 @@ from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
 ORBITAL_SETS, TWIN_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 2, 8, 80, 60
+DENSE_MATRICES = 22
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.store_every is not None and self.store_every < 1:
-            raise InputError(f"store-every: must be at least 1, not {self.store_every}")
+            raise InputError(f"--store-every: must be at least 1, not {self.store_every}")
 
 
 def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
@@ -42,7 +43,7 @@ def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
         sets += EIGENSOLVER_SETS * (f"{channel.prefix}initial/orbitals" not in trace.reader.data)
         fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
         fields += MULTIGRID_FIELDS * (trace.lattice.dimension > 1)
-    matrices = 8 * sum(length**2 for length in layout.shape)
+    matrices = 8 * sum(length**2 for length in layout.shape) * (DENSE_MATRICES if len(layout.shape) == 1 else 8)
     return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..analysis import plots
+from ..analysis import error_plots, plots
 from ..analysis.paper_figures import double_well_figure, wavepacket_figure
 from ..analysis.pictures import new_figure
 from ..errors import InputError, suggestion
@@ -16,8 +16,8 @@ from ..objects.result import Result
 from ..parallel.team import Team
 from ..storage.hdf5 import opened
 from ..storage.outputs import check_output, replacing
-from .control import Destination
 from .invert import Run
+from .output import Destination
 from .plan import Request
 from .simulate import simulate
 from .spectrum import Spectrum
@@ -33,24 +33,33 @@ def check_picture(output: Path, kind: str, overwrite: bool) -> None:
     check_output(output, overwrite)
 
 
-def save_figure(figure: Any, output: Path) -> None:
-    with replacing(output) as partial:
+def save_figure(figure: Any, output: Path, overwrite: bool) -> None:
+    with replacing(output, overwrite) as partial:
         figure.savefig(partial, dpi=130)
 
 
-def view_of(result: Result, kind: str, fields: Sequence[str] | None, along: str | None) -> plots.View:
+def view_of(
+    result: Result, kind: str, fields: Sequence[str] | None, along: str | None, change: bool = False
+) -> plots.View:
     planar = kind == "slices" or (kind not in ("lines", "map") and len(along or result.axes) > 1)
-    return plots.View(result, fields, along, 2 if planar else 1)
+    return plots.View(result, fields, along, 2 if planar else 1, change)
 
 
 def figure_of(
-    result: Result, kind: str, fields: Sequence[str] | None, times: Sequence[float] | None, along: str | None
+    result: Result,
+    kind: str,
+    fields: Sequence[str] | None,
+    times: Sequence[float] | None,
+    along: str | None,
+    change: bool,
 ) -> Any:
     if kind not in KINDS[:5]:
         raise InputError(f"kind: unknown value '{kind}'; {suggestion(kind, KINDS[:5])}")
     if kind == "errors":
-        return plots.errors(result)
-    view = view_of(result, kind, fields, along)
+        if change:
+            raise InputError("--change: has no meaning for a plot of the kind 'errors'")
+        return error_plots.errors(result)
+    view = view_of(result, kind, fields, along, change)
     return (plots.space_time_maps if kind == "map" else plots.slices if len(view.axes) == 2 else plots.profiles)(
         view, times
     )
@@ -74,7 +83,7 @@ def paper_runs(team: Team, folder: Path) -> None:
         )
         # The wave packet's potential is to be found, so its known v_ext must not serve as a prior.
         source = OpenTrace(team, trace, use_external=name != "wavepacket")
-        Run(source, Request()).execute(Destination(folder / f"{name}.result.h5", resume=True))
+        Run(source, Request(), Destination(folder / f"{name}.result.h5", resume=True)).execute()
 
 
 def paper_figures(folder: Path) -> list[Path]:
@@ -82,5 +91,5 @@ def paper_figures(folder: Path) -> list[Path]:
         first = wavepacket_figure(Result(folder / "wavepacket.result.h5"), trace["density"], trace["v_ext"][()])
     paths = [folder / "figure1.png", folder / "figure2.png"]
     for figure, path in zip((first, double_well_figure(Result(folder / "double_well.result.h5"))), paths, strict=True):
-        save_figure(figure, path)
+        save_figure(figure, path, overwrite=True)
     return paths

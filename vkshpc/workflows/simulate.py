@@ -11,8 +11,10 @@ from typing import Any
 from ..errors import InputError
 from ..inputs.model_file import model_from, read_model
 from ..lattice.densities import Motion
+from ..lattice.formula import evaluate_on
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
+from ..lattice.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..reference.independent import IndependentElectrons
@@ -24,7 +26,8 @@ from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin
 from ..storage.schema import DERIVATIVES, TRACE, grid_datasets, interaction_attributes
-from .control import Destination, Output, Progress, say
+from .output import Destination, Output
+from .progress import Progress, say
 
 
 def load(team: Team, model: Any, stop: float | None) -> Model:
@@ -38,6 +41,7 @@ def _begin(system: System, store: Store) -> Array:
     """Find the first state, and store the trace's header and first frame."""
     model, team, began = system.model, system.lattice.team, monotonic()
     external = system.external(model.time[0])
+    check_walls(system.lattice, model.initial.name, evaluate_on(system.lattice, model.initial, model.time[0]))
     start = system.start()
     say(team, f"initial state: energy {start.energy:.14g}, found in {monotonic() - began:.1f} s")
     for warning in start.warnings:
@@ -67,11 +71,12 @@ def _record(system: System, store: Store, frame: int, motion: Motion) -> None:
 
 
 def simulate(team: Team, model: Model, destination: Destination) -> Origin:
-    began, lattice = monotonic(), Lattice(team, model.grid)
+    began, stopwatch, lattice = monotonic(), destination.stopwatch(team), Lattice(team, model.grid)
     system: System = (InteractingElectrons if model.spin else IndependentElectrons)(model, lattice)
-    with Output(lattice.layout, destination, TRACE, {"input_checksum": model.checksum}, began) as output:
+    with Output(lattice.layout, destination, TRACE, {"input_checksum": model.checksum}) as output:
         if output.saved is None:
-            frame, state = 0, _begin(system, output.store)
+            with stopwatch.preparing("the initial state"):
+                frame, state = 0, _begin(system, output.store)
         else:
             with Reader(team, output.saved) as saved:
                 frame, system.substeps = (int(value) for value in saved.data[f"{RESTART}counters"][()])
@@ -90,6 +95,6 @@ def simulate(team: Team, model: Model, destination: Destination) -> Origin:
                 _record(system, output.store, frame, motion)
                 progress.update(model.time[frame])
                 if frame < len(model.time) - 1:
-                    output.after_step(model.time[frame], save)
+                    output.after_step(stopwatch, model.time[frame], save)
         say(team, f"{frame + 1} frames in {monotonic() - began:.1f} s")
         return output.finish(save, lambda data: None)

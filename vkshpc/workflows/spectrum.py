@@ -19,7 +19,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.hdf5 import Origin
 from ..storage.schema import SPECTRUM, grid_datasets
-from .control import Destination, Output
+from .output import Destination, Output
 
 RUN_SAMPLES = 9
 
@@ -92,11 +92,11 @@ def spectra(
     stored = run.times[prefix]
     with naming(run.name):
         steps = {
-            nearest_time(stored, t)
+            nearest_time(stored, t, run.reader.data.attrs)
             for t in (np.linspace(stored[0], stored[-1], RUN_SAMPLES) if times is None else times)
         }
     (destination := Destination(modes_path, overwrite=overwrite)).spare(origin)
-    with Output(layout, destination, SPECTRUM, {}, 0.0) as output:
+    with Output(layout, destination, SPECTRUM, {}) as output:
         for step, (time, orbitals, _) in zip(range(max(steps) + 1), run.replay(prefix), strict=False):
             if step in steps:
                 found = _spectrum(time, ForceBalance(run.lattice, orbitals, run.occupations[prefix]), count, cut)

@@ -15,7 +15,7 @@ from ..analysis.first_look import quality_notes, start_warnings
 from ..analysis.observables import Observables
 from ..analysis.verdicts import CUT, DIVERGED
 from ..errors import InputError
-from ..inputs.arguments import as_interaction, grid_from, numeric, switch
+from ..inputs.arguments import as_interaction, axes_from, numeric, switch
 from ..inputs.checks import DRIFT_LIMIT, check_finite, check_occupations, check_particle_number, check_sign, check_times
 from ..inversion.settings import Settings
 from ..inversion.stepping.choice import new_stepper
@@ -28,12 +28,13 @@ from ..inversion.target.rounding import rounding_of_frames
 from ..inversion.uncertainty.kinetic import better_form
 from ..inversion.uncertainty.watch import Watch
 from ..lattice.formula import evaluate_on, space_time
+from ..lattice.grid import Grid
 from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
 from ..parallel.backend import Array
 from ..parallel.team import Team
-from .control import say
+from .progress import say
 
 # The noise is judged from this many first frames: with both derivatives, and without.
 WARM_UP = {True: 8, False: 48}
@@ -104,7 +105,7 @@ class Stream:
         error_bars: bool | str = True,
         comm: Any = None,
     ) -> None:
-        grid, weights = grid_from(axes, kinetic), numeric("occupations", occupations)
+        grid, weights = Grid(axes_from(axes), kinetic), numeric("occupations", occupations)
         check_occupations("occupations", weights, int(np.prod(grid.shape)))
         guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
         self._settings, self._interaction = Settings(tolerance=tolerance), as_interaction(interaction)

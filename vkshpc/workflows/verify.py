@@ -17,7 +17,7 @@ from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..parallel.team import Team
 from ..storage.hdf5 import Origin, attribute, number_attribute
-from .control import Progress
+from .progress import Progress
 
 # The potential is compared where the density is at least this fraction of its peak.
 DENSE = 1e-3
@@ -56,6 +56,10 @@ class Verification:
 
     def __bool__(self) -> bool:
         return self.passed
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self else ": ".join(filter(None, ["failed", "; ".join(self.failures)]))
+        return f"<vkshpc.Verification: {len(self.time)} frames, replay {self.replay:.1e}, {verdict}>"
 
 
 def _potential_error(layout: Layout, difference: Array, density: Array) -> float:

@@ -67,6 +67,7 @@ def match_density(layout: Layout, guess: Array, occupations: Array, aim: Array, 
     roots = np.sqrt(occupations)
     weighted = mixed(orthonormalised(layout, guess), np.diag(roots))
     for _ in range(MOST_SWEEPS):
+        layout.team.pulse()
         weighted = _rescaled(weighted, aim, floor)
         overlap = overlaps(layout, weighted)
         # The density fixes the trace, up to the sites below the floor.

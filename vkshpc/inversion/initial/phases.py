@@ -12,7 +12,7 @@ from ...lattice.lattice import Lattice
 from ...lattice.orbitals import with_phase
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
-from ...parallel.shell import Shell, default_options, temporaries
+from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
 from ..extension import Extension
 from ..solvers.solver import Solver, smoothest, solve
 from ..target.noise import EXPLAINED, Noise
@@ -67,7 +67,7 @@ class Phases:
             # LSQR's own test stops early on an ill-conditioned system; the plain residual test does not.
             with default_options({"phase_pc_type": "none", "phase_ksp_convergence_test": "default"}):
                 ksp.setFromOptions()
-                ksp.solve(right.assign(rows * excess), solution.vec)
+                stoppable_solve(lattice.team, ksp, right.assign(rows * excess), solution.vec)
             return np.array([self._extend(phase, density, 10 * floor) for phase in columns * solution.values])
 
     def _gauge_fixed(self, orbitals: Array, phase: Array) -> Array:

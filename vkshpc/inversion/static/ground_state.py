@@ -13,7 +13,7 @@ from ..extension import Extension
 from ..target.noise import Noise
 from .guess import first_guess, one_orbital
 from .levels import Levels, levels_of
-from .newton import FIRST_WIDTH, LAST_WIDTH, Newton
+from .newton import FIRST_WIDTH, LAST_WIDTH, Draft, Newton
 from .pure import pure_states
 from .smoothing import ROUND_OFF, DenseResponse, smoothest_ground_state
 
@@ -55,15 +55,24 @@ def _from_levels(lattice: Lattice, newton: Newton, levels: Levels, occupations: 
 
 
 def _by_newton(
-    lattice: Lattice, occupations: Array, aim: Array, known: Array, noise: Noise, tolerance: float, start: Levels | None
+    lattice: Lattice,
+    occupations: Array,
+    aim: Array,
+    known: Array,
+    noise: Noise,
+    tolerance: float,
+    start: Levels | None,
+    draft: Draft,
 ) -> GroundState:
     filling = np.sort(occupations)[::-1]
     newton = Newton(lattice, filling, aim, noise.scatter)
-    if start is None:
+    if draft.potential is not None:
+        start = newton.levels(draft.potential, FIRST_WIDTH, 1.0)
+    elif start is None:
         guesses = [first_guess(lattice, filling, aim, known, noise.scatter)]
         guesses += [known] * bool(lattice.layout.peak(abs(known)))
         start = max((newton.levels(guess, FIRST_WIDTH, 1.0) for guess in guesses), key=newton.value)
-    levels = newton.solve(start, SETTLED * tolerance)
+    levels = newton.solve(start, SETTLED * tolerance, draft)
     return _from_levels(
         lattice, newton, levels, occupations, max(PURE, 10 * float(lattice.layout.total(noise.scatter)))
     )
@@ -81,10 +90,17 @@ def _smoothed(lattice: Lattice, found: GroundState, aim: Array, known: Array, no
 
 
 def ground_state(
-    lattice: Lattice, occupations: Array, aim: Array, known: Array, noise: Noise, tolerance: float, start: Levels | None
+    lattice: Lattice,
+    occupations: Array,
+    aim: Array,
+    known: Array,
+    noise: Noise,
+    tolerance: float,
+    start: Levels | None,
+    draft: Draft,
 ) -> GroundState:
     """For a static inversion, from `start` if there is one. The result has the `levels` of its potential."""
-    found = _by_newton(lattice, occupations, aim, known, noise, tolerance, start)
+    found = _by_newton(lattice, occupations, aim, known, noise, tolerance, start, draft)
     smooth = _smoothed(lattice, found, aim, known, noise, ROUND_OFF) if noise.levels[0] else found
     if smooth.smoothed is None or not smooth.smoothed.floor:
         return found
@@ -92,14 +108,21 @@ def ground_state(
 
 
 def starting_state(
-    lattice: Lattice, occupations: Array, aim: Array, known: Array, floor: float, noise: Noise, tolerance: float
+    lattice: Lattice,
+    occupations: Array,
+    aim: Array,
+    known: Array,
+    floor: float,
+    noise: Noise,
+    tolerance: float,
+    draft: Draft,
 ) -> GroundState:
     """For a run in time, which needs the orbitals more than their potential. One orbital is sqrt(n).
 
     In 1D the tails are then fitted as far as the data go, since all later steps expect their potential.
     """
     if len(occupations) > 1:
-        found = _by_newton(lattice, occupations, aim, known, noise, tolerance, None)
+        found = _by_newton(lattice, occupations, aim, known, noise, tolerance, None, draft)
         return _smoothed(lattice, found, aim, known, noise, 100 * ROUND_OFF)
     faint = max(floor, 1e-12) * lattice.layout.peak(aim)
     potential = Extension(lattice)(one_orbital(lattice, aim + faint), aim, 100 * faint)

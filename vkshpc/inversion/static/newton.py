@@ -7,7 +7,7 @@ wells, and the offset across the neck between them.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -37,6 +37,13 @@ MOST_WORK, ITERATIONS = 1e7, (200, 2000)
 # The share of the misfit that a linear solve may leave. The offset across a faint neck shows only in a
 # thorough one, so the last steps are thorough.
 ROUGH, THOROUGH = 1e-3, 1e-7
+
+
+@dataclass
+class Draft:
+    """The latest potential of a search, from which a run that was stopped goes on."""
+
+    potential: Array | None = None
 
 
 class Newton:
@@ -127,7 +134,7 @@ class Newton:
         return start, 0.0
 
     @logged("VksGroundState")
-    def solve(self, levels: Levels, tolerance: float) -> Levels:
+    def solve(self, levels: Levels, tolerance: float, draft: Draft) -> Levels:
         """Until the density is within its noise, a step is below `tolerance` Hartree, or nothing improves.
 
         `swing` is the last step's mean square, and `radius` the trust in the next.
@@ -136,6 +143,8 @@ class Newton:
         reduction = ROUGH
         for _ in range(MOST_STEPS):
             aim, error = self.aim(levels), self.error(levels)
+            draft.potential = levels.potential
+            layout.team.pulse(f"density error {error:.1e}")
             # A step moves levels by its square too, and they must stay within their shell.
             wanted = max(0.1 * (error - self.noise), swing, levels.width / 30 if levels.joins.any() else 0.0)
             width = max(min(levels.width, wanted), LAST_WIDTH, self.noise / 100)

@@ -11,12 +11,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import SolverError
 from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
-from ...parallel.shell import Shell, default_options, petsc_errors, temporaries
+from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
 from .levels import Levels, sharing_of
 
 # Pairs of levels that respond more than this, per Hartree, enter the preconditioner exactly.
@@ -114,6 +113,6 @@ class Response:
             pc.setPythonContext(Shell(layout, self._precondition, stack=count))
             with default_options({}):
                 ksp.setFromOptions()
-            with petsc_errors(SolverError):
-                ksp.solve(right.assign(np.concatenate([density[None] / size, 0 * self._weighted])), solution.vec)
+            right.assign(np.concatenate([density[None] / size, 0 * self._weighted]))
+            stoppable_solve(layout.team, ksp, right.vec, solution.vec)
             return size * np.nan_to_num(solution.values[0], posinf=0, neginf=0), int(ksp.getIterationNumber())

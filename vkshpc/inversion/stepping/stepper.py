@@ -23,6 +23,7 @@ from ..settings import Settings
 from ..solvers.choice import choose_solver
 from ..solvers.solver import smoothest
 from ..static.ground_state import GroundState, starting_state
+from ..static.newton import Draft
 from ..target.density import Target
 from ..target.known import Known
 from ..target.noise import Noise
@@ -100,6 +101,7 @@ class Stepper(ABC):
         # Until a stream is `final`, nothing may look beyond its `end`.
         self.end, self.final = float(target.frames.time[-1]), True
         self.wall: str | None = None  # advice on a wall in the potential, if it has one
+        self.draft = Draft()
         self.solved_at: float | None = None  # the time of the step whose K the solver holds
         self.edges, self._jumps, self._iterations_before = Edges(lattice), Jumps(lattice), 0
 
@@ -182,7 +184,14 @@ class Stepper(ABC):
         candidates = [] if guess is None else [(self._fitted(guess, self.occupations, aim, noise), known)]
         if guess is None or time > self.target.frames.time[0]:
             ground = starting_state(
-                self.lattice, self.occupations, aim.density, known, self._first_floor, noise, self.settings.tolerance
+                self.lattice,
+                self.occupations,
+                aim.density,
+                known,
+                self._first_floor,
+                noise,
+                self.settings.tolerance,
+                self.draft,
             )
             candidates.append((self._fitted_ground(ground, aim, noise), ground.potential))
         return min(candidates, key=lambda candidate: candidate[0].kinetic_energy)

@@ -49,7 +49,14 @@ class StillScheme(BalanceScheme):
                 return step, given._replace(excited=True)
         self.times = []
         self.ground = ground = ground_state(
-            self.lattice, self.occupations, aim.density, self.known(time), noise, self.settings.tolerance, levels
+            self.lattice,
+            self.occupations,
+            aim.density,
+            self.known(time),
+            noise,
+            self.settings.tolerance,
+            levels,
+            self.draft,
         )
         state = (
             self._fitted_ground(ground, aim, noise)

@@ -1,0 +1,20 @@
+"""Potentials too steep for double precision."""
+
+from __future__ import annotations
+
+from ..errors import InputError
+from ..parallel.backend import Array
+from .lattice import Lattice
+
+# In Hartree. The round-off of a higher wall, 2e-7 Hartree, would spoil the levels.
+HIGHEST_WALL = 1e9
+# Lanczos steps grow with the height times the duration. Beyond this product they take hours.
+MOST_PHASE = 1e7
+WALL_ADVICE = "A wall of 1e3 Hartree holds electrons as well, and so does the end of a finite-difference grid"
+
+
+def check_walls(lattice: Lattice, name: str, potentials: Array, duration: float = 0.0) -> None:
+    """`duration` is how long Lanczos steps are to go on under these potentials."""
+    height = lattice.layout.peak(abs(potentials))
+    if height > HIGHEST_WALL or (height * duration > MOST_PHASE and height > 1e4 * lattice.kinetic_diagonal):
+        raise InputError(f"{name}: reaches {height:.1g} Hartree, which is too steep to work with. {WALL_ADVICE}")
