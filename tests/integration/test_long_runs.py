@@ -42,7 +42,7 @@ def check_same(folder, uninterrupted):
         ("_write_small", 3),
         ("replace", 2),
         ("_copy_frames", 2),
-        ("replace", 4),
+        ("link", 1),
     ],
 )
 def test_sigkill_in_the_middle_of_writing(folder, uninterrupted, place, call):

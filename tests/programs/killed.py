@@ -9,7 +9,7 @@ from vkshpc.storage import block_writer, checkpoints
 
 name, call, place = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 store, journal = block_writer.FileStore, checkpoints.Journal
-owner = {"_write": store, "_write_small": store, "replace": os, "_copy_frames": journal}[place]
+owner = {"_write": store, "_write_small": store, "replace": os, "link": os, "_copy_frames": journal}[place]
 original, calls = getattr(owner, place), []
 
 

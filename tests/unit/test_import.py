@@ -145,6 +145,9 @@ def test_tables(imported, tmp_path, name):
     [
         (lambda path: np.savetxt(path, LINES), "give --spacing"),
         (lambda path: path.write_text("1,n/a,3,4\n" + "1,2,3,4\n" * 3), "line 1: 'n/a'"),
+        (lambda path: pd.DataFrame(LINES, TIMES, ["n/a", *X[1:]]).to_csv(path), "line 1: the label 'n/a'"),
+        (lambda path: pd.DataFrame(LINES * [*[1] * 16, np.nan], TIMES, X).to_csv(path), "rows fill 17"),
+        (lambda path: pd.DataFrame(LINES * [np.nan, *[1] * 16], TIMES, X).to_csv(path), "'-4.0' holds no numbers"),
         (lambda path: path.write_text("t,x,n\n0,1,\n0,2,\n"), "rows fill 2"),
         (lambda path: np.savetxt(path, LINES.T[:, [0, 1, 2, 3] * 2]), "--transpose"),
         (lambda path: long_table().iloc[:-3].to_csv(path), "grid has changed"),

@@ -23,7 +23,7 @@ def octopus_columns(names, coordinates, values):
     """As Octopus' io_function_inc.F90 writes a real field: the header has Im, and the rows do not."""
     lines = ["#" + names[0].rjust(10) + "".join(name.rjust(23) for name in [*names[1:], "Re", "Im"])]
     for k, row in enumerate(np.column_stack([*coordinates, values])):
-        lines += [""] * (len(names) > 1 and (k == 0 or row[0] != coordinates[0][k - 1]))
+        lines += [""] * int(len(names) > 1 and (k == 0 or row[0] != coordinates[0][k - 1]))
         spelled = (f"{value:.14E}".split("E") for value in row)
         lines.append("".join(f"{mantissa}E{int(power):+04d}".rjust(23) for mantissa, power in spelled))
     return "\n".join(lines) + "\n"
@@ -79,6 +79,7 @@ def in_units(length=Bohr):
         "t (fs),x (Angstrom),n",
         "t_fs,x_angstrom,n",
         "Time [fs],X [Å],Density [e/Å]",
+        "t（fs）,x（Å）,n",
         "t/fs,x/A,rho (A^-1)",
         "time in fs,x in Ang,n_per_angstrom",
         "t,x,n\nfs,Angstrom,1/Angstrom",
@@ -174,7 +175,7 @@ def test_notes_that_are_mostly_empty_and_gaps_in_other_columns(imported, tmp_pat
     check(imported(path), LINES, (X,))
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "inf", "n/a"])
+@pytest.mark.parametrize("cell", ["", "NaN", "inf", "n/a", "#DIV/0!"])
 @pytest.mark.parametrize("row", [0, 20, 67])
 @pytest.mark.parametrize("header", [True, False])
 def test_a_bad_time_names_its_line(refused, tmp_path, cell, row, header):

@@ -82,7 +82,7 @@ def test_idea_holds_its_field_over_the_step_before_each_time():
         states.append(expm(-0.04j * (still + np.diag(row))) @ states[-1])
     system = SimpleNamespace(x=x, v_ext=x**2 / 2, v_int=np.zeros((65, 65)), electrons="u", stencil=13)
     result = vkshpc.invert(vkshpc.Trace.from_idea(system, abs(np.array(states)) ** 2 / 0.25, time, field))
-    assert np.ptp(result.v_xc[result.index(0.8), abs(x) <= 2]) < 3e-5
+    assert np.ptp(result.v_xc[result.index(0.8), abs(x) <= 2]) < 3e-5 and not result.warnings
 
 
 def test_gpaws_new_calculator_keeps_its_stencil_elsewhere():

@@ -118,7 +118,7 @@ def test_pictures_explain_themselves(results):
     figures = [vkshpc.plot(results[dimension], kind, fields="v_xc") for dimension, kind in ((1, "map"), (2, "slices"))]
     assert len({figure.axes[0].collections[0].cmap.name for figure in figures}) == 1
     for figure in figures:
-        assert "Hartree" in figure.axes[-1].get_title(loc="left") and not figure.axes[-1].get_ylabel()
+        assert "Hartree" in figure.axes[-1].texts[0].get_text() and not figure.axes[-1].get_ylabel()
         assert any("grey" in text.get_text() for text in figure.texts)
     curves = vkshpc.plot(results[1], fields="v_ext").axes[0].lines
     assert len({curve.get_linewidth() for curve in curves}) == len(curves) == 3

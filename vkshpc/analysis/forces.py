@@ -14,6 +14,8 @@ from ..parallel.backend import Array
 CLEARLY, LEAST_FORCE = 4.0, 1e-6
 # The lattice may leave this share of the sum of the forces' sizes.
 EGG_BOX = 1e-4
+# And the time steps of the density's source this share of the driving force.
+TIME_STEP = 1e-3
 FEMTOSECOND = 41.341373
 COLUMNS = ("zero_force", "zero_force_doubt", "external_force", "driving_force")
 
@@ -55,7 +57,7 @@ def force_warning(data: Any, prefixes: list[str]) -> str | None:
     residual, doubt, outer, driving = np.sum(
         [[data[f"{prefix}diagnostics/{name}"][()][rows] for name in COLUMNS] for prefix, rows in kept.items()], 0
     )
-    if not (abs(residual) > CLEARLY * doubt + LEAST_FORCE).mean(0).max() > 0.25:
+    if not (abs(residual) > CLEARLY * doubt + LEAST_FORCE + TIME_STEP * abs(driving).max()).mean(0).max() > 0.25:
         return None
     cause = "Check v_ext, the sign of its field, the units of time and length, and the kinetic form"
     if "better_kinetic" in data.attrs:

@@ -48,15 +48,18 @@ def wavepacket_figure(result: Result, exact_density: Any, exact: Array) -> Any:
 
 
 def double_well_figure(result: Result) -> Any:
-    """Figure 2: the density and v_ks - v_ext, up to the near-node."""
+    """Figure 2: the density and v_ks - v_ext, up to the near-node. It is dotted where it is not resolved."""
     (x,) = result.axes
     figure, panels = new_figure(2, 2, width=4.8, height=2.8, sharex=True)
     for panel, time in zip(panels.flat, (0, 3.5, 5.3, 5.75), strict=True):
         step = result.index(time)
-        panel.plot(x, masked(result, "v_ks", step, LINE) - result.read("v_ext"), "C3")
+        density, external = result.read("density", step), result.read("v_ext")
+        panel.plot(x, np.where(density > 1e-8 * density.max(), result.read("v_ks", step) - external, np.nan), "C3:")
+        panel.plot(x, masked(result, "v_ks", step, LINE) - external, "C3")
         panel.set_title(f"$t$ = {time:g}")
         panel.set_ylabel(f"{FIELDS['v_ks']} $-$ {field_label('v_ext', 1)}", color="C3")
-        _with_density(panel, x, result.read("density", step), logarithmic=True)
+        _with_density(panel, x, density, logarithmic=True)
+    figure.supxlabel("dotted: the potential is not resolved; its error may exceed 0.05 Hartree", fontsize="small")
     for panel in panels[-1]:
         panel.set_xlabel(axis_label(0))
     return figure

@@ -86,7 +86,8 @@ def field_scale(name: str, values: Array, change: bool) -> dict[str, Any]:
 def colour_bar(image: Any, panels: Sequence[Any], label: str) -> None:
     """The label goes on top. At the side it would read as the next panel's axis."""
     bar = panels[0].figure.colorbar(image, ax=list(panels), shrink=0.8, anchor=(0, 0.2))
-    bar.ax.set_title(label.replace(" (", "\n("), fontsize="medium", loc="left", pad=16)
+    # The layout makes room for the width of an annotation, but not for that of a title.
+    bar.ax.annotate(label.replace(" (", "\n("), (0, 1), (0, 14), xycoords="axes fraction", textcoords="offset points")
     bar.ax.yaxis.set_offset_position("left")
 
 

@@ -21,12 +21,14 @@ from ..inputs.text import extent, number, text_lines
 from ..lattice.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from .foreign import SUPPORTED
-from .snapshot import TIME_NAMES, check_memory
+from .snapshot import DENSITY_NAMES, TIME_NAMES, check_memory
 from .unit_names import known_unit, split_unit
 
 LARGEST_TABLE = 2**30
 BATCH_CHARACTERS, SAMPLE_ROWS, MOST_IDLE_LINES = 2**20, 200, 10**5
-COMMENTS = ("#", "%", "!", "//")
+COMMENTS = ("#", "%", "!", "//", "```")
+# A spreadsheet's errors look like comments.
+ERROR_CELL = re.compile(r"#(N/A|(DIV/0|VALUE|NUM|REF|NULL)!|NAME\?)")
 COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 NO_VALUE = ("n/a", "na", "none", "null", "?")
 KEY_NAMES = (*TIME_NAMES, *AXIS_NAMES)
@@ -101,6 +103,7 @@ def _filled(lines: Iterator[str], path: Path) -> Iterator[Line]:
     """The numbered lines that hold anything."""
     idle = 0
     for k, line in enumerate(lines, 1):
+        line = ERROR_CELL.sub("n/a", line) if "#" in line else line
         content = line.strip(' \t\n,;|"')
         idle = idle + 1 if not content or content.startswith(COMMENTS) else idle - (idle > 0)
         if idle > MOST_IDLE_LINES:
@@ -163,12 +166,9 @@ class _Parser:
             labels = None not in values and len(cells) == self._width - 1 > 3 and bool((np.diff(values) > 0).all())  # type: ignore[arg-type]
             if not missing or (None not in values and not labels):
                 return True
+            cornered = missing[0] == 0 and (len(missing) == 1 or self._width > 6) and cells[0].lower() not in NO_VALUE
             fits = len(cells) in (self._width, self._numeric[-1] + 1) or (named and cells and values[0] is not None)
-            if (
-                fits
-                and 2 * len(missing) <= len(self._numeric)
-                and (named or missing != [0] or cells[0].lower() in NO_VALUE)
-            ):
+            if fits and 2 * len(missing) <= len(self._numeric) and (named or not cornered):
                 return True
         self._headers.append((k, cells))
         return False
@@ -180,8 +180,13 @@ class _Parser:
             # Octopus names an imaginary part also where it writes none.
             if len(cells) == self._width + 1 and cells[-1] == "Im":
                 cells.pop()
-        if headers and len(last := headers[-1][1]) > self._width > 1 and split_unit(last[0])[0] in KEY_NAMES:
-            if len(last) > self._cells_a_row or split_unit(last[self._width])[0] in ("n", "density", "rho"):
+        if (
+            headers
+            and len(last := headers[-1][1]) > self._width > 1
+            and (split_unit(last[0])[0] in KEY_NAMES or None not in map(cell_value, last[1:]))
+        ):
+            needed = split_unit(last[self._width])[0] in DENSITY_NAMES or cell_value(last[self._width]) is not None
+            if len(last) > self._cells_a_row or needed:
                 raise InputError(f"{self._path}: its header names {len(last)} columns, but its rows fill {self._width}")
             self._width = len(last)
         # R and pandas may leave out the name of the index column.

@@ -76,6 +76,10 @@ def read_matrix(table: Table, columns: list[int], hints: Hints) -> Iterator[Snap
         if named or not counts_rows(first):
             row_labels, row_unit = first, unit
         rows, header = rest, header and header[1:]
+    labelled = [k for k, cell in enumerate(table.header or []) if LABEL.fullmatch(cell)]
+    table.require([k for k in labelled if k in table.text])
+    if header and 0 < len(bad := [cell for cell in header if not LABEL.fullmatch(cell)]) < len(header) / 2:
+        raise InputError(f"{path}, line {table.header_line or 1}: the label '{bad[0][:40]}' is not a finite number")
     column_labels, column_unit = _labels(header) if header else (None, None)
     if column_labels is not None and counts_rows(column_labels) and not (on_top or column_unit or "=" in header[0]):  # type: ignore[index]
         column_labels = None

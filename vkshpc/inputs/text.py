@@ -6,6 +6,7 @@ import codecs
 import gzip
 import io
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -71,7 +72,9 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
         if len(line) == LONGEST_LINE or blanks > MOST_BLANKS:
             what = f"over {MOST_BLANKS} blank lines in a row" if blanks > 1 else "a line of over 2^26 characters"
             raise InputError(f"{path}: has {what}, which no density file has")
-        yield line if line.isascii() and "\x1a" not in line else line.translate(TYPOGRAPHY)
+        yield (
+            line if line.isascii() and "\x1a" not in line else unicodedata.normalize("NFKC", line.translate(TYPOGRAPHY))
+        )
 
 
 @contextmanager
