@@ -10,7 +10,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 .PHONY: setup example test lint test-current benchmark clean
 
-setup: .venv/has-plot .venv/has-xarray
+setup: .venv/has-plot .venv/has-xarray .venv/has-ions
 
 .venv/has-%: pyproject.toml jobs/setup.sh
 	jobs/setup.sh $*

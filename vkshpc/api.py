@@ -43,6 +43,8 @@ def invert(
     currents: bool = False,
     store_every: int | None = None,
     error_bars: bool | str = True,
+    gauge: str = Request.gauge,
+    frame: int | None = None,
     scheme: str = Settings.scheme,
     solver: str = Settings.solver,
     tolerance: float = Settings.tolerance,
@@ -56,18 +58,19 @@ def invert(
 ) -> Result:
     """Find the Kohn-Sham potential of a trace. The keywords are the options of `vkshpc invert`.
 
-    Without `output` every rank gets the whole result in memory; with it, no rank holds a whole
-    field. Raises InputError for bad input, and NotFollowedError, whose `result` holds the frames
+    `frame` takes that frame alone as a static density, as `--static` does for each. Without `output`
+    every rank gets the whole result in memory; with it, no rank holds a whole field.
+    Raises InputError for bad input, and NotFollowedError, whose `result` holds the frames
     before the failure, for a density that cannot be followed.
     """
     settings = Settings(scheme, solver, tolerance, max_change)
-    request = Request(settings, start, stop, store_every, currents, switch("error_bars", error_bars))
+    request = Request(settings, start, stop, store_every, currents, switch("error_bars", error_bars), gauge)
     path = None if output is None else Path(output)
     destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     destination.spare(_origin(trace))
     with Team(comm) as team:
         try:
-            opened = OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction))
+            opened = OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction), frame=frame)
             return Result(Run(opened, request, destination).execute())
         except NotFollowedError as error:
             error.result = None if error.result is None else Result(error.result)

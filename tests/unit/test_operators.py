@@ -11,7 +11,8 @@ from vkshpc.inversion.solvers.solver import solve
 from vkshpc.lattice.densities import current_of, motion_of
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import KINETIC_FORMS, Grid
-from vkshpc.lattice.interaction import Hartree, Interaction, pair_potential
+from vkshpc.lattice.hartree import Hartree
+from vkshpc.lattice.interaction import Interaction, pair_potential
 from vkshpc.lattice.lanczos import commutator_free_step
 from vkshpc.lattice.lattice import Lattice
 from vkshpc.lattice.magnus import magnus_step

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import toeplitz
 
 from ..errors import InputError
 from ..inputs.arguments import numeric
@@ -14,11 +15,13 @@ from ..lattice.interaction import Interaction, pair_potential
 from ..parallel.backend import Array
 
 
-def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
-    """The known form that a table of w(r) has, if any."""
-    if not values.any():
+def _fitted_interaction(distance: Any, matrix: Any) -> Interaction | None:
+    """The known form that the matrix w(x, x') has, or else its table. None if it is no function of the distance."""
+    if not matrix.any():
         return Interaction("none")
-    ratio = values[0] / values[-1]
+    if not np.allclose(matrix, toeplitz(values := matrix[0]), rtol=1e-9, atol=1e-14):
+        return None
+    ratio = values[0] / (values[-1] or np.inf)
     for form, divisor in (
         (("shifted-coulomb", ratio - 1), ("soft-coulomb", abs(ratio**2 - 1) ** 0.5)) if ratio > 1 else ()
     ):
@@ -26,7 +29,7 @@ def _fitted_interaction(distance: Any, values: Any) -> Interaction | None:
         interaction = Interaction(form, softening, float(values[0] * softening))
         if np.allclose(pair_potential(interaction, distance), values, rtol=1e-9, atol=0):
             return interaction
-    return None
+    return Interaction("table", table=(distance, values))
 
 
 def _at_frames(held: Array, times: Array) -> Array:
@@ -51,5 +54,5 @@ def trace_keywords(system: Any, time: ArrayLike, v_ptrb: ArrayLike | None) -> di
         "kinetic": f"fd{system.stencil}",
         "v_ext": system.v_ext
         + (0 if v_ptrb is None else _at_frames(numeric("v_ptrb", v_ptrb), np.atleast_1d(numeric("time", time)))),
-        "interaction": _fitted_interaction(system.x - system.x[0], system.v_int[0]),
+        "interaction": _fitted_interaction(system.x - system.x[0], system.v_int),
     }

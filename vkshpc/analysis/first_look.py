@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..inversion.initial.state import InitialState
 from ..inversion.stepping.stepper import Stepper
 from ..inversion.target.quality import FEW_FRAMES, Quality
+from ..lattice.atoms import Atom
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array
 
+CORE_RADIUS = 0.55  # in bohr
 DOUBTFUL, HOPELESS = 1e-2, 0.5
 NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
 
@@ -37,6 +43,32 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
             "boundary or a crop does that. No real potential removes electrons, so this one is wrong near the loss"
         )
     return notes, warnings
+
+
+def _has_core_hole(lattice: Lattice, density: Array) -> bool:
+    """Whether the density doubles within a short way in all six directions from some point, as at a pseudo-atom."""
+    lowest = np.full(density.shape, np.inf)
+    for axis, (size, spacing) in enumerate(zip(lattice.grid.shape, lattice.grid.spacings, strict=True)):
+        for sign in (-1, 1):
+            shift = np.eye(size, k=sign * max(1, round(CORE_RADIUS / spacing)))
+            lowest = np.minimum(lowest, lattice.along(axis, shift, density))
+    return lattice.layout.peak(lowest * (lowest > 2 * density)) > 0.1 * lattice.layout.peak(density)
+
+
+def projector_warning(lattice: Lattice, atoms: list[Atom], density: Array, electrons: float) -> str | None:
+    """For a density that seems to come from non-local pseudopotentials, in a trace that has none."""
+    if lattice.non_local is not None or lattice.dimension < 3:
+        return None
+    if any(atom.number > 2 for atom in atoms) and (charge := sum(atom.number for atom in atoms)) > electrons + 1.5:
+        sign = f"its atoms have {charge} electrons and its density {electrons:g}"
+    elif _has_core_hole(lattice, density):
+        sign = "its density has a sharp hole, as at a pseudo-atom"
+    else:
+        return None
+    return (
+        f"the trace has no projectors, but {sign}. If non-local pseudopotentials made it, give their projectors; "
+        "the local potential that mimics them is no v_ks of the molecule, and may be slow to find"
+    )
 
 
 def start_warnings(stepper: Stepper, state: InitialState, form: tuple[str, float] | None) -> list[str]:

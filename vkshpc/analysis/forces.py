@@ -20,11 +20,23 @@ FEMTOSECOND = 41.341373
 COLUMNS = ("zero_force", "zero_force_doubt", "external_force", "driving_force")
 
 
+def _non_local_push(stepper: Stepper, step: Step) -> Array:
+    """What a non-local V adds to the acceleration of the density's centre: -<[d/dx, V]> - <[H, [V, x]]>."""
+    lattice, term, push = stepper.lattice, stepper.lattice.non_local, np.zeros(stepper.lattice.dimension)
+    assert term is not None
+    for orbital, share in zip(stepper.orbitals.values, stepper.occupations, strict=True):
+        image, moved = term(orbital), lattice.hamiltonian(step.potential, orbital)
+        for axis, (x, slope) in enumerate(zip(lattice.coordinates(), lattice.gradient(orbital), strict=True)):
+            push[axis] += 2 * share * (np.vdot(slope, image) - np.vdot(moved, term(x * orbital) - x * image))
+    return np.asarray(lattice.team.sum(push))
+
+
 def net_forces(stepper: Stepper, step: Step) -> dict[str, Array]:
     """Each is -integral of n grad v, taken by parts since v does not vanish at the box's edge.
 
-    The driving force is that of v_ext's change since the trace began. The doubt is what the
-    potential's errors and the lattice can explain. The latter shows as a failure of Newton's law.
+    The external force includes a non-local term's. The driving force is that of v_ext's change since the trace began.
+    The doubt is what the potential's errors and the lattice can explain.
+    The latter shows as a failure of Newton's law.
     """
     lattice, layout, target = stepper.lattice, stepper.lattice.layout, stepper.target
     external, slopes = target.external(step.time), lattice.gradient(step.density)
@@ -34,6 +46,8 @@ def net_forces(stepper: Stepper, step: Step) -> dict[str, Array]:
     residual, outer, driving = layout.total(parts[:, None] * slopes)
     errors = target.quality.doubt if step.error is None else np.minimum(step.error, RESOLVED_ERROR) / CLEARLY
     doubt = layout.total(abs(slopes) * (EGG_BOX * abs(parts[0]) + errors))
+    if lattice.non_local is not None:
+        outer += _non_local_push(stepper, step)
     if lattice.grid.kinetic != "fourier":
         acceleration = target.at(step.time).acceleration
         doubt += abs(np.array([layout.total(x * acceleration) for x in lattice.coordinates()]) - residual - outer)

@@ -7,21 +7,29 @@ import numpy as np
 from ..inversion.stepping.stepper import Step, Stepper
 from ..inversion.target.known import Known
 from ..inversion.uncertainty.bars import BULK
-from ..lattice.densities import current_of
+from ..lattice.densities import current_of, kinetic_energy
 from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 from .forces import net_forces
+from .gauge import check_asymptotic, fitted_tail
 
 
 class Observables:
     """Splits v_ks into v_ext + v_Hartree + v_xc, as far as v_ext and the interaction are known."""
 
-    def __init__(self, lattice: Lattice, known: Known, knows_external: bool, currents: bool) -> None:
+    def __init__(
+        self, lattice: Lattice, known: Known, knows_external: bool, currents: bool, gauge: str = "mean"
+    ) -> None:
+        self._asymptotic = gauge == "asymptotic"
+        if self._asymptotic:
+            check_asymptotic(known, knows_external)
         self._lattice, self._currents = lattice, currents or known.interacts
         self._knows_external, self._has_xc = knows_external, knows_external and known.interaction is not None
         self._known = " - v_ext" * knows_external + " - v_hartree" * known.interacts
 
     def gauge(self, scheme: str) -> str:
+        if self._asymptotic:
+            return "v_xc approaches -w(r), and so zero, far from the density"
         if scheme == "paper":
             return "the total Kohn-Sham energy is zero at all times"
         return f"the density-weighted mean of v_ks{self._known} is zero at all times"
@@ -54,6 +62,10 @@ class Observables:
             "diagnostics/trouble": int(step.trouble),
             "diagnostics/cut": step.cut,
         }
+        numbers["kinetic_energy"] = kinetic_energy(lattice, stepper.orbitals.values, stepper.occupations)
+        if self._asymptotic:
+            offset, numbers["diagnostics/tail_misfit"] = fitted_tail(stepper, step, fields["v_ks"] - known)
+            fields["v_ks"] = fields["v_ks"] - offset
         if self._has_xc:
             fields["v_xc"] = fields["v_ks"] - known
         if self._knows_external:

@@ -91,6 +91,15 @@ def colour_bar(image: Any, panels: Sequence[Any], label: str) -> None:
     bar.ax.yaxis.set_offset_position("left")
 
 
+def draw_atom(panel: Any, symbol: str, place: Sequence[float], coordinates: Any, opacity: float) -> None:
+    """A dot, and the symbol beside it, so that the field at the atom stays in sight."""
+    from matplotlib.patheffects import withStroke
+
+    style = {"xycoords": coordinates, "alpha": opacity, "path_effects": [withStroke(linewidth=1.5, foreground="white")]}
+    panel.annotate("\u2022", place, ha="center", va="center_baseline", fontsize="x-small", **style)
+    panel.annotate(symbol, place, (3, 3), textcoords="offset points", fontsize="small", **style)
+
+
 def line_style(number: int, count: int) -> dict[str, Any]:
     """Later curves are thinner and broken, so that curves which coincide all stay in sight."""
     width = 1.5 if count == 1 else 3.2 - 2 * number / (count - 1)

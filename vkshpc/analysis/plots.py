@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, suggestion
+from ..lattice.atoms import SYMBOLS
 from ..lattice.grid import AXIS_NAMES
 from ..objects.result import Result
 from ..parallel.backend import Array
@@ -22,6 +23,7 @@ from .pictures import (
     colour_bar,
     colour_scale,
     cut_title,
+    draw_atom,
     draw_map,
     explain_mask,
     field_label,
@@ -34,10 +36,26 @@ from .pictures import (
 )
 
 MOST_MAP_ROWS, MOST_ANIMATION_FRAMES = 400, 60
+NEAR_CUT = 1.0  # in bohr
+
+
+def _centre(result: Result) -> list[int]:
+    """The grid point at the heaviest atom, or without atoms the densest one."""
+    if result._atoms and len(result.axes) == 3:
+        heaviest = max(result._atoms, key=lambda atom: atom.number)
+        return [int(abs(axis - at).argmin()) for axis, at in zip(result.axes, heaviest.position, strict=True)]
+    first = result.read("density", 0)
+    return [int(k) for k in np.unravel_index(first.argmax(), first.shape)]
+
+
+def _widest_axes(result: Result, rank: int) -> str:
+    """Those along which the atoms spread most, or else the first."""
+    spread = np.ptp([atom.position for atom in result._atoms] or [(0.0, 0.0, 0.0)], axis=0)[: len(result.axes)]
+    return "".join(AXIS_NAMES[axis] for axis in np.argsort(-spread.round(6), kind="stable")[:rank])
 
 
 class View:
-    """The fields of a result along the line, or in the plane, through its densest point, or their `change`."""
+    """The fields of a result along the line, or in the plane, through its centre, or their `change`."""
 
     def __init__(
         self, result: Result, fields: Sequence[str] | None, along: str | None, rank: int, change: bool = False
@@ -51,12 +69,11 @@ class View:
             if name not in FIELDS:
                 raise InputError(f"field: unknown name '{name}'; {suggestion(name, FIELDS)}")
         names = AXIS_NAMES[: self.dimension]
-        along = along or names[:rank]
+        along = along or _widest_axes(result, rank)
         if len(set(along) & set(names)) != rank or len(along) != rank:
             raise InputError(f"along: this plot needs {rank} of the axes '{names}', not '{along}'")
         self.axes = sorted(names.index(name) for name in along)
-        first = result.read("density", 0)
-        self.cut = through([int(k) for k in np.unravel_index(first.argmax(), first.shape)], self.axes)
+        self.cut = through(_centre(result), self.axes)
         self.coordinates = [result.axes[axis] for axis in self.axes]
         self.title, self.time = cut_title(result.axes, self.cut), result.time
 
@@ -74,6 +91,17 @@ class View:
 
     def caption(self, *more: str) -> str:
         return ", ".join(filter(None, [*more, self.title]))
+
+    def mark_atoms(self, panel: Any) -> None:
+        """Those within NEAR_CUT of the line or plane; the others of a plane are faint."""
+        for atom in self.result._atoms if self.dimension == 3 else ():
+            fixed = [(axis, k) for axis, k in enumerate(self.cut) if axis not in self.axes]
+            near = np.linalg.norm([atom.position[axis] - self.result.axes[axis][k] for axis, k in fixed]) < NEAR_CUT
+            place = [atom.position[axis] for axis in self.axes]
+            if len(place) == 2:
+                draw_atom(panel, SYMBOLS[atom.number], place, "data", 1.0 if near else 0.45)
+            elif near:
+                draw_atom(panel, SYMBOLS[atom.number], [place[0], 0.07], ("data", "axes fraction"), 1.0)
 
     def finished(self, figure: Any, look: str, shown: Sequence[Array]) -> Any:
         explain_mask(figure, self.result, look, shown)
@@ -105,6 +133,7 @@ def profiles(view: View, times: Sequence[float] | None) -> Any:
                 (error,) = view.values(ERROR, [int(step)])
                 panel.fill_between(x, line - error, line + error, color=curve.get_color(), **BAND)
                 panel.set_title(r"bands: $\pm$ the estimated error", loc="right", fontsize="x-small", pad=2)
+        view.mark_atoms(panel)
         panel.set(ylabel=view.label(name), yscale="log" if name == ERROR else "linear")
     panels[0, 0].legend(frameon=False, handlelength=3.5)
     panels[0, 0].set_title(view.title)
@@ -121,6 +150,7 @@ def space_time_maps(view: View, times: Sequence[float] | None) -> Any:
     for name, values, panel in zip(view.fields, stacks, panels[0], strict=True):
         image = draw_map(panel, view.coordinates[0], view.time[steps], values, field_scale(name, values, view.change))
         colour_bar(image, [panel], view.label(name))
+        view.mark_atoms(panel)
         panel.set(xlabel=axis_label(view.axes[0]), title=view.title)
     panels[0, 0].set_ylabel(TIME_LABEL)
     return view.finished(figure, "grey", stacks)
@@ -134,6 +164,7 @@ def _planes(view: View, name: str, panels: Sequence[Any], values: Array) -> list
         for panel, plane in zip(panels, values, strict=False)
     ]
     for panel in panels:
+        view.mark_atoms(panel)
         panel.set(xlabel=axis_label(view.axes[0]), ylabel=axis_label(view.axes[1]), aspect="equal")
     colour_bar(images[0], panels, view.label(name))
     return images

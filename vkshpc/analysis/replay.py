@@ -23,6 +23,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.block_reader import FrameReader, Reader
 from ..storage.hdf5 import Origin, attribute, dataset, vector
+from ..storage.molecule import read_projectors
 from ..storage.schema import RESULT, channel_prefixes, check_format, read_grid
 
 # A frame's weight in a cubic spline falls by a factor of 3.7 a frame, so this many on each side do.
@@ -40,13 +41,14 @@ class StoredRun:
         with naming(self.name), self.reader.reading("its header"):
             check_format(data, RESULT)
             grid, self.prefixes = read_grid(data), channel_prefixes(data)
+            projectors = read_projectors(data, grid)
             self.times = {prefix: vector(data, f"{prefix}time") for prefix in self.prefixes}
             self.occupations = {prefix: vector(data, f"{prefix}initial/occupations") for prefix in self.prefixes}
             for prefix, times in self.times.items():
                 check_times(times)
                 dataset(data, f"{prefix}v_ks", (len(times), *grid.shape))
                 dataset(data, f"{prefix}initial/orbitals", (len(self.occupations[prefix]), *grid.shape), kinds="cf")
-        self.lattice = Lattice(team, grid)
+        self.lattice = Lattice(team, grid, projectors)
         self._fields: dict[str, Array | FrameReader] = {}
 
     def channel(self, spin: str | None) -> str:

@@ -10,6 +10,12 @@ import numpy as np
 from .verdicts import column, horizon, spin_label
 
 
+def highest_level(data: Any, prefix: str) -> float | None:
+    if f"{prefix}initial/energies" not in data:
+        return None
+    return float(data[f"{prefix}initial/energies"][len(data[f"{prefix}initial/occupations"]) - 1])
+
+
 def run_summary(data: Any, prefix: str) -> str:
     time, of = data[f"{prefix}time"][()], partial(column, data, prefix)
     text = (
@@ -19,6 +25,12 @@ def run_summary(data: Any, prefix: str) -> str:
     )
     if f"{prefix}diagnostics/zero_force" in data and not prefix:
         text += f"; zero-force residual {abs(of('zero_force')).max():.1e}"
+    if f"{prefix}diagnostics/tail_misfit" in data:
+        text += f"; v_xc fits -w(r) in the tail to {of('tail_misfit').max():.0e} Hartree"
+    if len(time) == 1 and f"{prefix}kinetic_energy" in data:
+        text += f"; T_s = {data[f'{prefix}kinetic_energy'][0]:.8g}"
+    if (level := highest_level(data, prefix)) is not None:
+        text += f"; highest occupied level {level:.6f}"
     if f"{prefix}v_ks_error" not in data:
         return f"{text}; no error bars"
     text += (

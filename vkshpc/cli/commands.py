@@ -12,15 +12,17 @@ from typing import Any
 from .. import api
 from ..analysis.plots import animate
 from ..errors import InputError, NotFollowedError
+from ..formats.tables import read_pair_table
 from ..formats.units import Geometry
 from ..inputs.open_trace import OpenTrace
 from ..inversion.settings import Settings
 from ..lattice.interaction import Interaction
 from ..objects.result import Result
 from ..parallel.team import Team, on_one_rank
-from ..storage.outputs import replacing
+from ..storage.outputs import check_output, replacing
 from ..storage.schema import NOISES
 from ..workflows import plotting
+from ..workflows.batch import SUMMARY, invert_batch
 from ..workflows.describe import file_facts, installation
 from ..workflows.exporting import export
 from ..workflows.importing import ImportOptions, import_density
@@ -39,10 +41,12 @@ def _picked(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _interaction(options: Namespace) -> Interaction | None:
-    details = _picked(options, "softening", "strength")
-    if details and options.interaction is None:
-        raise InputError(f"--{next(iter(details))} needs --interaction")
-    return None if options.interaction is None else Interaction(options.interaction, **details)
+    details, form = _picked(options, "softening", "strength"), options.interaction
+    if options.interaction_table is not None:
+        details["table"], form = read_pair_table(options.interaction_table), form or "table"
+    if (details or options.open_boundaries) and form is None:
+        raise InputError(f"--{next(iter(details), 'open-boundaries')} needs --interaction")
+    return None if form is None else Interaction(form, **details, periodic=False if options.open_boundaries else None)
 
 
 def _simulate(options: Namespace) -> None:
@@ -52,9 +56,10 @@ def _simulate(options: Namespace) -> None:
 
 
 def _invert(options: Namespace) -> None:
+    first, *others = options.trace
     if options.dry_run:
         with Team() as team:
-            trace = OpenTrace(team, options.trace, options.v_ext, _interaction(options))
+            trace = OpenTrace(team, first, options.v_ext, _interaction(options), frame=0 if options.static else None)
             request = Request(
                 Settings(),
                 options.start,
@@ -69,9 +74,16 @@ def _invert(options: Namespace) -> None:
         raise InputError("name the result with -o")
     stop_on_signals()
     names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
-    keywords = _picked(options, *names, "error_bars")
-    api.invert(options.trace, options.output, interaction=_interaction(options), **keywords)
-    files = (f"./{path}" if str(path).startswith("-") else str(path) for path in (options.trace, options.output))
+    keywords = _picked(options, *names, "error_bars", "gauge")
+    keywords["interaction"] = _interaction(options)
+    if options.interaction_table is not None and not options.output.is_dir():
+        check_output(options.output, True, options.interaction_table)
+    if others or options.static:
+        invert_batch(options.trace, options.static, options.output, api.invert, keywords)
+        logger.info(f"wrote the results and {SUMMARY} in {options.output}")
+        return
+    api.invert(first, options.output, **keywords)
+    files = (f"./{path}" if str(path).startswith("-") else str(path) for path in (first, options.output))
     logger.info(f"wrote {options.output}; prove it with `vkshpc verify {shlex.join(files)}`")
 
 
@@ -138,10 +150,19 @@ def _spectrum(options: Namespace) -> None:
 
 def _import(options: Namespace) -> None:
     geometry = Geometry(**_picked(options, "length_unit", "spacing", "origin", "crop", "dimension", "kinetic"))
-    names = ("dt", "step_dt", "times", "start_time", "time_unit", "values", "transpose", "axis", "column")
-    settings = ImportOptions(
-        geometry, interaction=_interaction(options), **_picked(options, *names, "renormalise", "v_ext", *NOISES)
+    names: tuple[str, ...] = (
+        "dt",
+        "step_dt",
+        "times",
+        "start_time",
+        "time_unit",
+        "values",
+        "transpose",
+        "axis",
+        "column",
     )
+    names += ("renormalise", "v_ext", "atoms", "pseudo", "interaction_table")
+    settings = ImportOptions(geometry, interaction=_interaction(options), **_picked(options, *names, *NOISES))
     channels = {"up/" if options.down else "": (options.files, options.occupations)}
     if options.down:
         channels["down/"] = options.down, options.down_occupations

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from ..analysis.gauge import GAUGES
 from ..analysis.spectrum import PAPER_CUT
 from ..formats.snapshot import AXIS_PLACES
 from ..formats.unit_names import LENGTHS, TIMES, VALUES
@@ -49,7 +50,14 @@ def _long_run(add: Any) -> None:
 def _physics(add: Any, external: str) -> None:
     add("--v-ext", metavar="V", help=f"the external potential in Hartree: {external}")
     add("--interaction", choices=FORMS, help="the electrons' interaction; with v_ext it gives v_xc")
-    add("--softening", type=finite, metavar="A", help="a in 1/sqrt(r^2 + a^2) or 1/(r + a), in bohr (default 1)")
+    add(
+        "--softening",
+        type=finite,
+        metavar="A",
+        help="a in 1/sqrt(r^2 + a^2), 1/(r + a) or exp(-r/a), in bohr (default 1)",
+    )
+    add("--interaction-table", type=Path, metavar="FILE", help="or its values: two columns, r and w(r)")
+    add("--open-boundaries", action="store_true", help="no periodic images in v_hartree, even on a fourier grid")
     add("--strength", type=finite, metavar="S", help="a factor on the interaction (default 1)")
 
 
@@ -60,8 +68,10 @@ def _simulate(add: Any) -> None:
 
 
 def _invert(add: Any) -> None:
-    add("trace", type=Path)
-    _output(add, "the result to write", required=False)
+    add("trace", type=Path, nargs="+", help="one trace, or a batch of them")
+    _output(add, "the result to write; for a batch, the folder of its results", required=False)
+    add("--static", action="store_true", help="a batch: take each frame alone, as the density of a ground state")
+    add("--gauge", choices=GAUGES, default="mean", help="v_xc has a mean of zero, or goes to zero far away as -w(r)")
     add("--start", type=finite, metavar="T", help="start at the first frame from this time on")
     _long_run(add)
     _physics(add, "a formula in x, y, z, r, t that replaces the trace's")
@@ -155,7 +165,14 @@ def _import(add: Any) -> None:
     add("--renormalise", action="store_true", help="scale each frame to the electron count, however far off it is")
     add("--relative-noise", type=finite, metavar="S", help="the density's standard deviation, over its local value")
     add("--absolute-noise", type=finite, metavar="S", help="and over its peak (default for both: as found in the data)")
-    _physics(add, "a formula in x, y, z, r, t (atomic units), or files on the density's grid")
+    add("--atoms", type=Path, metavar="FILE", help="an XYZ or cube file (default: the atoms in the density's file)")
+    add(
+        "--pseudo",
+        nargs="+",
+        metavar="FILE",
+        help="build v_ext and the projectors: UPF files, CP2K's GTH parameters (FILE or FILE:NAME), or a set of PySCF",
+    )
+    _physics(add, "a formula in x, y, z, r, t (atomic units), or files on the density's grid; it adds to the ions'")
 
 
 def _selection(add: Any, fields: str, times: str) -> None:
@@ -181,7 +198,11 @@ def _plot(add: Any) -> None:
     add("--kind", choices=KINDS, default="auto", help="default: lines in 1D, and slices in 2D and 3D")
     _selection(add, "density, v_ks and v_xc", "the first, middle and last frame")
     add("--change", action="store_true", help="show each field's change since the first frame")
-    add("--along", metavar="AXES", help="the line or plane through the densest point: x, or yz, for instance")
+    add(
+        "--along",
+        metavar="AXES",
+        help="the line or plane through the heaviest atom or densest point: x, or yz, for instance",
+    )
 
 
 def _info(add: Any) -> None:

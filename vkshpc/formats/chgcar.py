@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.text import numbers, text_lines
-from .atoms import Atom, atomic_number
+from ..lattice.atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .voxels import file_bytes, read_values
 
@@ -39,17 +39,19 @@ def read_chgcar(path: Path) -> Iterator[Snapshot]:
         if len(scale) not in (1, 3) or not abs(np.linalg.det(cell) * scale.prod()) > 0:
             raise InputError(f"{where}: lines 2 to 5 must give a scale and a cell with a volume")
         # A negative scale is the volume itself.
-        cell = cell * (scale if scale[0] > 0 else abs(scale[0] / np.linalg.det(cell)) ** (1 / 3))
+        cell *= (scale := scale if scale[0] > 0 else abs(scale[:1] / np.linalg.det(cell)) ** (1 / 3))
         symbols, counts = ([], line) if COUNTS.fullmatch(line) else (line.split(), next(lines))
         copies = [int(word) for word in counts.split()]
-        atoms = [
-            Atom(atomic_number(symbol)) for symbol, count in zip(symbols, copies, strict=False) for _ in range(count)
-        ]
-        if next(lines).lstrip()[0] in "Ss":
-            next(lines, "")
-        sizes = next(islice((line for line in lines if line.strip()), sum(copies), None), "").split()
+        if (mode := next(lines).lstrip()[:1]) in "Ss":
+            mode = next(lines, "").lstrip()[:1]
+        *places, sizes = [line.split() for line in islice(filter(str.strip, lines), sum(copies) + 1)] or [[]]
         if len(sizes) != 3 or not all(word.isdecimal() for word in sizes):
             raise InputError(f"{where}: no grid follows its atoms; it is a POSCAR, which holds no density")
+        if len(positions := numbers(" ".join(word for row in places for word in row[:3]), where)) != 3 * sum(copies):
+            raise InputError(f"{where}: must list three coordinates for each of its {sum(copies)} atoms")
+        positions = positions.reshape(-1, 3) * scale if mode in "CcKk" else positions.reshape(-1, 3) @ cell
+        elements = [atomic_number(symbol) for symbol, count in zip(symbols, copies, strict=False) for _ in range(count)]
+        atoms = [Atom(number, 0.0, tuple(place)) for number, place in zip(elements, positions, strict=False)]
         shape = tuple(map(int, sizes))
         check_size(shape, where, file_bytes(path))
         axes = box_axes(np.zeros(3), cell / np.array(shape)[:, None], shape, where)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.text import numbers, text_lines
+from ..lattice.atoms import Atom, atomic_number
 from ..parallel.backend import Array
-from .atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .voxels import file_bytes, read_values
 
@@ -57,8 +57,8 @@ def _after_atoms(lines: Iterator[str], atoms: int, where: str, notes: list[str],
             notes.append(f"{where}: its header counts {abs(atoms)} atoms, but it lists {listed}")
             return chain([line], lines)
         label, *figures = line.split()
-        charge = numbers(figures[0], where)[0] if len(figures) == 4 else 0.0
-        found.append(Atom(atomic_number(label), charge if 0 < charge < 200 else 0.0))
+        *_, charge, x, y, z = 0.0, *numbers(" ".join(figures), where)
+        found.append(Atom(atomic_number(label), charge if 0 < charge < 200 else 0.0, (x, y, z)))
     if atoms >= 0:
         return lines
     words = (line := next(filled, "")).split()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..inputs.checks import DRIFT_LIMIT
-from .atoms import Atom, neutral_counts
+from ..lattice.atoms import Atom, neutral_counts
 from .snapshot import Snapshot
 from .unit_names import LENGTHS, VALUES
 from .units import Placement, choice, settled_unit
@@ -91,10 +91,10 @@ def count_electrons(
     return Count(meaning, electrons, warnings)
 
 
-def atoms_warning(first: Snapshot, electrons: float) -> str | None:
-    """If the electrons of all spins are not those of the atoms, or of an ion of them."""
-    neutral = neutral_counts(first.atoms)
-    if not neutral or min(abs(count - electrons) for count in neutral) < 1.5:
+def atoms_warning(first: Snapshot, electrons: float, exact: bool) -> str | None:
+    """If the electrons of all spins are not those of the atoms, or of an ion. The ions' charges may be `exact`."""
+    neutral = {round(sum(atom.charge for atom in first.atoms))} if exact else neutral_counts(first.atoms)
+    if not neutral or min(abs(count - electrons) for count in neutral) < 1.5 - exact:
         return None
     nearest = sorted(sorted(neutral, key=lambda count: abs(count - electrons))[:2])
     return f"{first.where}: holds {electrons:g} electrons, but its atoms suggest {' or '.join(map(str, nearest))}"

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from ..errors import InputError
+from ..lattice.atoms import Atom
 from ..lattice.grid import AXIS_NAMES
 from ..objects.result import Result
 from ..parallel.backend import Array
@@ -80,11 +81,12 @@ def write_cube(result: Result, name: str, step: int, output: Path) -> None:
         file.write(f"vkshpc {VERSION}: {name} at t = {result.time[step]:.12g}, in atomic units\n")
         file.write("OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z\n")
         steps = np.diag([(axis[-1] - axis[0]) / (len(axis) - 1) for axis in result.axes])
-        # Many readers need an atom, so a dummy one stands at the origin.
+        # Many readers need an atom, so without any a dummy one stands at the origin.
+        atoms = result._atoms or [Atom(0)]
         for count, vector in [
-            (1, [axis[0] for axis in result.axes]),
+            (len(atoms), [axis[0] for axis in result.axes]),
             *zip(values.shape, steps, strict=True),
-            (0, [0] * 4),
+            *((atom.number, [atom.charge or atom.number, *atom.position]) for atom in atoms),
         ]:
             file.write(f"{count:5d}" + "".join(f" {value:15.10f}" for value in vector) + "\n")
         length = values.shape[2]

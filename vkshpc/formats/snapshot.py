@@ -9,9 +9,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..inversion.target.rounding import rounding_of
+from ..lattice.atoms import Atom
 from ..parallel.backend import Array
 from ..parallel.team import node_memory, process_memory
-from .atoms import Atom
 
 MOST_POINTS, LONGEST_AXIS = 2**28, 2**14
 # Of a frame or a table, while it is imported.

@@ -16,7 +16,7 @@ from ..parallel.backend import Array
 from .cells import Table, cell_value, read_cells
 from .matrices import counts_rows, holds_frames, is_ruler, read_matrix
 from .snapshot import DENSITY_NAMES, TIME_NAMES, Hints, Snapshot, check_size, unrounded
-from .unit_names import known_unit, mentioned_unit, split_unit
+from .unit_names import ENERGIES, LENGTHS, known_unit, mentioned_unit, split_unit
 
 INDEX_NAMES = ("", "index", "unnamed: 0", "frame", "step")
 # A column with such a word in its name is at most a part of the density.
@@ -187,3 +187,20 @@ def read_times(path: Path) -> Snapshot:
     table.require(columns := columns or numeric)
     unit = (table.header and split_unit(table.header[columns[0]])[1]) or mentioned_unit("time", table.preamble)
     return Snapshot(str(path), table.rows[:, columns].ravel(), stated={"time": unit} if unit else {})
+
+
+def read_pair_table(path: Path) -> Array:
+    """Two columns, r and w(r), in atomic units."""
+    table = read_cells(path)
+    if len(numeric := [k for k in range(table.rows.shape[1]) if k not in table.text]) < 2:
+        raise InputError(f"{path}: must have two columns, r and w(r)")
+    if len(columns := numeric[len(numeric) == 3 and counts_rows(table.rows[:, numeric[0]]) :]) > 2:
+        raise InputError(f"{path}: has {len(columns)} columns, and must have two, r and w(r)")
+    table.require(columns)
+    factors = []
+    for column, kind, units in zip(columns, ("length", "energy"), (LENGTHS, ENERGIES), strict=True):
+        spelled = table.header and split_unit(table.header[column])[1]
+        if spelled and spelled != "r" and not known_unit(kind, spelled):
+            raise InputError(f"{path}: gives its {kind} in '{spelled}', an unknown unit")
+        factors.append(units.get(known_unit(kind, spelled or "") or "", 1.0))
+    return np.asarray(table.rows[:, columns] * factors).T

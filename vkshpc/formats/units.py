@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, naming, suggestion
+from ..lattice.atoms import Atom
 from ..lattice.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from .snapshot import Snapshot
@@ -62,6 +63,8 @@ class Placement:
         self.unit = choice("length-unit", unit or first.usual_length or "bohr", LENGTHS)
         self._first = first
         axes = list(self._axes(geometry))
+        own = first.axes if first.axes and len(first.axes) == 3 else None
+        self._shift = None if own is None else np.array([new[0] - old[0] for new, old in zip(axes, own, strict=True)])
         self._flips = tuple(slice(None, None, -1 if axis[-1] < axis[0] else 1) for axis in axes)
         axes = [axis[flip] for axis, flip in zip(axes, self._flips, strict=True) if len(axis) > 1]
         if not axes:
@@ -117,6 +120,13 @@ class Placement:
         if not np.isfinite(snapshot.values).all():
             raise InputError(f"{snapshot.where}: holds NaN or infinity")
         return np.asarray(snapshot.values[self._flips].squeeze()[self._crop])
+
+    def atoms(self) -> list[Atom]:
+        """Those of the first snapshot, in bohr, and moved with its grid. Atoms of no element are left out."""
+        if self._shift is None or len(self.grid.shape) != 3:
+            return []
+        listed = [atom for atom in self._first.atoms if atom.number and np.isfinite(atom.position).all()]
+        return [atom._replace(position=tuple((self._shift + atom.position) * LENGTHS[self.unit])) for atom in listed]
 
     def density_factor(self, values: str) -> float:
         """From the files' values to electrons per bohr^D."""

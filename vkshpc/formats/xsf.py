@@ -12,8 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.text import numbers, text_lines
+from ..lattice.atoms import Atom, atomic_number
 from ..parallel.backend import Array
-from .atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .unit_names import ANGSTROM, mentioned_unit
 from .voxels import file_bytes, read_values
@@ -48,7 +48,7 @@ class _Structure:
         elif self.section == "PRIMVEC":
             self.cell.append(numbers(line, where))
         elif self.section in ("ATOMS", "PRIMCOORD") and len(rest) >= 3:
-            self.atoms.append(Atom(atomic_number(first)))
+            self.atoms.append(Atom(atomic_number(first), 0.0, tuple(numbers(" ".join(rest[:3]), where)[:3])))
 
     def repeats(self, values: Array, spans: Array, axis: int) -> bool:
         """A grid that spans a period has its first plane again as its last. Its unit need not be the cell's."""

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 
 from ..errors import InputError
+from ..lattice.atoms import Atom, atomic_number
+from ..lattice.grid import Grid
 from ..lattice.interaction import Interaction
+from ..lattice.projectors import Projectors
 from ..parallel.backend import Array
+from ..storage.hdf5 import Arrays
+from ..storage.molecule import DENSE, STRENGTHS, projector_datasets
 
 FilePath = str | os.PathLike[str]
 
@@ -46,3 +53,32 @@ def switch(name: str, value: object) -> bool:
 
 def as_interaction(interaction: Interaction | str | None) -> Interaction | None:
     return Interaction(interaction) if isinstance(interaction, str) else interaction
+
+
+def projector_arrays(projectors: Any, strengths: ArrayLike | None, grid: Grid) -> Arrays:
+    """As a trace stores them. `projectors` is (P, *grid), or a sparse matrix (P, points)."""
+    arrays = Arrays()
+    if (projectors is None) != (strengths is None):
+        raise InputError("projectors and strengths must be given together")
+    if issparse(projectors):
+        if projectors.shape[1] != prod(grid.shape):
+            raise InputError(f"projectors: has {projectors.shape[1]} columns, and the grid {prod(grid.shape)} points")
+        numeric("projectors", (rows := projectors.tocsr()).data)
+        arrays.update(projector_datasets(Projectors(rows, numeric("strengths", strengths)), grid))
+    elif projectors is not None:
+        arrays.update({DENSE: numeric("projectors", projectors), STRENGTHS: numeric("strengths", strengths)})
+    return arrays
+
+
+def atoms_from(atoms: Sequence[Any]) -> list[Atom]:
+    """From pairs of an element and a position."""
+    try:
+        listed = [
+            atom if isinstance(atom, Atom) else Atom(atomic_number(str(atom[0])), 0.0, tuple(map(float, atom[1])))
+            for atom in atoms
+        ]
+    except (TypeError, ValueError, LookupError):
+        listed = [Atom(0)]
+    if not all(atom.number and len(atom.position) == 3 and np.isfinite(atom.position).all() for atom in listed):
+        raise InputError("atoms: must be pairs of an element and three coordinates in bohr, as [('O', (0, 0, 0))]")
+    return listed

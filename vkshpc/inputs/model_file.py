@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from ..errors import InputError, naming, suggestion
 from ..lattice.formula import SpaceTime, space_time
 from ..lattice.grid import AXIS_NAMES, Grid
-from ..lattice.interaction import Interaction
+from ..lattice.interaction import Interaction, on_grid
 from ..parallel.backend import Array
 from ..reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
 from .checks import check_occupations
@@ -103,6 +104,7 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
     spin, interaction = None, Interaction("none")
     if "interaction" in top or "spin" in electrons:
         spin, interaction = _interacting(top, electrons, parameters)
+        on_grid(replace(interaction, periodic=False), grid)
         occupations = np.array(SPIN_STATES[spin].occupations)
     else:
         occupations = np.array(
@@ -163,11 +165,13 @@ def _interacting(top: Table, electrons: Table, parameters: Mapping[str, float]) 
         raise InputError("electrons.occupations: is for non-interacting models; give electrons.spin and no occupations")
     if (spin := str(electrons.get("spin"))) not in SPIN_STATES:
         raise InputError(f"electrons.spin: unknown state '{spin}'; {suggestion(spin, SPIN_STATES)}")
-    pair = top.table("interaction", "form", "softening", "strength")
+    pair = top.table("interaction", "form", "softening", "strength", "r", "w")
     form = str(pair.get("form", "soft-coulomb"))
     if form == "coulomb":
         raise InputError("interaction.form: 'coulomb' is infinite where two electrons share a site; use 'soft-coulomb'")
-    return spin, Interaction(form, pair.number("softening", parameters, 1.0), pair.number("strength", parameters, 1.0))
+    table = [pair.array("r"), pair.array("w")] if form == "table" or "r" in pair or "w" in pair else None
+    softening, strength = (pair.number(name, parameters, 1.0) for name in ("softening", "strength"))
+    return spin, Interaction(form, softening, strength, table)
 
 
 def _checksum(values: Any) -> str:

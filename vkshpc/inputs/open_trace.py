@@ -9,19 +9,24 @@ import numpy as np
 
 from ..errors import InputError, naming
 from ..lattice.formula import SpaceTime, evaluate_on, space_time
-from ..lattice.interaction import Interaction, check_dimension
+from ..lattice.interaction import Interaction, on_grid
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
+from ..lattice.walls import check_non_local
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.block_reader import FrameReader, Reader
 from ..storage.hdf5 import Origin, dataset, number_attribute, vector
+from ..storage.molecule import read_atoms, read_projectors
 from ..storage.schema import DERIVATIVES, NOISES, TRACE, channel_prefixes, check_format, read_grid, read_interaction
 from .checks import check_occupations, check_times
 
 
 class OpenTrace:
-    """`external`, a formula or function, and `interaction` replace what the trace itself says of v_ext and w."""
+    """`external`, a formula or function, and `interaction` replace what the trace itself says of v_ext and w.
+
+    With `frame`, the trace is that frame alone, at rest.
+    """
 
     def __init__(
         self,
@@ -30,6 +35,7 @@ class OpenTrace:
         external: Any = None,
         interaction: Interaction | None = None,
         use_external: bool = True,
+        frame: int | None = None,
     ) -> None:
         self.reader = team.cleanup.enter_context(Reader(team, origin))
         self.name, data = self.reader.name, self.reader.data
@@ -38,19 +44,27 @@ class OpenTrace:
             self.grid, self.time = read_grid(data), vector(data, "time")
             check_times(self.time)
             self.interaction = interaction or read_interaction(data)
-            if self.interaction is not None:
-                check_dimension(self.interaction, len(self.grid.shape))
+            self.interaction = self.interaction and on_grid(self.interaction, self.grid)
+            projectors, self.atoms = read_projectors(data, self.grid), read_atoms(data)
             self.stated_noise = [number_attribute(data, name, 0) for name in NOISES]
             self.stated_loss = number_attribute(data, "particle_loss", 0)
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
             self.stores_external = use_external and external is None and "v_ext" in data
             if self.stores_external:
                 dataset(data, "v_ext", self.grid.shape, (len(self.time), *self.grid.shape))
-        self.lattice = Lattice(team, self.grid)
+            if frame is not None and not (isinstance(frame, int | np.integer) and 0 <= frame < len(self.time)):
+                raise InputError(f"frame: must be a whole number from 0 to {len(self.time) - 1}, not {frame!r}")
+        self.lattice, self.alone = Lattice(team, self.grid, projectors), frame
+        with naming(self.name):
+            check_non_local(self.lattice)
         self.knows_external = self.stores_external or external is not None
         static, moving = self._external(
             None if external is None else space_time(external, "v_ext", len(self.grid.shape))
         )
+        if frame is not None:
+            static, moving = static if moving is None else moving(frame), None
+            self.time, self.stated_loss = self.time[frame : frame + 1], 0.0
+            headers = {prefix: ((0,), occupations) for prefix, (_, occupations) in headers.items()}
         self.channels = [Channel(self, prefix, *header, static, moving) for prefix, header in headers.items()]
 
     def _channel_header(self, data: Any, prefix: str) -> tuple[tuple[int, ...], Array]:
@@ -107,13 +121,15 @@ class Channel:
         self._frames = [FrameReader(trace.reader, name, trace.lattice.layout) for name in self.names]
 
     def frame(self, index: int) -> Array:
-        return np.array([frames[index] for frames in self._frames]) * self._trace.grid.cell
+        return np.array([frames[index + (self._trace.alone or 0)] for frames in self._frames]) * self._trace.grid.cell
 
     def external(self, index: int) -> Array:
         assert self._moving is not None
         return self._moving(index)
 
     def orbitals(self) -> Array | None:
+        if self._trace.alone is not None:
+            return None
         return read_orbitals(self._trace.reader, self._trace.lattice, self.prefix)
 
 

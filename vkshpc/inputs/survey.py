@@ -15,6 +15,8 @@ from ..lattice.walls import check_walls
 from ..parallel.backend import Array, logged
 from ..parallel.scramble import mix_bits, scrambled
 from ..storage.block_reader import run_length
+from ..storage.molecule import projector_datasets
+from ..storage.schema import interaction_datasets
 from .checks import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
 from .open_trace import Channel, OpenTrace
 
@@ -33,8 +35,11 @@ class _Pass:
         self.trace, self.lattice, self.layout = trace, trace.lattice, trace.lattice.layout
         self.digest = hashlib.sha256(trace.grid.kinetic.encode())
         self._keys = scrambled(self.layout, 1)
-        for values in (trace.time, *trace.grid.axes):
-            self.digest.update(values.tobytes())
+        extras = projector_datasets(trace.lattice.projectors, trace.grid, True) | interaction_datasets(
+            trace.interaction
+        )
+        for values in (trace.time, *trace.grid.axes, *extras.values()):
+            self.digest.update(values.astype(float).tobytes())
 
     def absorb(self, fields: Array) -> None:
         """Hash each value with its place. Sums of the hashes do not depend on the layout."""
@@ -47,11 +52,13 @@ class _Pass:
             self.absorb(values)
 
     def runs(self, name: str) -> Iterator[Array]:
-        time, length = self.trace.time, run_length(self.layout)
+        time, length, offset = self.trace.time, run_length(self.layout), self.trace.alone or 0
         self.digest.update(name.encode())
         for first in range(0, len(time), length):
             self.lattice.team.pulse(f"{name}, frame {first} of {len(time)}")
-            frames = self.trace.reader.block(name, self.layout, slice(first, min(first + length, len(time))))
+            frames = self.trace.reader.block(
+                name, self.layout, slice(offset + first, offset + min(first + length, len(time)))
+            )
             if self.lattice.team.max(int(not np.isfinite(frames).all())):
                 for k, frame in enumerate(frames, first):
                     check_finite(self.lattice, name, frame, f"frame {k} (t = {time[k]:g}), ")

@@ -39,7 +39,13 @@ def density_of(orbitals: Array, occupations: Array) -> Array:
 
 def density_rate(lattice: Lattice, orbitals: Array, occupations: Array) -> Array:
     """n' = 2 sum f Im(conj(c) Tc)."""
-    return 2 * imaginary_product(occupations, orbitals, lattice.kinetic(orbitals))
+    return 2 * imaginary_product(occupations, orbitals, lattice.fixed(orbitals))
+
+
+def kinetic_energy(lattice: Lattice, orbitals: Array, occupations: Array) -> float:
+    """T_s = sum f <c|T|c>."""
+    own = sum(f * np.vdot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
+    return float(lattice.team.sum(own))
 
 
 @logged("VksDensities")

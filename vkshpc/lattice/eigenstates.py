@@ -58,7 +58,7 @@ class Eigenproblem:
         layout = self._layout
         if len(self._dense[0]) < count:
             if self._lattice.dimension == 1:
-                matrix = self._lattice.kinetic_matrices[0] + np.diag(layout.gather(self._potential))
+                matrix = self._lattice.line_matrix + np.diag(layout.gather(self._potential))
             else:
                 matrix = explicit(layout, self._product, np.arange(self.size))
             self._dense = layout.team.on_root(

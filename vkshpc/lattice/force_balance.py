@@ -4,6 +4,7 @@
 
 where r_j runs over the real and imaginary parts of the orbitals, each times sqrt(f). K is
 symmetric and K 1 = 0. In the continuum it is div(n grad v), so its usual sign is negative.
+A non-local term joins T.
 """
 
 from __future__ import annotations
@@ -42,6 +43,11 @@ class ForceBalance:
         return {axis: lines.reshape(count, len(lines) // count, *lines.shape[1:]) for axis, lines in stacks.items()}
 
     @cached_property
+    def _parts_on_sites(self) -> Array:
+        assert self.lattice.non_local is not None
+        return self.lattice.non_local.rows_of(self._parts)[:, self.lattice.non_local.sites]
+
+    @cached_property
     def _row_sums(self) -> Array:
         return self._hopping(np.ones(self.lattice.layout.local_shape))
 
@@ -51,7 +57,9 @@ class ForceBalance:
 
     @cached_property
     def diagonal(self) -> Array:
-        return np.asarray(2 * (self._row_sums - self.lattice.kinetic_diagonal * self.density))
+        lattice = self.lattice
+        on_site = lattice.kinetic_diagonal + (0 if lattice.non_local is None else lattice.non_local.diagonal)
+        return np.asarray(2 * (self._row_sums - on_site * self.density))
 
     def _hopping(self, potential: Array) -> Array:
         """sum_j r_j T (r_j v)."""
@@ -59,6 +67,9 @@ class ForceBalance:
         total = self._hopping_in_block(potential, self._whole_axes)
         for axis in layout.pencils:
             total += layout.blocks(axis, self._hopping_in_lines(layout.lines(axis, potential), axis), total.shape)
+        if (term := self.lattice.non_local) is not None:
+            parts = self._parts_on_sites
+            total.ravel()[term.sites] += self._weights @ (parts * term.on_sites(parts * potential.ravel()[term.sites]))
         return total
 
     def _hopping_in_block(self, potential: Array, axes: Sequence[int]) -> Array:
@@ -82,8 +93,7 @@ class ForceBalance:
     def dense(self) -> Array:
         """K as a matrix on every rank. For 1D only."""
         parts = self.lattice.layout.gather(self._parts)
-        (kinetic,) = self.lattice.kinetic_matrices
-        matrix: Array = ((-2 * self._weights * parts.T) @ parts) * kinetic
+        matrix: Array = ((-2 * self._weights * parts.T) @ parts) * self.lattice.line_matrix
         matrix.flat[:: len(matrix) + 1] -= matrix.sum(1)
         return matrix
 

@@ -1,24 +1,19 @@
-"""Electron-electron interactions, and the Hartree potential with open boundaries.
-
-Each form is a mixture of Gaussians, w(r) = integral of g(s) exp(-s^2 r^2) ds. A Gaussian is a
-product over axes, so the convolution with the density is a short sum of Kronecker products.
-"""
+"""Electron-electron interactions."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from ..errors import InputError, suggestion
-from ..parallel.backend import Array, logged
-from .lattice import Lattice
+from ..parallel.backend import Array
+from .grid import Grid
 
-FORMS = ("coulomb", "soft-coulomb", "shifted-coulomb", "none")
-
-# The step of the trapezoid rule in log s; its error is about exp(-pi^2 / (2 step)).
-LOG_STEP = 0.22
+FORMS = ("coulomb", "soft-coulomb", "shifted-coulomb", "exponential", "table", "none")
+# A table that has fallen to this share of its peak counts as zero beyond its end.
+VANISHED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -26,91 +21,71 @@ class Interaction:
     """The electron-electron interaction w(r), with a = softening.
 
     "coulomb" is 1/r, in 3D only; "soft-coulomb" is 1/sqrt(r^2 + a^2); "shifted-coulomb" is
-    1/(r + a), as in iDEA; "none" is 0. Each is multiplied by `strength`.
+    1/(r + a), as in iDEA; "exponential" is exp(-r / a); "none" is 0. "table" is the cubic spline through
+    `table`, a pair of distances from 0 and values. Each is multiplied by `strength`.
+
+    On a `fourier` grid the Hartree potential is periodic, unless `periodic` is False.
     """
 
     form: str
     softening: float = 1.0
     strength: float = 1.0
+    table: Sequence[Sequence[float] | Array] | Array | None = field(default=None, repr=False)
+    periodic: bool | None = None
 
     def __post_init__(self) -> None:
         if self.form not in FORMS:
             raise InputError(f"interaction: unknown form '{self.form}'; {suggestion(self.form, FORMS)}")
         if not (0 < self.softening < np.inf and np.isfinite(self.strength)):
             raise InputError("interaction: the softening must be positive, and the strength finite")
+        if (self.form == "table") != (self.table is not None):
+            raise InputError("interaction: the form 'table', and no other, takes a table of r and w(r)")
+        if self.table is not None:
+            object.__setattr__(self, "table", tuple(map(tuple, _checked_table(self.table).tolist())))
+
+    @property
+    def reach(self) -> float:
+        """How far w is known."""
+        if self.table is None or abs(self.table[1][-1]) <= VANISHED * np.abs(self.table[1]).max():
+            return np.inf
+        return float(self.table[0][-1])
 
 
-def check_dimension(interaction: Interaction, dimension: int) -> None:
-    if interaction.form == "coulomb" and dimension != 3:
-        raise InputError(f"interaction: 'coulomb' needs a 3D grid; in {dimension}D use 'soft-coulomb'")
+def _checked_table(table: object) -> Array:
+    try:
+        values = np.array(table, float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 2 or len(values) != 2 or values.shape[1] < 2 or not np.isfinite(values).all():
+        raise InputError("interaction: its table must be two equally long lists of finite numbers, r and w(r)")
+    if values[0, 0] != 0 or np.diff(values[0]).min() <= 0:
+        raise InputError("interaction: the distances in its table must start at 0, and increase")
+    return values
+
+
+def on_grid(interaction: Interaction, grid: Grid) -> Interaction:
+    """Checked against a grid, and on a Fourier grid with `periodic` settled."""
+    if interaction.form == "coulomb" and len(grid.shape) != 3:
+        raise InputError(f"interaction: 'coulomb' needs a 3D grid; in {len(grid.shape)}D use 'soft-coulomb'")
+    if interaction.periodic and grid.kinetic != "fourier":
+        raise InputError(f"interaction: can be periodic only on a 'fourier' grid, not '{grid.kinetic}'")
+    periodic = interaction.periodic is not False if grid.kinetic == "fourier" and interaction.form != "none" else None
+    sides = (np.array(grid.shape) // 2 if periodic else np.array(grid.shape) - 1) * grid.spacings
+    if (needed := np.linalg.norm(sides)) > interaction.reach * (1 + 1e-6):
+        raise InputError(f"interaction: its table ends at r = {interaction.reach:g}, and this grid needs {needed:g}")
+    return replace(interaction, periodic=periodic)
 
 
 def pair_potential(interaction: Interaction, distance: Array) -> Array:
     """w(r) of the forms that are finite at r = 0."""
-    if interaction.form == "none":
-        return np.zeros_like(distance)
-    a = interaction.softening
-    softened = np.hypot(distance, a) if interaction.form == "soft-coulomb" else distance + a
-    return np.asarray(interaction.strength / softened)
+    a, form = interaction.softening, interaction.form
+    if interaction.table is not None:
+        from scipy.interpolate import CubicSpline
 
-
-class Hartree:
-    """v_H(r) = integral of w(|r - r'|) n(r') dr'."""
-
-    def __init__(self, lattice: Lattice, interaction: Interaction) -> None:
-        check_dimension(interaction, lattice.dimension)
-        self._lattice, self._interaction = lattice, interaction
-        grid = lattice.grid
-        offsets = [np.arange(length) * spacing for length, spacing in zip(grid.shape, grid.spacings, strict=True)]
-        self._terms: list[tuple[float, list[Array]]] = []
-        self._uniform = self._on_site = 0.0
-        if lattice.dimension == 1:
-            self._terms = [(1.0, [pair_potential(interaction, offsets[0])])]
-        elif interaction.form != "none":
-            self._expand(offsets)
-
-    def _expand(self, offsets: list[Array]) -> None:
-        """Gaussians much wider than the box act as a constant, and much narrower than a cell on site."""
-        bare = self._interaction.form == "coulomb"
-        widest = 5e-4 / np.linalg.norm([axis[-1] for axis in offsets])
-        narrowest = (300 if bare else 6) / min(self._lattice.grid.spacings)
-        exponents = widest * np.exp(LOG_STEP * np.arange(-150, np.log(narrowest / widest) / LOG_STEP + 40))
-        weights = self._interaction.strength * LOG_STEP * exponents * self._mixture(exponents)
-        self._uniform = weights[exponents < widest].sum()
-        kept = (exponents >= widest) & (exponents <= narrowest)
-        profile = _band_limited_gaussian if bare else lambda s, x: np.exp(-((s * x) ** 2))
-        self._terms = [
-            (w, [profile(s, x) for x in offsets]) for s, w in zip(exponents[kept], weights[kept], strict=True)
-        ]
-        if bare:
-            narrow = exponents > narrowest
-            self._on_site = (
-                weights[narrow] * (np.sqrt(np.pi) / exponents[narrow]) ** 3
-            ).sum() / self._lattice.grid.cell
-        else:
-            contact = float(pair_potential(self._interaction, np.zeros(())))
-            self._on_site = contact - self._uniform - weights[kept].sum()
-
-    def _mixture(self, exponents: Array) -> Array:
-        from scipy.special import erfcx
-
-        scaled = exponents * self._interaction.softening
-        if self._interaction.form == "shifted-coulomb":
-            return np.asarray(2 / np.sqrt(np.pi) - 2 * scaled * erfcx(scaled))
-        return np.asarray(2 / np.sqrt(np.pi) * np.exp(-(scaled**2) * (self._interaction.form != "coulomb")))
-
-    @logged("VksHartree")
-    def __call__(self, density: Array) -> Array:
-        potential: Array = self._on_site * density + self._uniform * self._lattice.layout.total(density)
-        for weight, columns in self._terms:
-            potential += weight * self._lattice.product_along([toeplitz(column) for column in columns], density)
-        return potential
-
-
-def _band_limited_gaussian(exponent: float, offsets: Array) -> Array:
-    """exp(-s^2 x^2) averaged over a sinc function, which tames the singularity of 1/r."""
-    from scipy.special import wofz
-
-    edge, scaled = np.pi / (2 * exponent * offsets[1]), exponent * offsets
-    beyond_band = np.exp(-(edge**2)) * (-1.0) ** np.arange(len(offsets)) * wofz(scaled + 1j * edge).real
-    return np.asarray(np.exp(-(scaled**2)) - beyond_band)
+        inside = distance <= (end := interaction.table[0][-1]) * (1 + 1e-6)
+        values = CubicSpline(*interaction.table)(np.minimum(distance, end)) * inside
+    elif form in ("exponential", "none"):
+        values = np.exp(-distance / a) * (form != "none")
+    else:
+        values = 1 / (np.hypot(distance, a) if form == "soft-coulomb" else distance + a)
+    return np.asarray(interaction.strength * values)

@@ -13,13 +13,16 @@ from ..parallel.layout import Layout
 from ..parallel.team import Team
 from .grid import Grid
 from .kinetic import gradient_matrix, kinetic_matrix
+from .projectors import NonLocal, Projectors
 
 # The dense matrices of an axis that any work holds at once.
 AXIS_MATRICES = 3
 
 
 class Lattice:
-    def __init__(self, team: Team, grid: Grid) -> None:
+    """With `projectors`, their non-local term joins T as the fixed part of the Hamiltonian."""
+
+    def __init__(self, team: Team, grid: Grid, projectors: Projectors | None = None) -> None:
         self.team, self.grid, self.dimension = team, grid, len(grid.axes)
         self.layout = Layout(team, grid.shape)
         longest = max(grid.shape)
@@ -27,11 +30,23 @@ class Lattice:
         self._axes = list(zip(grid.shape, grid.spacings, strict=True))
         self.kinetic_matrices = [kinetic_matrix(grid.kinetic, *axis) for axis in self._axes]
         self.kinetic_diagonal = float(sum(matrix[0, 0] for matrix in self.kinetic_matrices))
+        self.projectors = projectors
+        self.non_local = None if projectors is None else NonLocal(self.layout, projectors, grid.cell)
+
+    @cached_property
+    def line_matrix(self) -> Array:
+        """The fixed part of H on a 1D grid, whole."""
+        (matrix,) = self.kinetic_matrices
+        if self.projectors is None:
+            return matrix
+        rows = self.projectors.values.toarray()
+        return np.asarray(matrix + self.grid.cell * rows.T @ self.projectors.strengths @ rows)
 
     @cached_property
     def kinetic_limit(self) -> float:
-        """The largest eigenvalue of T: the fastest frequency of free motion on the lattice."""
-        return float(sum(np.linalg.eigvalsh(matrix)[-1] for matrix in self.kinetic_matrices))
+        """The largest eigenvalue of T, or a bound on the range of H's fixed part: the fastest free motion."""
+        width = 0.0 if self.non_local is None else self.non_local.width
+        return float(sum(np.linalg.eigvalsh(matrix)[-1] for matrix in self.kinetic_matrices)) + width
 
     @cached_property
     def gradient_matrices(self) -> list[Array]:
@@ -89,9 +104,14 @@ class Lattice:
     def kinetic(self, fields: Array) -> Array:
         return self.sum_along(self.kinetic_matrices, fields)
 
-    def hamiltonian(self, potential: Array, fields: Array) -> Array:
-        """(T + v) c."""
+    def fixed(self, fields: Array) -> Array:
+        """(T + V) c."""
         product = self.kinetic(fields)
+        return product if self.non_local is None else self.non_local.add(fields, product)
+
+    def hamiltonian(self, potential: Array, fields: Array) -> Array:
+        """(T + V + v) c."""
+        product = self.fixed(fields)
         product += potential * fields
         return product
 

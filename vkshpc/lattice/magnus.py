@@ -30,7 +30,7 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     cosine, sine = np.cos(moment), np.sin(moment)
     if lattice.dimension == 1 and pieces > MOST_PIECES:
         start = to_complex(layout.gather(rotated(orbitals, cosine, sine))).T
-        moved = dense_exponential(lattice.kinetic_matrices[0], layout.gather(mean), start.copy(), step)
+        moved = dense_exponential(lattice.line_matrix, layout.gather(mean), start.copy(), step)
         return rotated(from_complex(moved[layout.block].T), cosine, -sine)
     result = np.empty_like(orbitals)
     for batch in layout.batches(len(orbitals), 2):
@@ -63,7 +63,7 @@ def _exponentiate(lattice: Lattice, potential: Array, orbitals: Array, step: flo
 def dense_exponential(kinetic: Array, potential: Array, orbitals: Array, step: float) -> Array:
     """exp(-i (T + v) dt) c for whole, complex 1D orbitals (points, N), where no rank need wait for another."""
     hamiltonian = kinetic + np.diag(potential)
-    pieces = int(step * (3 * kinetic[0, 0] + abs(potential).max()) / LONGEST_SERIES) + 1
+    pieces = int(step * (3 * kinetic.diagonal().max() + abs(potential).max()) / LONGEST_SERIES) + 1
     if pieces > MOST_PIECES:
         energies, states = np.linalg.eigh(hamiltonian)
         return np.asarray(orbitals + (states * np.expm1(-1j * step * energies)) @ (states.T @ orbitals))

@@ -18,3 +18,12 @@ def check_walls(lattice: Lattice, name: str, potentials: Array, duration: float 
     height = lattice.layout.peak(abs(potentials))
     if height > HIGHEST_WALL or (height * duration > MOST_PHASE and height > 1e4 * lattice.kinetic_diagonal):
         raise InputError(f"{name}: reaches {height:.1g} Hartree, which is too steep to work with. {WALL_ADVICE}")
+
+
+def check_non_local(lattice: Lattice) -> None:
+    """Time steps shrink as its range grows, and no pseudopotential is far stronger than the kinetic energy."""
+    if lattice.non_local is not None and not lattice.non_local.width < 1e3 * lattice.kinetic_diagonal:
+        raise InputError(
+            f"nonlocal/strengths: with these projectors they span {lattice.non_local.width:.1g} Hartree, far beyond "
+            "this grid's kinetic energies; check their units and the projectors' norms"
+        )

@@ -13,6 +13,7 @@ from ..inputs.arguments import FilePath
 from ..parallel.backend import Array
 from ..storage.checksums import CHECKSUMS
 from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, label, open_file, opened
+from ..storage.molecule import read_atoms
 from ..storage.outputs import check_output, mark_of, replacing
 from ..storage.schema import check_format, read_grid
 
@@ -41,6 +42,7 @@ class Stored:
         with opened(origin) as data, naming(label(origin)):
             check_format(data, kind)
             self._grid, self._names = read_grid(data), dataset_names(data)
+            self._atoms = read_atoms(data)
             #: The file's attributes: for a result, its status, gauge, settings, versions and noise.
             self.attributes: dict[str, Any] = {name: attribute(data, name) for name in data.attrs if name != CHECKSUMS}
             if isinstance(origin, Path):

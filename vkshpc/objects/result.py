@@ -22,10 +22,22 @@ NEEDS = {
     "v_hartree": "the interaction (--interaction)",
     "v_xc": "v_ext and the interaction (--v-ext, --interaction)",
     "v_ks_error": "--error-bars on",
+    "initial/energies": "an initial state that is stationary",
     "current": "--currents",
 }
 # The datasets, besides the diagnostics, that have a row for each time.
-SERIES = ("time", "v_ks", "v_ks_error", "v_xc", "v_hartree", "v_ext", "density", "resolved", "current")
+SERIES = (
+    "time",
+    "kinetic_energy",
+    "v_ks",
+    "v_ks_error",
+    "v_xc",
+    "v_hartree",
+    "v_ext",
+    "density",
+    "resolved",
+    "current",
+)
 
 
 def nearest_time(times: Array, time: float, attributes: Mapping[str, Any]) -> int:
@@ -161,6 +173,16 @@ class Result(Stored):
     def current(self) -> Array:
         """The Kohn-Sham current, shaped (times, D, *grid)."""
         return self.read("current")
+
+    @property
+    def energies(self) -> Array:
+        """The levels of the first potential: the occupied ones, and for a static density four empty ones."""
+        return self.read("initial/energies")
+
+    @property
+    def kinetic_energy(self) -> Array:
+        """T_s at each time."""
+        return self.read("kinetic_energy")
 
     @property
     def warnings(self) -> list[str]:

@@ -9,15 +9,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..adapters import gpaw, idea
+from ..adapters import gpaw, idea, pyscf
 from ..errors import InputError
-from ..inputs.arguments import FilePath, as_interaction, axes_from, numeric
+from ..inputs.arguments import FilePath, as_interaction, atoms_from, axes_from, numeric, projector_arrays
 from ..lattice.formula import space_time, whole_field
 from ..lattice.grid import Grid
 from ..lattice.interaction import Interaction
 from ..parallel.backend import Array
 from ..storage.hdf5 import Arrays
-from ..storage.schema import DERIVATIVES, SPINS, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
+from ..storage.molecule import DENSE, atom_datasets
+from ..storage.schema import (
+    DERIVATIVES,
+    SPINS,
+    TRACE,
+    grid_datasets,
+    interaction_attributes,
+    interaction_datasets,
+    noise_attributes,
+    stamp,
+)
 from .base import Stored
 
 PerSpin = ArrayLike | Mapping[str, ArrayLike]
@@ -35,6 +45,10 @@ class Trace(Stored):
 
     `relative_noise` and `absolute_noise` state the density's standard deviation, as shares of the
     local density and of its peak. Noise that the inversion finds to be larger takes their place.
+
+    `projectors` and `strengths` add sum_ab p_a strengths_ab (integral of p_b c) to the Hamiltonian. The
+    projectors are real: (P, *grid), or a SciPy sparse matrix with a column for each point in C order.
+    `atoms`, as [("O", (x, y, z)), ...], go into plots and exported cubes.
     """
 
     def __init__(
@@ -52,6 +66,9 @@ class Trace(Stored):
         interaction: Interaction | str | None = None,
         relative_noise: float = 0.0,
         absolute_noise: float = 0.0,
+        projectors: Any = None,
+        strengths: ArrayLike | None = None,
+        atoms: Sequence[Any] = (),
     ) -> None:
         listed, times, data = axes_from(axes), np.atleast_1d(numeric("time", time)), Arrays()
         flips = [slice(None, None, -1 if axis.ndim == 1 and (np.diff(axis) < 0).all() else 1) for axis in listed]
@@ -60,7 +77,13 @@ class Trace(Stored):
         def ascending(fields: Array) -> Array:
             return fields[(..., *flips)] if fields.ndim >= len(flips) else fields
 
-        data.attrs.update(stamp(TRACE), kinetic=kinetic, **interaction_attributes(as_interaction(interaction)))
+        pair, term = as_interaction(interaction), projector_arrays(projectors, strengths, grid)
+        if slice(None, None, -1) in flips and term:
+            if DENSE not in term:
+                raise InputError("projectors: as so large a sparse matrix, they need ascending axes")
+            term[DENSE] = ascending(term[DENSE])
+        data.attrs.update(stamp(TRACE, bool(term)), kinetic=kinetic, **interaction_attributes(pair))
+        data.update(term | interaction_datasets(pair) | atom_datasets(atoms_from(atoms)))
         data.attrs.update(noise_attributes(relative_noise, absolute_noise))
         data.update(grid_datasets(grid), time=times)
         spins = list(density) if isinstance(density, Mapping) else []
@@ -103,5 +126,38 @@ class Trace(Stored):
 
     @classmethod
     def from_gpaw(cls, calculator: Any, density: ArrayLike, time: ArrayLike = (0.0,)) -> Trace:
-        """From a spin-paired finite-difference GPAW calculator, and densities per bohr^3 on its coarse grid."""
+        """From a spin-paired finite-difference GPAW calculator, and densities per bohr^3 on its coarse grid.
+
+        The atoms, the projectors of norm-conserving setups, v_ext and the interaction carry over. A field
+        that is on during the run does not; pass v_ext to `invert` for that.
+        """
         return cls(density, time=time, **gpaw.trace_keywords(calculator))
+
+    @classmethod
+    def from_pyscf(
+        cls,
+        molecule: Any,
+        density_matrix: ArrayLike,
+        time: ArrayLike = (0.0,),
+        *,
+        spacing: float | None = None,
+        margin: float = 6.0,
+        kinetic: str = "sinc",
+        field: str | Callable[..., ArrayLike] | None = None,
+        correct: bool = True,
+        comm: Any = None,
+    ) -> Trace:
+        """From a closed-shell PySCF molecule with GTH pseudopotentials, and its density matrix in the AO basis.
+
+        Give one matrix, or one for each time. The grid reaches `margin` bohr beyond the atoms, and by default its
+        `spacing` suits the hardest of them. `field` is a formula or function that adds to the ions' v_ext.
+
+        No smooth potential has a density made of Gaussians. With `correct`, the basis' error is removed as it shows
+        in the LDA density, which is computed both in the basis and on the grid. All ranks of `comm` call this.
+        """
+        keywords = pyscf.trace_keywords(molecule, density_matrix, spacing, margin, kinetic, correct, comm)
+        if field is not None:
+            grid, function = Grid(keywords["axes"], kinetic), space_time(field, "field", 3)
+            times = np.atleast_1d(numeric("time", time)) if function.moves else [0.0]
+            keywords["v_ext"] = keywords["v_ext"] + np.squeeze([whole_field(grid, function, t) for t in times])
+        return cls(time=time, **keywords)

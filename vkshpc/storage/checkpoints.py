@@ -31,18 +31,24 @@ RESTART = "restart/"
 
 
 class Journal(ExitStack):
-    """`identity` maps attribute names to what must be equal for a run to be resumed.
+    """`form` is the output's stamp. `identity` has the attributes that must be equal for a run to be resumed.
 
     `saved` is the file whose restart group continues the run, if there is one: a checkpoint, or
     the finished output of a run that stopped earlier.
     """
 
     def __init__(
-        self, layout: Layout, output: Path, kind: str, identity: dict[str, str], resume: bool, overwrite: bool
+        self,
+        layout: Layout,
+        output: Path,
+        form: dict[str, Any],
+        identity: dict[str, str],
+        resume: bool,
+        overwrite: bool,
     ) -> None:
         super().__init__()
         self._layout, self._team, self._output = layout, layout.team, output
-        self._attrs = stamp(kind) | identity
+        self._attrs, kind = form | identity, form["format"]
         self._folder = Folder(output)
         self._state = self._folder.path / STATE
         self._open: FileStore | None = None

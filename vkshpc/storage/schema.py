@@ -5,6 +5,8 @@ from __future__ import annotations
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from ..lattice.grid import AXIS_NAMES, Grid
 from ..lattice.interaction import Interaction
@@ -12,13 +14,15 @@ from ..parallel.backend import Array
 from .hdf5 import attribute, number_attribute, vector
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
-VERSIONS = {TRACE: 1, RESULT: 1, CHECKPOINT: 2, SPECTRUM: 1}
+VERSIONS = {TRACE: 2, RESULT: 2, CHECKPOINT: 2, SPECTRUM: 1}
 SPINS = ("up", "down")
+TABLE = ("interaction/r", "interaction/w")
 NOISES = ("relative_noise", "absolute_noise")
 
 
-def stamp(kind: str) -> dict[str, Any]:
-    return {"format": kind, "version": VERSIONS[kind]}
+def stamp(kind: str, non_local: bool = False) -> dict[str, Any]:
+    """Only a non-local term makes a trace or result version 2, so that older programs read all that they can."""
+    return {"format": kind, "version": 1 if kind in (TRACE, RESULT) and not non_local else VERSIONS[kind]}
 
 
 def check_format(data: Any, *kinds: str) -> str:
@@ -46,13 +50,24 @@ def grid_datasets(grid: Grid) -> dict[str, Array]:
 def read_interaction(data: Any) -> Interaction | None:
     if (form := attribute(data, "interaction")) is None:
         return None
-    return Interaction(str(form), number_attribute(data, "softening", 1.0), number_attribute(data, "strength", 1.0))
+    table = [vector(data, name) for name in TABLE] if form == "table" else None
+    # The electrons of a simulation, which gives its initial energy, have no periodic images.
+    periodic = attribute(data, "periodic_hartree", 0 if "initial_energy" in data.attrs else None)
+    sizes = (number_attribute(data, name, 1.0) for name in ("softening", "strength"))
+    return Interaction(str(form), next(sizes), next(sizes), table, None if periodic is None else bool(periodic))
 
 
 def interaction_attributes(interaction: Interaction | None) -> dict[str, Any]:
     if interaction is None:
         return {}
-    return {"interaction": interaction.form, "softening": interaction.softening, "strength": interaction.strength}
+    named = {"interaction": interaction.form, "softening": interaction.softening, "strength": interaction.strength}
+    return named if interaction.periodic is None else named | {"periodic_hartree": int(interaction.periodic)}
+
+
+def interaction_datasets(interaction: Interaction | None) -> dict[str, Array]:
+    if interaction is None or interaction.table is None:
+        return {}
+    return dict(zip(TABLE, np.array(interaction.table), strict=True))
 
 
 def noise_attributes(*levels: Any) -> dict[str, float]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..formats.electrons import atoms_warning, count_electrons
+from ..formats.ions import pseudo_atoms, pseudo_files, read_geometry, species_warnings
 from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file, read_time_file
 from ..formats.snapshot import POTENTIAL_NAMES, Hints, Snapshot, unrounded
 from ..formats.unit_names import ENERGIES, TIMES, known_unit
@@ -21,11 +22,21 @@ from ..inputs.checks import DRIFT_LIMIT, check_occupations, check_times
 from ..inversion.target.quality import steady_loss
 from ..inversion.target.rounding import rounding_of
 from ..lattice.formula import space_time, whole_field
-from ..lattice.interaction import Interaction, check_dimension
+from ..lattice.interaction import Interaction, on_grid
+from ..lattice.pseudopotentials import ionic_terms
 from ..parallel.backend import Array
 from ..storage.hdf5 import open_file
+from ..storage.molecule import atom_datasets, projector_datasets
 from ..storage.outputs import check_output, replacing
-from ..storage.schema import NOISES, TRACE, grid_datasets, interaction_attributes, noise_attributes, stamp
+from ..storage.schema import (
+    NOISES,
+    TRACE,
+    grid_datasets,
+    interaction_attributes,
+    interaction_datasets,
+    noise_attributes,
+    stamp,
+)
 
 logger = logging.getLogger("vkshpc")
 
@@ -50,6 +61,9 @@ class ImportOptions:
     renormalise: bool = False
     v_ext: str | None = None
     interaction: Interaction | None = None
+    interaction_table: Path | None = None
+    atoms: Path | None = None
+    pseudo: Sequence[str] = ()
     relative_noise: float = 0.0
     absolute_noise: float = 0.0
 
@@ -216,6 +230,13 @@ def _write_external(file: Any, frames: Iterator[Array], shape: tuple[int, ...], 
         raise InputError(f"v-ext: has {written} frames, and the density has {count}; give one, or one a frame")
 
 
+def _add_ions(file: Any, ions: Array) -> None:
+    """To the v_ext that is there, if any."""
+    external = file.require_dataset("v_ext", file["v_ext"].shape if "v_ext" in file else ions.shape, float)
+    for frame in range(len(external)) if external.ndim > ions.ndim else [...]:
+        external[frame] += ions
+
+
 def import_density(
     channels: dict[str, tuple[Sequence[str | Path], Sequence[float] | None]],
     output: Path,
@@ -225,17 +246,33 @@ def import_density(
     """`channels` maps "", or "up/" and "down/", to their files and occupations."""
     everything = {prefix: _Series(sources, options) for prefix, (sources, _) in channels.items()}
     inputs = [path for series in everything.values() for path in series.paths] + _external_files(options.v_ext)
-    check_output(output, overwrite, *inputs, *filter(None, [options.times]))
+    check_output(
+        output,
+        overwrite,
+        *inputs,
+        *filter(None, [options.times, options.atoms, options.interaction_table]),
+        *pseudo_files(options.pseudo),
+    )
     first = next(iter(everything.values())).first
     placement = Placement(first, options.geometry)
     _warn(placement.warnings)
     for series in everything.values():
         _check_units(series.first, first, ["length"])
     grid, interaction = placement.grid, options.interaction
+    atoms = placement.atoms() if options.atoms is None else read_geometry(options.atoms, len(grid.shape))
+    ions, projectors = None, None
+    if options.pseudo:
+        species, atoms = pseudo_atoms(options.pseudo, atoms)
+        (ions, projectors), interaction = ionic_terms(grid, atoms, species), interaction or Interaction("coulomb")
+        _warn(species_warnings(species))
+    for series in everything.values():
+        series.first.atoms = atoms if options.atoms or options.pseudo else series.first.atoms
     if interaction is not None:
-        check_dimension(interaction, len(grid.shape))
+        on_grid(interaction, grid)
     with replacing(output, overwrite) as partial, open_file(partial, "w") as file:
-        file.attrs.update(stamp(TRACE), kinetic=grid.kinetic, **interaction_attributes(interaction))
+        file.attrs.update(
+            stamp(TRACE, projectors is not None), kinetic=grid.kinetic, **interaction_attributes(interaction)
+        )
         file.attrs.update(noise_attributes(options.relative_noise, options.absolute_noise))
         times, *others = [
             _write_channel(file, prefix, series, placement, channels[prefix][1], options)
@@ -243,7 +280,9 @@ def import_density(
         ]
         if any(other.shape != times.shape or not np.allclose(other, times) for other in others):
             raise InputError(f"the spin channels have different times: {len(times)} frames up, {len(others[0])} down")
-        _warn([atoms_warning(first, sum(file[f"{prefix}initial/occupations"][()].sum() for prefix in channels))])
+        electrons = sum(file[f"{prefix}initial/occupations"][()].sum() for prefix in channels)
+        _warn([atoms_warning(first, electrons, exact=bool(options.pseudo))])
+        file.update(interaction_datasets(interaction) | atom_datasets(atoms) | projector_datasets(projectors, grid))
         file.update(grid_datasets(grid) | {"time": times})
         if options.v_ext is not None:
             _write_external(file, _external_frames(options.v_ext, placement, times), grid.shape, len(times))
@@ -255,6 +294,8 @@ def import_density(
             )
             frames = (placement.values(Snapshot(f"{first.where}, v_ext", frame)) for frame in stack)
             _write_external(file, frames, grid.shape, len(times))
+        if ions is not None:
+            _add_ions(file, ions)
     if not (options.geometry.kinetic or first.kinetic):
         logger.warning(
             "assumed the sinc kinetic energy; a wrong form changes the potential, so give the source's with --kinetic"

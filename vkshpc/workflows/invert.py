@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import json
 import logging
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..analysis.first_look import HOPELESS, NO_BARS, quality_notes, start_warnings
+from ..analysis.first_look import HOPELESS, NO_BARS, projector_warning, quality_notes, start_warnings
 from ..analysis.forces import force_warning
+from ..analysis.gauge import tail_warning
 from ..analysis.observables import Observables
 from ..analysis.summary import run_summary
 from ..analysis.verdicts import horizon, run_warnings, spin_label, uncertain_intervals
 from ..errors import InputError, NotFollowedError, naming
 from ..inputs.open_trace import OpenTrace
 from ..inputs.survey import Survey, survey
+from ..inversion.initial.state import stationary_levels
 from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.stepper import Step
 from ..inversion.target.density import Target
@@ -26,12 +29,15 @@ from ..inversion.uncertainty.kinetic import better_form
 from ..inversion.uncertainty.watch import Watch
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import to_complex
+from ..parallel.backend import Array
 from ..parallel.shell import user_options
 from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
-from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names
-from ..storage.schema import RESULT, grid_datasets, interaction_attributes
+from ..storage.folder import STATE, checkpoint_folder
+from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, opened
+from ..storage.molecule import atom_datasets, projector_datasets
+from ..storage.schema import RESULT, grid_datasets, interaction_attributes, interaction_datasets, stamp
 from .describe import versions
 from .output import Destination, Output
 from .plan import Request, memory_per_rank
@@ -43,6 +49,8 @@ class Run:
 
     def __init__(self, trace: OpenTrace, request: Request, destination: Destination) -> None:
         self._trace, self._request, self._destination = trace, request, destination
+        if destination.resume and trace.interaction is not None and trace.interaction.periodic:
+            trace.interaction = replace(trace.interaction, periodic=_began_periodic(trace, destination))
         self._lattice: Lattice = trace.lattice
         self._team = trace.lattice.team
         self._first, self._last = trace.frame_range(request.start, request.stop)
@@ -69,7 +77,7 @@ class Run:
         self._steppers = {
             prefix: new_stepper(self._lattice, each, known, request.settings) for prefix, each in targets.items()
         }
-        self._observables = Observables(self._lattice, known, trace.knows_external, request.currents)
+        self._observables = Observables(self._lattice, known, trace.knows_external, request.currents, request.gauge)
 
     def execute(self) -> Origin:
         request, trace, destination = self._request, self._trace, self._destination
@@ -77,8 +85,15 @@ class Run:
         settings |= {"start": trace.time[self._first], "store_every": request.store_every, "currents": request.currents}
         # The solver changes the answer only within the tolerance, so a resumed run may choose another.
         del settings["solver"]
+        # Only a choice that older checkpoints cannot have made is named, so that those resume.
+        if request.gauge != "mean":
+            settings["gauge"] = request.gauge
+        if not settings.get("periodic_hartree"):
+            settings.pop("periodic_hartree", None)
         identity = {"input_checksum": self._survey.checksum, "settings": json.dumps(settings)}
-        with Output(self._lattice.layout, destination, RESULT, identity) as output:
+        with Output(
+            self._lattice.layout, destination, stamp(RESULT, self._lattice.non_local is not None), identity
+        ) as output:
             if output.saved is None or not output.begun:
                 self._read_drafts(output.saved)
                 with self._stopwatch.preparing("the initial state", partial(self._save_drafts, output)):
@@ -122,11 +137,18 @@ class Run:
             self._warn("the output is thinned in time, so its replay error grows as the fourth power of the spacing")
         if not self._request.error_bars:
             self._warn(NO_BARS)
+        density = np.sum([channel.frame(self._first)[0] for channel in trace.channels], 0)
+        electrons = sum(channel.occupations.sum() for channel in trace.channels)
+        if suspicion := projector_warning(self._lattice, trace.atoms, density, electrons):
+            self._warn(suspicion)
 
     def _begin(self, store: Store) -> None:
         trace, qualities = self._trace, self._survey.qualities
         self._introduce()
-        store.small.update(grid_datasets(trace.grid))
+        store.small.update(grid_datasets(trace.grid) | interaction_datasets(trace.interaction))
+        store.small.update(projector_datasets(self._lattice.projectors, trace.grid, True) | atom_datasets(trace.atoms))
+        if trace.alone is not None:
+            store.attrs["static_frame"] = trace.alone
         store.attrs.update(
             interaction_attributes(trace.interaction),
             kinetic=trace.grid.kinetic,
@@ -159,7 +181,12 @@ class Run:
             store.small |= {f"{prefix}initial/occupations": state.occupations, f"{prefix}initial/moved": state.moved}
             if state.ground_state_error is not None:
                 store.small[f"{prefix}initial/ground_state_error"] = state.ground_state_error
-            self._record(store, prefix, step)
+            shift = self._lattice.layout.peak(self._record(store, prefix, step)["v_ks"] - step.potential)
+            energies = state.energies
+            if energies is None and not state.excited:
+                energies = stationary_levels(self._lattice, step.potential, state.orbitals)
+            if energies is not None:
+                store.small[f"{prefix}initial/energies"] = energies + shift
         store.attrs["start_warnings"] = json.dumps(self._warnings)
 
     def _save_drafts(self, output: Output) -> bool:
@@ -222,17 +249,19 @@ class Run:
                 if step.time < end:
                     output.after_step(self._stopwatch, step.time, self._save)
 
-    def _record(self, store: Store, prefix: str, step: Step) -> None:
+    def _record(self, store: Store, prefix: str, step: Step) -> dict[str, Array]:
+        """Returns the fields stored."""
         every = self._request.store_every
         if prefix in self._watches:
             step = self._watches[prefix].rated(step)
         if every and (step.frame is None or ((step.frame - self._first) % every and step.frame != self._last)):
-            return
+            return {}
         fields, numbers = self._observables.of(self._steppers[prefix], step)
         for name, values in fields.items():
             store.append_field(prefix + name, values)
         for name, value in numbers.items():
             store.rows[prefix + name].append(value)
+        return fields
 
     def _save(self, store: Store) -> None:
         for prefix, stepper in self._steppers.items():
@@ -251,6 +280,7 @@ class Run:
             data.pop(f"{prefix}uncertain", None)
             data[f"{prefix}uncertain"] = intervals = uncertain_intervals(data, prefix)
             warnings += run_warnings(data, prefix, intervals)
+            warnings += filter(None, [tail_warning(data, prefix)])
             say(self._team, run_summary(data, prefix))
         # A wrong unit or sign brings other trouble with it, so it comes first.
         warnings[:0] = filter(None, [force_warning(data, [*self._steppers])])
@@ -274,6 +304,19 @@ class Run:
             ranks=self._team.size,
             versions=json.dumps(versions()),
         )
+
+
+def _began_periodic(trace: OpenTrace, destination: Destination) -> bool:
+    """A run from before the Hartree potential could be periodic goes on with open boundaries."""
+    assert destination.path is not None
+    paths = checkpoint_folder(destination.path) / STATE, destination.path
+
+    def periodic() -> bool:
+        with suppress(InputError), opened(next((path for path in paths if path.exists()), paths[0])) as data:
+            return "periodic_hartree" in attribute(data, "settings", "")
+        return True
+
+    return trace.lattice.team.on_root(periodic, lambda error: InputError(f"{destination.path}: {error}"))
 
 
 def _drop_unfinished_interval(data: Any, prefix: str) -> None:

@@ -16,7 +16,6 @@ from ..storage.block_writer import MemoryStore, Store
 from ..storage.checkpoints import Journal
 from ..storage.hdf5 import Arrays, Origin
 from ..storage.outputs import check_output
-from ..storage.schema import stamp
 from .stopping import Stopwatch, Urge
 
 
@@ -50,14 +49,16 @@ class Destination:
 class Output(ExitStack):
     """A run's destination while the run lasts."""
 
-    def __init__(self, layout: Layout, destination: Destination, kind: str, identity: dict[str, str]) -> None:
+    def __init__(
+        self, layout: Layout, destination: Destination, form: dict[str, Any], identity: dict[str, str]
+    ) -> None:
         super().__init__()
         self._destination = destination
         self._steps, self._last_checkpoint = 0, monotonic()
         self._memory, self._journal = MemoryStore(layout), None
-        self._memory.attrs.update(stamp(kind) | identity)
+        self._memory.attrs.update(form | identity)
         if destination.path is not None:
-            journal = Journal(layout, destination.path, kind, identity, destination.resume, destination.overwrite)
+            journal = Journal(layout, destination.path, form, identity, destination.resume, destination.overwrite)
             self._journal = self.enter_context(journal)
         self.saved: Path | None = None if self._journal is None else self._journal.saved
         # A run that was stopped in its initial state has saved no frames.

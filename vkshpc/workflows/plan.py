@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..analysis.gauge import GAUGES
+from ..errors import InputError, suggestion
 from ..inputs.open_trace import OpenTrace
 from ..inversion.settings import Settings
 from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
@@ -29,8 +30,11 @@ class Request:
     store_every: int | None = None
     currents: bool = False
     error_bars: bool = True
+    gauge: str = "mean"
 
     def __post_init__(self) -> None:
+        if self.gauge not in GAUGES:
+            raise InputError(f"--gauge: unknown value '{self.gauge}'; {suggestion(str(self.gauge), GAUGES)}")
         if self.store_every is not None and self.store_every < 1:
             raise InputError(f"--store-every: must be at least 1, not {self.store_every}")
 

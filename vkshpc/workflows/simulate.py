@@ -25,7 +25,7 @@ from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin
-from ..storage.schema import DERIVATIVES, TRACE, grid_datasets, interaction_attributes
+from ..storage.schema import DERIVATIVES, TRACE, grid_datasets, interaction_attributes, interaction_datasets, stamp
 from .output import Destination, Output
 from .progress import Progress, say
 
@@ -49,7 +49,9 @@ def _begin(system: System, store: Store) -> Array:
     store.attrs.update(
         kinetic=model.grid.kinetic, initial_energy=start.energy, **interaction_attributes(model.interaction)
     )
-    store.small.update(grid_datasets(model.grid) | {"initial/occupations": model.occupations})
+    store.small.update(
+        grid_datasets(model.grid) | {"initial/occupations": model.occupations} | interaction_datasets(model.interaction)
+    )
     if start.natural_occupations is not None:
         say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")
         store.small["initial/natural_occupations"] = start.natural_occupations
@@ -73,7 +75,7 @@ def _record(system: System, store: Store, frame: int, motion: Motion) -> None:
 def simulate(team: Team, model: Model, destination: Destination) -> Origin:
     began, stopwatch, lattice = monotonic(), destination.stopwatch(team), Lattice(team, model.grid)
     system: System = (InteractingElectrons if model.spin else IndependentElectrons)(model, lattice)
-    with Output(lattice.layout, destination, TRACE, {"input_checksum": model.checksum}) as output:
+    with Output(lattice.layout, destination, stamp(TRACE), {"input_checksum": model.checksum}) as output:
         if output.saved is None:
             with stopwatch.preparing("the initial state"):
                 frame, state = 0, _begin(system, output.store)

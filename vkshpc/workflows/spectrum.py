@@ -18,7 +18,7 @@ from ..objects.result import nearest_time
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.hdf5 import Origin
-from ..storage.schema import SPECTRUM, grid_datasets
+from ..storage.schema import SPECTRUM, grid_datasets, stamp
 from .output import Destination, Output
 
 RUN_SAMPLES = 9
@@ -96,7 +96,7 @@ def spectra(
             for t in (np.linspace(stored[0], stored[-1], RUN_SAMPLES) if times is None else times)
         }
     (destination := Destination(modes_path, overwrite=overwrite)).spare(origin)
-    with Output(layout, destination, SPECTRUM, {}) as output:
+    with Output(layout, destination, stamp(SPECTRUM), {}) as output:
         for step, (time, orbitals, _) in zip(range(max(steps) + 1), run.replay(prefix), strict=False):
             if step in steps:
                 found = _spectrum(time, ForceBalance(run.lattice, orbitals, run.occupations[prefix]), count, cut)

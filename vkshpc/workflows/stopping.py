@@ -27,6 +27,10 @@ def stop_on_signals() -> None:
         signal.signal(number, lambda received, frame: _signals.append(received))
 
 
+def signalled() -> bool:
+    return bool(_signals)
+
+
 class Urge(IntEnum):
     NONE = 0
     CHECKPOINT = 1

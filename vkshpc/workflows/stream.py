@@ -15,7 +15,7 @@ from ..analysis.first_look import quality_notes, start_warnings
 from ..analysis.observables import Observables
 from ..analysis.verdicts import CUT, DIVERGED
 from ..errors import InputError
-from ..inputs.arguments import as_interaction, axes_from, numeric, switch
+from ..inputs.arguments import as_interaction, axes_from, numeric, projector_arrays, switch
 from ..inputs.checks import DRIFT_LIMIT, check_finite, check_occupations, check_particle_number, check_sign, check_times
 from ..inversion.settings import Settings
 from ..inversion.stepping.choice import new_stepper
@@ -29,11 +29,13 @@ from ..inversion.uncertainty.kinetic import better_form
 from ..inversion.uncertainty.watch import Watch
 from ..lattice.formula import evaluate_on, space_time
 from ..lattice.grid import Grid
-from ..lattice.interaction import Interaction
+from ..lattice.interaction import Interaction, on_grid
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals import from_complex
+from ..lattice.walls import check_non_local
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..storage.molecule import read_projectors
 from .progress import say
 
 # The noise is judged from this many first frames: with both derivatives, and without.
@@ -101,6 +103,8 @@ class Stream:
         kinetic: str = "sinc",
         v_ext: str | Callable[..., ArrayLike] | None = None,
         interaction: Interaction | str | None = None,
+        projectors: Any = None,
+        strengths: ArrayLike | None = None,
         tolerance: float = Settings.tolerance,
         error_bars: bool | str = True,
         comm: Any = None,
@@ -109,9 +113,12 @@ class Stream:
         check_occupations("occupations", weights, int(np.prod(grid.shape)))
         guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
         self._settings, self._interaction = Settings(tolerance=tolerance), as_interaction(interaction)
+        self._interaction = self._interaction and on_grid(self._interaction, grid)
+        term = read_projectors(projector_arrays(projectors, strengths, grid), grid)
         self._error_bars = switch("error_bars", error_bars)
         self._knows_external, self._team = v_ext is not None, Team(comm)
-        self._lattice = lattice = Lattice(self._team, grid)
+        self._lattice = lattice = Lattice(self._team, grid, term)
+        check_non_local(lattice)
         self._guess = (
             None if guess is None else from_complex(guess[(slice(None), *lattice.layout.block)]) * np.sqrt(grid.cell)
         )

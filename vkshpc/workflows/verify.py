@@ -74,6 +74,9 @@ def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
         raise InputError(
             f"{run.name}: kinetic: is '{run.lattice.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'"
         )
+    own, given = run.lattice.projectors, trace.lattice.projectors
+    if not (given is None if own is None else own.matches(given)):
+        raise InputError(f"{run.name}: nonlocal: its projectors are not those of {trace.name}")
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")
 
@@ -167,7 +170,8 @@ class _Comparison:
 
 
 def verify(team: Team, trace_origin: Origin, result_origin: Origin, limit: float | None = None) -> Verification:
-    trace, run = OpenTrace(team, trace_origin), StoredRun(team, result_origin)
+    run = StoredRun(team, result_origin)
+    trace = OpenTrace(team, trace_origin, frame=attribute(run.reader.data, "static_frame"))
     _check_alike(trace, run)
     found = _Comparison(trace, run, limit)
     if attribute(run.reader.data, "status", "complete") != "complete":

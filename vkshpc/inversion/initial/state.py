@@ -8,11 +8,15 @@ import numpy as np
 
 from ...lattice.densities import Motion, density_of
 from ...lattice.lattice import Lattice
+from ...lattice.orbitals import cross_overlaps
 from ...parallel.backend import Array, logged
 from ..solvers.solver import Solver
 from ..target.noise import Noise
 from .amplitudes import match_density, orthonormalised
 from .phases import Phases
+
+# Orbitals count as eigenstates up to this residual, in Hartree.
+STATIONARY = 1e-3
 
 
 class InitialState(NamedTuple):
@@ -20,9 +24,19 @@ class InitialState(NamedTuple):
     occupations: Array
     moved: float  # the largest distance |c - guess| of an orbital from its normalised guess
     rate_error: float  # the integral of |n' - n'_aim| for each electron, or zero if it is within the noise
-    kinetic_energy: float
+    energy: float  # without the local potential
     ground_state_error: float | None = None  # how far the guess, if a ground state, missed the density
     excited: bool = False  # whether orbitals given for a static density are no ground state
+    energies: Array | None = None  # the occupied and first empty levels of a static density's potential
+
+
+def stationary_levels(lattice: Lattice, potential: Array, orbitals: Array) -> Array | None:
+    """The levels of the orbitals, if they span eigenstates of the potential."""
+    layout = lattice.layout
+    images = lattice.hamiltonian(potential, orbitals)
+    elements = cross_overlaps(layout, orbitals, images)
+    leak = layout.dot(images, images) - (abs(elements) ** 2).sum()
+    return np.linalg.eigvalsh(elements) if leak < STATIONARY**2 * len(orbitals) else None
 
 
 @logged("VksInitialState")
@@ -68,5 +82,5 @@ def consistent_state(
         orbitals = min(orbitals, phases.newton(phases.shared, separate, aim.rate, floor, tolerance), key=rate_error)
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
-    energy = sum(f * layout.dot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
+    energy = sum(f * layout.dot(c, lattice.fixed(c)) for c, f in zip(orbitals, occupations, strict=True))
     return InitialState(orbitals, occupations, float(moved), shortfall(orbitals), energy)

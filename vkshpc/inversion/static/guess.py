@@ -28,7 +28,8 @@ def _averaging(lattice: Lattice) -> list[Array]:
 def one_orbital(lattice: Lattice, density: Array) -> Array:
     """The potential whose nodeless state is sqrt(n), with a local Laplacian that stays accurate in the tails."""
     halves = [hops / (2 * spacing**2) for hops, spacing in zip(_averaging(lattice), lattice.grid.spacings, strict=True)]
-    return np.asarray(lattice.sum_along(halves, np.sqrt(density)) / np.sqrt(density))
+    pull = 0 if lattice.non_local is None else lattice.non_local(np.sqrt(density))
+    return np.asarray((lattice.sum_along(halves, np.sqrt(density)) - pull) / np.sqrt(density))
 
 
 def first_guess(lattice: Lattice, filling: Array, aim: Array, known: Array, spread: Array) -> Array:

@@ -28,7 +28,7 @@ class DenseResponse:
     floor: float = 0.0  # the weight of the roughness under which the potential was found
 
     def __post_init__(self) -> None:
-        layout, (kinetic,) = self.lattice.layout, self.lattice.kinetic_matrices
+        layout, kinetic = self.lattice.layout, self.lattice.line_matrix
         self._energies, self._waves = np.linalg.eigh(kinetic + np.diag(layout.gather(self.potential)))
         self.states = self._waves.T[: len(self.filling), layout.block[0]]
         self.density = self.filling @ self.states**2

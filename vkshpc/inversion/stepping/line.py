@@ -44,7 +44,7 @@ class LineScheme(BalanceScheme):
         return from_complex(orbitals[self.lattice.layout.block].T)
 
     def _drop_anchor(self) -> None:
-        potential, (kinetic,) = self.lattice.layout.gather(self.potentials.values[:1]), self.lattice.kinetic_matrices
+        potential, kinetic = self.lattice.layout.gather(self.potentials.values[:1]), self.lattice.line_matrix
         orbitals = self._whole(self.orbitals.values)
         self._anchor = Anchor(kinetic, orbitals, np.array([self.time]), potential.copy(), potential[:0])
 
@@ -123,7 +123,7 @@ class LineScheme(BalanceScheme):
         )
         if not anchor:  # Version 1 of the checkpoint has none.
             return self._drop_anchor()
-        self._anchor = Anchor(self.lattice.kinetic_matrices[0], **anchor)
+        self._anchor = Anchor(self.lattice.line_matrix, **anchor)
         if plan:
             self._plan = Plan(plan["spline"], plan["misfit"], int(plan["fitted"]))
         self._planned, self._inherited = int(numbers["look_ahead"][0]), float(numbers["look_ahead"][1])

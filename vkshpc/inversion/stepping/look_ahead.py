@@ -93,7 +93,7 @@ class LookAhead:
         weights = np.maximum(plan.misfit, self._least_misfit) * step
         turns = maximum_filter1d(_turns(basis, spline, expected), 2 * REACH + 1)
         barriers = BARRIER * self._least_misfit * np.minimum(turns, 1)
-        (kinetic,), occupations = self._lattice.kinetic_matrices, self._target.occupations
+        kinetic, occupations = self._lattice.line_matrix, self._target.occupations
         return Window(kinetic, occupations, orbitals, basis, aims, expected, weights, barriers), spline
 
     def _fit(self, window: Window, spline: Array, settled: int) -> Fit:
@@ -140,7 +140,7 @@ class LookAhead:
         if not plan.fitted:
             plan = self._refitted(plan, orbitals)
         basis, spline = SplineBasis(self._knots(1), 1, True), plan.spline[:4]
-        (moved,) = basis.propagate(self._lattice.kinetic_matrices[0], spline, orbitals)
+        (moved,) = basis.propagate(self._lattice.line_matrix, spline, orbitals)
         state = np.vstack([basis(basis.knots[1:], derivative) @ spline for derivative in range(3)])
         # The last v''' goes on to the end of a closed window.
         jerks = plan.spline[min(4, len(plan.spline) - 1) :]

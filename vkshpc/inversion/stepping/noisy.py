@@ -52,7 +52,7 @@ class NoisyScheme(LineScheme):
 
     def _smoothed(self, time: float, orbitals: Array, spline: Array, free_start: bool) -> Plan | None:
         """The plan for a window from `time`, where `spline` is the last one's."""
-        target, gather, (kinetic,) = self.target, self.lattice.layout.gather, self.lattice.kinetic_matrices
+        target, gather, kinetic = self.target, self.lattice.layout.gather, self.lattice.line_matrix
         times = target.usable_times(self.time_after(time, np.inf))
         first = int(np.searchsorted(times, time))
         # A window that comes near the end goes on to it, so that the last one is not short.

@@ -194,7 +194,7 @@ class Stepper(ABC):
                 self.draft,
             )
             candidates.append((self._fitted_ground(ground, aim, noise), ground.potential))
-        return min(candidates, key=lambda candidate: candidate[0].kinetic_energy)
+        return min(candidates, key=lambda candidate: candidate[0].energy)
 
     def _first_potential(
         self, time: float, orbitals: Array, aim: Motion, guess: Array, noise: Noise

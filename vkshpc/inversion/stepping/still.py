@@ -11,6 +11,8 @@ from ..initial.state import InitialState
 from ..static.ground_state import GroundState, ground_state
 from ..static.levels import Levels
 from ..static.newton import LAST_WIDTH, Newton
+from ..static.tails import with_quiet_tails
+from ..target.noise import faintest_density
 from .balance import BalanceScheme
 from .sharpness import wall_advice
 from .stepper import RESOLVED, Step
@@ -58,13 +60,15 @@ class StillScheme(BalanceScheme):
             levels,
             self.draft,
         )
-        state = (
-            self._fitted_ground(ground, aim, noise)
-            if given is None
-            else given._replace(ground_state_error=ground.error)
+        expected, faintest = self.known(time) + self.known.far_field(time), faintest_density(self.target.quality)
+        quiet, error, energies = with_quiet_tails(
+            self.lattice, ground, aim.density, expected, min(faintest, 1e-3), noise.scatter
         )
+        state = self._fitted_ground(ground, aim, noise) if given is None else given
         self.occupy(state.occupations)
-        potential = self.gauged(ground.potential, state.orbitals, aim, time)
+        potential = self.gauged(quiet, state.orbitals, aim, time)
+        shift = self.lattice.layout.dot(potential - quiet, aim.density) / self.target.electrons
+        state = state._replace(ground_state_error=error, energies=energies + shift)
         self.expectation.rest.assign(potential - self.known(time))
         self.wall = wall_advice(self.lattice, potential, aim.density)
         density = density_of(state.orbitals, self.occupations)

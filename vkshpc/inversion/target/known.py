@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import lru_cache
 
-from ...lattice.interaction import Hartree, Interaction
+import numpy as np
+
+from ...lattice.hartree import Hartree
+from ...lattice.interaction import Interaction
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
 from .density import Target
@@ -25,6 +28,12 @@ class Known:
         assert self._hartree is not None
         first, *others = (target.at(time).density for target in self._targets)
         return self._hartree(sum(others, first))
+
+    def far_field(self, time: float) -> Array:
+        """-v_H for each electron. Far from a finite system that is -w(r), which the exact v_xc approaches."""
+        if not self.interacts or (self.interaction is not None and self.interaction.periodic):
+            return np.zeros_like(self._targets[0].first_external)
+        return np.asarray(-self.hartree(time) / sum(target.electrons for target in self._targets))
 
     def __call__(self, time: float) -> Array:
         external = self._targets[0].external(time)

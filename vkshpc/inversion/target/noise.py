@@ -11,12 +11,19 @@ from .quality import Quality
 # Noise in the bulk also disturbs the orbitals, evenly over the grid. Below this share of the peak
 # density that outweighs a site's own relative noise.
 DISTURBED = 1e-3
+# Even on exact data, the potential counts as unknown below this share of the peak density.
+FAINTEST = 1e-8
 # Noise below this does less harm than the time steps' own error.
 HARMLESS = 1e-11
 # A fit is taken to be right when it leaves this share of the noise, and follows the rest.
 LEFT = 0.7
 # A fit in time also has a bias, which is largest at the ends of the trace, and there a few times the noise.
 EXPLAINED = 5.0
+
+
+def faintest_density(quality: Quality) -> float:
+    """The share of the peak below which the potential is unknown. Noise in the bulk disturbs the tails as well."""
+    return float(FAINTEST + 1e3 * quality.absolute_noise + DISTURBED * np.sqrt(quality.relative_noise))
 
 
 class Noise:

@@ -12,6 +12,7 @@ from scipy.linalg import toeplitz
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
 from ..solvers.roughness import differences
+from ..target.noise import faintest_density
 from ..target.quality import Quality
 
 # The largest error of a resolved potential, in Hartree.
@@ -22,9 +23,6 @@ BULK = 1e-3
 MARGIN = 3.0
 # No bar is larger than this, in Hartree.
 MOST = 1e3
-# The potential counts as unknown below this share of the peak density, or this many times the absolute noise.
-# Relative noise in the bulk disturbs the tails as well, and raises that limit with its root.
-FAINTEST, NOISES = 1e-8, 1e3
 # Below this share of the peak, a density is the round-off of its orbitals.
 ROUND_OFF = 1e-19
 # Ringing is measured in the tails, where a true potential is smooth. For 1D, 2D and 3D: the range of the density
@@ -129,8 +127,7 @@ class Envelope:
     def bars(self, evidence: Array, density: Array, ringing: float, least: float) -> Array:
         """With what no evidence can rule out. `least` is the tolerance, below which errors go unseen."""
         relative = density / self._layout.peak(density) + ROUND_OFF
-        quality = self._quality
-        faintest = FAINTEST + NOISES * quality.absolute_noise + BULK * np.sqrt(quality.relative_noise)
+        faintest = faintest_density(self._quality)
         squares = evidence**2 + ringing**2 / np.minimum(relative, BULK) + RESOLVED_ERROR**2 * (faintest / relative) ** 3
         # The gauge is a mean, so each site shares in the errors of the others.
         weight = density * (squares <= RESOLVED_ERROR**2)

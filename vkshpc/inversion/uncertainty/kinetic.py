@@ -19,7 +19,8 @@ from ..stepping.balance import BalanceScheme
 from ..stepping.stepper import Step, Stepper
 from ..stepping.still import StillScheme
 from ..target.density import Target
-from .bars import BULK, FAINTEST
+from ..target.noise import FAINTEST
+from .bars import BULK
 
 # Another form must leave less than this share of the roughness, and change the potential by this many Hartree.
 BETTER, MATTERS = 0.25, 1e-5
@@ -74,7 +75,7 @@ def better_form(stepper: Stepper, step: Step, guess: Array | None) -> tuple[str,
         return None
     best, best_step, least = stepper, step, (own := _roughness(stepper, step.potential, step))
     while (form := _promising_form(best, best_step)) is not None:
-        other = Lattice(lattice.team, Grid(lattice.grid.axes, form))
+        other = Lattice(lattice.team, Grid(lattice.grid.axes, form), lattice.projectors)
         rival = (StillScheme if target.still else BalanceScheme)(
             other, Target(other.layout, target.frames, target.quality), stepper.known, stepper.settings
         )

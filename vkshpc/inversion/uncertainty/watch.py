@@ -11,7 +11,8 @@ from ...parallel.backend import Array, logged
 from ..static.ground_state import GroundState
 from ..stepping.stepper import State, Step, Stepper
 from ..stepping.still import StillScheme
-from .bars import FAINTEST, MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope
+from ..target.noise import FAINTEST
+from .bars import MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope
 from .kinetic import change_under
 from .still import static_evidence
 from .twin import Twin

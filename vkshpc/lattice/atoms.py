@@ -1,4 +1,4 @@
-"""The atoms that a file lists, and the numbers of electrons that they can have."""
+"""Atoms, and the numbers of electrons that they can have."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ CORES = (0, 2, 4, 10, 12, 18, 28, 30, 36, 46, 48, 54, 60, 62, 68, 78, 80, 86)
 
 class Atom(NamedTuple):
     number: int  # 0 if unknown
-    charge: float = 0.0  # of its ion, if the file gives one
+    charge: float = 0.0  # of its ion, if that is known
+    position: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 def atomic_number(word: str) -> int:

@@ -1,0 +1,58 @@
+"""The constant for which v_xc goes to zero far away, as -w(r)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.target.known import Known
+from ..inversion.target.noise import faintest_density
+from ..inversion.uncertainty.bars import BULK, RESOLVED_ERROR
+from ..parallel.backend import Array
+from .verdicts import spin_label
+
+GAUGES = ("mean", "asymptotic")
+# A tail that misses -w(r) by more than this, in Hartree, gets a warning.
+POOR_FIT = 0.02
+
+
+class Tail(NamedTuple):
+    offset: float
+    misfit: float  # the weighted root mean square; infinite if no tail is resolved
+
+
+def check_asymptotic(known: Known, knows_external: bool) -> None:
+    if not knows_external or known.interaction is None:
+        raise InputError("--gauge asymptotic needs v_xc, and so v_ext and the interaction (--v-ext, --interaction)")
+    if known.interaction.periodic:
+        raise InputError("--gauge asymptotic needs a finite system, and this Hartree potential is periodic")
+
+
+def fitted_tail(stepper: Stepper, step: Step, v_xc: Array) -> Tail:
+    """Each resolved site beyond the bulk counts by its error bar, and by what correlation may add there.
+
+    That is a polarisation energy, which falls as the fourth power of w.
+    """
+    layout, far = stepper.lattice.layout, stepper.known.far_field(step.time)
+    relative, deepest = step.density / layout.peak(step.density), layout.peak(abs(far)) + 1e-300
+    floor = RESOLVED_ERROR * (faintest_density(stepper.target.quality) / (relative + 1e-30)) ** 1.5
+    doubt = (floor if step.error is None else step.error) ** 2 + (deepest * (far / deepest) ** 4) ** 2
+    weights, excess = step.resolved * (relative < BULK) / (doubt + stepper.tolerance**2), v_xc - far
+    if not (total := layout.total(weights)):
+        return Tail(layout.dot(excess, relative) / layout.total(relative), np.inf)
+    offset = layout.dot(weights, excess) / total
+    return Tail(offset, float(np.sqrt(layout.dot(weights, (excess - offset) ** 2) / total)))
+
+
+def tail_warning(data: Any, prefix: str) -> str | None:
+    if (name := f"{prefix}diagnostics/tail_misfit") not in data or (worst := data[name][()].max()) <= POOR_FIT:
+        return None
+    cause = "no tail of the density is resolved" if worst == np.inf else f"v_xc misses -w(r) by {worst:.1e} Hartree"
+    time = data[f"{prefix}time"][()][data[name][()].argmax()]
+    return (
+        f"{spin_label(prefix)}the asymptotic gauge, and so each level, is uncertain: {cause} at t = {time:g}. "
+        "The box may be too small, or the density's tail that of a basis or an approximate functional"
+    )

@@ -1,0 +1,43 @@
+"""The potential where a static density says nothing, and the levels that it then has."""
+
+from __future__ import annotations
+
+from math import prod
+
+import numpy as np
+
+from ...lattice.eigenstates import Eigenproblem
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array
+from ..extension import Extension
+from .ground_state import GroundState
+from .newton import Newton
+
+EMPTY_LEVELS = 4
+# The residual of an empty state. Its level is right to about the square of this.
+EMPTY_RESIDUAL = 1e-4
+# A continued potential is kept if its ground state misses the density by no more than this, or as before.
+HARMLESS = 1e-6
+
+
+def with_quiet_tails(
+    lattice: Lattice, ground: GroundState, aim: Array, expected: Array, faintest: float, scatter: Array
+) -> tuple[Array, float, Array]:
+    """The potential, its ground state's error, and its occupied and first empty levels.
+
+    Below `faintest` of the peak density it follows `expected`, at the offset that it has further in.
+    Fitted to a tail of noise, it would have wells and shelves there, which bind false states.
+    """
+    layout, levels = lattice.layout, ground.levels
+    assert levels is not None
+    least, filling = faintest * layout.peak(aim), levels.filling[levels.filling > 0]
+    continued = expected + Extension(lattice)(ground.potential - expected, 1e9 * (aim > least), 1.0)
+    trust = np.clip(1 + np.log10(aim / least + 1e-300), 0, 1)
+    potential, newton = trust * ground.potential + (1 - trust) * continued, Newton(lattice, filling, aim, scatter)
+    quiet = newton.levels(potential, levels.width, 1e-4, levels)
+    # Between distant wells, even so faint a region can decide which of them holds an electron.
+    if (error := newton.error(quiet)) > 2 * newton.error(levels) + HARMLESS + newton.noise:
+        potential, error, quiet = ground.potential, ground.error, levels
+    count = min(len(ground.occupations) + EMPTY_LEVELS, prod(layout.shape))
+    energies, _ = Eigenproblem(lattice, potential).lowest(count, quiet.states, EMPTY_RESIDUAL)
+    return potential, ground.error if ground.error < newton.error(levels) / 2 else max(error, ground.error), energies

@@ -1,0 +1,93 @@
+"""A fixed, separable non-local term: V c = sum_ab p_a D_ab (integral of p_b c)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..parallel.backend import Array, logged
+from ..parallel.layout import Layout
+
+# A projector ends where it has fallen to this share of its peak.
+NEGLIGIBLE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Projectors:
+    """`values` is a sparse matrix with a row for each p_a, over the grid's points in C order. `strengths` is D."""
+
+    values: Any
+    strengths: Array
+
+    def matches(self, other: Projectors | None) -> bool:
+        if other is None or self.values.shape != other.values.shape:
+            return False
+        close = abs(self.values - other.values).max() <= 1e-6 * abs(self.values).max()
+        return bool(close and np.allclose(self.strengths, other.strengths, rtol=1e-6))
+
+
+def sparse_rows(supports: list[tuple[Array, Array]], points: int) -> Any:
+    """From each row's sites and values. Values at one site add up."""
+    starts = np.cumsum([0, *(len(sites) for sites, _ in supports)])
+    sites, values = (np.concatenate(parts) for parts in zip(*supports, strict=True))
+    matrix = csr_matrix((values, sites, starts), (len(supports), points))
+    matrix.sum_duplicates()
+    return matrix
+
+
+def support_of(field: Array, peak: float | None = None) -> tuple[Array, Array]:
+    """The flat indices and the values that are not negligible."""
+    sites = np.flatnonzero(abs(field) > NEGLIGIBLE * (abs(field).max(initial=0) if peak is None else peak))
+    return sites, field.ravel()[sites]
+
+
+class NonLocal:
+    """V on lattice amplitudes. A rank works only on the `sites` of its block that some projector touches."""
+
+    def __init__(self, layout: Layout, projectors: Projectors, cell: float) -> None:
+        self._layout, entries = layout, projectors.values.tocoo()
+        places = np.array(np.unravel_index(entries.col, layout.shape)).T - [part.start for part in layout.block]
+        mine = ((places >= 0) & (places < layout.local_shape)).all(1)
+        flat = places[mine] @ [prod(layout.local_shape[axis + 1 :]) for axis in range(len(layout.shape))]
+        self.sites, columns = np.unique(flat, return_inverse=True)
+        shape = entries.shape[0], len(self.sites)
+        self._sparse = csr_matrix((entries.data[mine] * np.sqrt(cell), (entries.row[mine], columns)), shape)
+        self._strengths = csr_matrix(projectors.strengths)
+        # Projectors that overlap much are quicker as a dense matrix.
+        self._rows = self._sparse.toarray() if prod(shape) <= 8 * self._sparse.nnz else self._sparse
+
+    def on_sites(self, values: Array) -> Array:
+        """V on rows of values at `sites`."""
+        overlaps = self._layout.team.sum(self._rows @ values.T)
+        return np.asarray(self._rows.T @ (self._strengths @ overlaps)).T
+
+    def rows_of(self, fields: Array) -> Array:
+        """Stacked fields as a view with one row each."""
+        return fields.reshape(prod(fields.shape[: fields.ndim - len(self._layout.shape)]), self._layout.local_size)
+
+    @logged("VksNonLocal")
+    def add(self, fields: Array, total: Array) -> Array:
+        """Add V times the fields to the contiguous `total`, and return that."""
+        self.rows_of(total)[:, self.sites] += self.on_sites(self.rows_of(fields)[:, self.sites])
+        return total
+
+    def __call__(self, fields: Array) -> Array:
+        return self.add(fields, np.zeros(fields.shape, fields.dtype))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        field = np.zeros(self._layout.local_size)
+        field[self.sites] = np.asarray(self._sparse.multiply(self._strengths @ self._sparse).sum(0)).ravel()
+        return field.reshape(self._layout.local_shape)
+
+    @cached_property
+    def width(self) -> float:
+        """Of its spectrum, zero included."""
+        levels, vectors = np.linalg.eigh(self._layout.team.sum((self._sparse @ self._sparse.T).toarray()))
+        root = vectors * np.sqrt(levels.clip(0))
+        return float(np.ptp(np.append(np.linalg.eigvalsh(root.T @ (self._strengths @ root)), 0)))

@@ -1,0 +1,104 @@
+"""Many inversions by one command: several traces, or each frame of one as a static density."""
+
+from __future__ import annotations
+
+import csv
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from time import monotonic
+from typing import Any, NamedTuple
+
+from ..analysis.summary import highest_level
+from ..errors import InputError, Interrupted, VkshpcError, naming, reason
+from ..parallel.team import Team
+from ..storage.hdf5 import attribute, opened, vector
+from ..storage.outputs import check_output, replacing
+from ..storage.schema import TRACE, channel_prefixes, check_format
+from .progress import say
+from .stopping import signalled
+
+SUMMARY = "summary.csv"
+
+
+class Job(NamedTuple):
+    trace: Path
+    frame: int | None
+    output: Path
+
+
+def _jobs(traces: Sequence[Path], static: bool, folder: Path, replace: bool) -> list[Job]:
+    jobs = []
+    for trace in traces:
+        with opened(trace) as data, naming(trace):
+            check_format(data, TRACE)
+            count = len(vector(data, "time"))
+        stem = (
+            trace.stem if [each.stem for each in traces].count(trace.stem) == 1 else f"{trace.parent.name}.{trace.stem}"
+        )
+        numbered = [(k, f"{stem}.{k:0{len(str(count - 1))}d}") for k in range(count)]
+        jobs += [Job(trace, frame, folder / f"{name}.h5") for frame, name in (numbered if static else [(None, stem)])]
+    if len({job.output for job in jobs}) < len(jobs):
+        raise InputError("two of the traces have the same name and folder name, which their results would share")
+    if folder.is_file():
+        raise InputError(f"{folder}: is a file, and the results of a batch need a folder")
+    folder.mkdir(exist_ok=True)
+    for output in (*(job.output for job in jobs), folder / SUMMARY):
+        check_output(output, replace, *traces, hint=", or --resume to go on with the batch")
+    return jobs
+
+
+def _rows(job: Job, failure: str) -> list[dict[str, Any]]:
+    row = {"result": job.output.name, "trace": str(job.trace)}
+    if failure:
+        return [row | {"status": failure}]
+    with opened(job.output) as data:
+        return [
+            row
+            | {"status": attribute(data, "status"), "spin": prefix[:-1], "time": data[f"{prefix}time"][0]}
+            | {"kinetic_energy": data.get(f"{prefix}kinetic_energy", [None])[0]}
+            | {"highest_level": highest_level(data, prefix), "warnings": attribute(data, "warnings")}
+            | {name: data.get(f"{prefix}diagnostics/{name}", [None])[0] for name in ("worst_error", "tail_misfit")}
+            for prefix in channel_prefixes(data)
+        ]
+
+
+def _write_summary(path: Path, rows: list[dict[str, Any]]) -> None:
+    with replacing(path, True) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def invert_batch(
+    traces: Sequence[Path], static: bool, folder: Path, invert: Callable[..., object], keywords: dict[str, Any]
+) -> None:
+    """A job that fails does not hold up the others. The first failure is raised in the end."""
+    began, minutes, failures = monotonic(), keywords.pop("max_minutes", None), list[VkshpcError]()
+
+    def failed(error: Exception) -> VkshpcError:
+        return InputError(f"{folder}: {reason(error)}")
+
+    with Team() as team:
+        jobs = team.on_root(lambda: _jobs(traces, static, folder, keywords["overwrite"] or keywords["resume"]), failed)
+        outcomes = []
+        for number, job in enumerate(jobs, 1):
+            say(team, f"{number} of {len(jobs)}: {job.output}")
+            left = minutes and max(minutes - team.max(monotonic() - began) / 60, 1e-9)
+            try:
+                invert(job.trace, job.output, frame=job.frame, max_minutes=left, **keywords)
+                outcomes.append("")
+            except Interrupted:
+                raise
+            except VkshpcError as error:
+                say(team, f"{job.output}: failed: {error._with_flags}", logging.WARNING)
+                failures.append(error)
+                outcomes.append(f"failed: {error._with_flags}")
+            if number < len(jobs) and team.max(
+                int(signalled() or monotonic() - began > 60 * (minutes or float("inf")))
+            ):
+                raise Interrupted(f"stopped after {number} of {len(jobs)} inversions; continue with --resume")
+        rows = (row for job, outcome in zip(jobs, outcomes, strict=True) for row in _rows(job, outcome))
+        team.on_root(lambda: _write_summary(folder / SUMMARY, list(rows)), failed)
+    if failures:
+        raise type(failures[0])(f"{len(failures)} of {len(jobs)} inversions failed; see {folder / SUMMARY}")
