@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 setup: .venv/has-plot .venv/has-xarray .venv/has-ions
 
-.venv/has-%: pyproject.toml jobs/setup.sh
+.venv/has-%: pyproject.toml jobs/setup.sh $(wildcard vkshpc/kernels/*.[ch])
 	jobs/setup.sh $*
 	touch $@
 

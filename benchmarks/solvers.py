@@ -46,7 +46,7 @@ def iterations(options: Namespace) -> None:
             x, y, z = operator.lattice.coordinates()
             right = operator(x**2 + np.sin(x * y) + z)
             for kind in ("jacobi", "multigrid")[points > 64 :]:
-                (solver := choose_solver(operator.lattice, 1, kind)).prepare(operator, 1e-13 * operator.density.max())
+                (solver := choose_solver(operator.lattice, kind)).prepare(operator, 1e-13 * operator.density.max())
                 solve(solver, operator, right, 1e-7)
                 counts.append(solver.iterations)
         rows.append([f"{points}^3", *["not run", *counts][-2:], counts[-1] / (rows[0][2] if rows else counts[-1])])

@@ -49,6 +49,9 @@ if sys.prefix != sys.base_prefix:
 has_petsc .venv/bin/python || make_venv
 [ -e .venv/bin/mpiexec ] || ! command -v mpiexec >/dev/null || ln -sf "$(command -v mpiexec)" .venv/bin/mpiexec
 
+# Without a C compiler the inner loops run in NumPy, several times slower.
+command -v "${CC:-cc}" >/dev/null || (apt_install gcc libc6-dev) || true
+
 # PETSc's bindings are built for the NumPy that is there, so it is pinned. pip does not recognise
 # Debian's h5py, and would hide its MPI build behind the serial wheel, so it is left out.
 .venv/bin/python - "$@" >.venv/requirements.txt <<'PYTHON'

@@ -109,7 +109,7 @@ def test_bars_can_be_left_out_and_do_not_change_the_potential(request, case, com
     assert "v_ks_error" not in off and (off.attributes["error_bars"], on.attributes["error_bars"]) == ("off", "on")
     assert "error bars are off" in off.warnings[0] and "no error bars" in command("info", tmp_path / "off.h5").out
     assert dense.potential_error(off.v_ks, on.v_ks, on.density) < 1e-7 and off.resolved[on.resolved].all()
-    with pytest.raises(vkshpc.InputError, match="needs --error-bars on"):
+    with pytest.raises(vkshpc.InputError, match="needs error_bars=True"):
         off.v_ks_error  # noqa: B018
     with pytest.raises(vkshpc.InputError, match="error_bars: must be"):
         vkshpc.invert(source, error_bars="no")

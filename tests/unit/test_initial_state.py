@@ -57,7 +57,7 @@ def test_lsqr_gives_each_orbital_its_own_phase(team, plane):
     x, y = np.ix_(*plane.axes)
     start = true * np.exp(0.02j * np.array([np.sin(x + y), x - y, 0 * x + np.cos(y)]))
     phases, aim = (
-        Phases(lattice, choose_solver(lattice, 3, "auto"), occupations),
+        Phases(lattice, choose_solver(lattice, "auto"), occupations),
         plane.read("density_dot")[0] * lattice.grid.cell,
     )
     found = to_complex(phases.newton(phases.separate, from_complex(start), aim, 1e-14, 1e-7))

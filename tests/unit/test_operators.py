@@ -70,7 +70,8 @@ def test_a_state_that_vanishes_at_a_site_adds_a_null_vector(team, seed, level):
 
 
 @pytest.mark.parametrize(
-    "shape, kind", [((12,), "dense"), ((12,), "jacobi"), ((4, 5), "jacobi"), ((4, 3, 3), "multigrid")]
+    "shape, kind",
+    [((12,), "dense"), ((12,), "jacobi"), ((4, 5), "jacobi"), ((4, 3, 3), "multigrid"), ((9, 7, 5), "cycle")],
 )
 def test_solvers_invert_an_indefinite_k(team, shape, kind):
     axes, orbitals, occupations, potential = random_state(shape, 3)
@@ -78,7 +79,7 @@ def test_solvers_invert_an_indefinite_k(team, shape, kind):
     operator = ForceBalance(lattice, from_complex(orbitals), occupations)
     matrix = dense.force_balance(dense.kinetic(axes), dense.density_matrix(orbitals, occupations))
     right = (matrix @ potential.ravel()).reshape(shape)
-    solver = choose_solver(lattice, 2, kind)
+    solver = choose_solver(lattice, kind)
     solver.prepare(operator, 1e-15)
     found, residual, _ = solve(solver, operator, right, 1e-11)
     assert np.ptp(found - potential) < 1e-8 and residual < 1e-10
@@ -87,7 +88,7 @@ def test_solvers_invert_an_indefinite_k(team, shape, kind):
 def test_the_shell_matrix_has_the_constant_as_its_null_space(team):
     axes, orbitals, occupations, _ = random_state((4, 5), 2)
     lattice = Lattice(team, Grid(axes))
-    solver = KrylovSolver(lattice, multigrid=(False, False))
+    solver = KrylovSolver(lattice, ("jacobi", "jacobi"))
     smooth = ForceBalance(lattice, from_complex(np.ones_like(orbitals)), occupations)
     solver.prepare(smooth, 1e-15)
     assert solver.matrix.getType() == "python"

@@ -62,7 +62,9 @@ class Observables:
             "diagnostics/trouble": int(step.trouble),
             "diagnostics/cut": step.cut,
         }
-        numbers["kinetic_energy"] = kinetic_energy(lattice, stepper.orbitals.values, stepper.occupations)
+        numbers["kinetic_energy"] = step.kinetic_energy or kinetic_energy(
+            lattice, stepper.orbitals.values, stepper.occupations
+        )
         if self._asymptotic:
             offset, numbers["diagnostics/tail_misfit"] = fitted_tail(stepper, step, fields["v_ks"] - known)
             fields["v_ks"] = fields["v_ks"] - offset

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..errors import InputError, suggestion
 
 SCHEMES = ("default", "paper")
-SOLVERS = ("auto", "dense", "jacobi", "multigrid")
+SOLVERS = ("auto", "dense", "jacobi", "cycle", "multigrid")
 
 
 @dataclass(frozen=True)

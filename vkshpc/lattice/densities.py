@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.pointwise import add_motion
 from ..parallel.backend import Array, logged
 from ..parallel.shell import Linear
 from .lattice import Lattice
@@ -48,20 +49,24 @@ def kinetic_energy(lattice: Lattice, orbitals: Array, occupations: Array) -> flo
     return float(lattice.team.sum(own))
 
 
-@logged("VksDensities")
 def motion_of(lattice: Lattice, hamiltonian: Linear, orbitals: Array, occupations: Array) -> Motion:
     """n, n' = 2 sum f Im(conj(c) Hc) and n'' = 2 sum f (|Hc|^2 - Re(conj(c) HHc)).
 
     With H = T + v this is n'' = q + K v. With H = T it is the free acceleration q.
     """
-    density, rate, acceleration = np.zeros((3, *orbitals.shape[2:]))
+    return Motion(*motion_and_energy(lattice, hamiltonian, orbitals, occupations)[0])
+
+
+@logged("VksDensities")
+def motion_and_energy(
+    lattice: Lattice, hamiltonian: Linear, orbitals: Array, occupations: Array
+) -> tuple[Array, float]:
+    """The three fields of the motion, and this rank's share of sum f <c|H|c>."""
+    motion, energy = np.zeros((3, *orbitals.shape[2:])), 0.0
     for batch in lattice.layout.batches(len(orbitals), 2):
-        c, f = orbitals[batch], occupations[batch]
-        once = hamiltonian(c)
-        density += real_product(f, c, c)
-        rate += imaginary_product(2 * f, c, once)
-        acceleration += real_product(2 * f, once, once) - real_product(2 * f, c, hamiltonian(once))
-    return Motion(density, rate, acceleration)
+        once = hamiltonian(orbitals[batch])
+        energy += add_motion(motion, occupations[batch], orbitals[batch], once, hamiltonian(once))
+    return motion, energy
 
 
 def current_of(lattice: Lattice, orbitals: Array, occupations: Array) -> Array:

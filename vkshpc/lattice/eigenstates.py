@@ -16,6 +16,7 @@ from ..parallel.scramble import random_field
 from ..parallel.shell import Linear, Shell, temporaries, user_options
 from .lattice import Lattice
 from .polynomials import combine
+from .refinement import Refined, refined
 from .separable import Separable
 
 # Up to this many points LAPACK beats SLEPc's iterative solvers. In 1D their preconditioner costs as much.
@@ -25,6 +26,8 @@ PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 SEARCH = 1e-4
 # The number of empty levels that a direct solve keeps at hand.
 SPARE = 16
+MOST_REFINEMENTS = 400
+NONE: Array = np.empty(0)
 
 
 class Eigenproblem:
@@ -33,7 +36,11 @@ class Eigenproblem:
     A tolerance bounds |H c - E c|, but is never taken below the round-off of H.
     """
 
-    def __init__(self, lattice: Lattice, potential: Array, project: Linear | None = None) -> None:
+    def __init__(
+        self, lattice: Lattice, potential: Array, project: Linear | None = None, density: Array | None = None
+    ) -> None:
+        """With a `density` that is roughly the states', they are sought by refinement first, and then by SLEPc."""
+        self._density = density
         self._lattice, self._layout, self._potential, self._project = lattice, lattice.layout, potential, project
         self._ceiling = lattice.kinetic_limit + lattice.layout.peak(abs(potential))
         self._restrict = project or (lambda field: field)
@@ -42,7 +49,7 @@ class Eigenproblem:
 
     @cached_property
     def separable(self) -> Separable:
-        return Separable(self._lattice, self._potential)
+        return Separable(self._lattice, self._potential, self._density)
 
     def _product(self, field: Array) -> Array:
         if self._project is None:
@@ -72,10 +79,24 @@ class Eigenproblem:
         field = self._restrict(self.separable.inverse(self.separable.inverse(random_field(self._layout, seed))))
         return np.asarray(field / np.sqrt(self._layout.dot(field, field)))
 
-    def _by_slepc(self, count: int, guess: Array | None, tolerance: float, known: Array) -> Array:
+    def starts(self, count: int, guess: Array | None, first_seed: int = 0) -> Array:
+        given = [] if guess is None else list(guess[:count])
+        return np.array(given + [self._smooth_noise(first_seed + k) for k in range(len(given), count)])
+
+    def refined(self, starts: Array, tolerance: float, most: int, known: Array = NONE) -> Refined:
+        return refined(self._layout, self._product, self.separable.inverse, starts, known, tolerance, most)
+
+    def _iteratively(self, count: int, guess: Array | None, tolerance: float, known: Array) -> Array:
         """States orthogonal to the `known` ones."""
-        layout, given = self._layout, [] if guess is None else list(guess[:count])
-        starts = given + [self._smooth_noise(len(known) + k) for k in range(len(given), count)]
+        starts = self.starts(count, guess, len(known))
+        if self._density is not None and not self._asked:
+            _, starts, converged = self.refined(starts, tolerance, MOST_REFINEMENTS, known)
+            if converged:
+                return starts
+        return self._by_slepc(starts, tolerance, known)
+
+    def _by_slepc(self, starts: Array, tolerance: float, known: Array) -> Array:
+        layout, count = self._layout, len(starts)
         # LOBPCG is by far the quickest, and finds whole degenerate shells. It can break down on a guess
         # that is partly converged already, so it gets a second, shaken one. Krylov-Schur never stalls.
         attempts = [(self._asked, 0.0)] if self._asked else [("lobpcg", 0.0), ("lobpcg", 1e-2), ("krylovschur", 0.0)]
@@ -122,10 +143,10 @@ class Eigenproblem:
         tolerance = max(tolerance, 1e-14 * self._ceiling)
         if self._direct(count):
             return self._by_lapack(count)
-        return self._checked(self._by_slepc(count, guess, tolerance, np.empty(0)), tolerance)
+        return self._checked(self._iteratively(count, guess, tolerance, NONE), tolerance)
 
     @logged("VksEigenstates")
-    def following(self, states: Array, guess: Array | None = None) -> tuple[float, Array]:
+    def following(self, states: Array, guess: Array | None = None, tolerance: float = SEARCH) -> tuple[float, Array]:
         """The lowest level besides `states`, roughly."""
         if len(states) == self.size:
             return np.inf, 0 * states[0]
@@ -134,7 +155,7 @@ class Eigenproblem:
             return float(energies[-1]), found[-1]
         # A guess alone could have the wrong symmetry.
         start = None if guess is None else (guess + 0.1 * self._smooth_noise(len(states)))[None]
-        (state,) = self._by_slepc(1, start, SEARCH, states)
+        (state,) = self._iteratively(1, start, tolerance, states)
         return self._layout.dot(state, self._product(state)), state
 
     def lowest(self, count: int, guess: Array | None = None, tolerance: float = 1e-11) -> tuple[Array, Array]:
@@ -145,7 +166,7 @@ class Eigenproblem:
             energy, state = self.following(states)
             if energy > energies[count - 1] - max(100 * tolerance, 1e-9):
                 return energies[:count], states[:count]
-            more = self._by_slepc(1, state[None], tolerance, states)
+            more = self._iteratively(1, state[None], tolerance, states)
             energies, states = self._checked(np.concatenate([states, more]), tolerance)
         raise SolverError("SLEPc keeps finding lower levels; choose another -eps_type")
 

@@ -9,86 +9,87 @@ A non-local term joins T.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemv
 
 from ..parallel.backend import Array, logged
-from .densities import density_of
 from .lattice import Lattice
+from .shared import SharedOrbitals
 
 
 class ForceBalance:
-    """K for one set of orbitals.
+    """K for one set of orbitals, which must not change while it is in use.
 
-    The orbitals are kept as whole lines along each split axis. A product then moves only v and
-    K v between ranks, however many orbitals there are. They must not change while K is in use.
+    The orbitals are kept whole, or as whole lines along each split axis. A product then moves only v and
+    K v between ranks, however many orbitals there are. It has the precision of v.
     """
 
-    def __init__(self, lattice: Lattice, orbitals: Array, occupations: Array) -> None:
-        self.lattice, self._orbitals, self._weights = lattice, orbitals, occupations.repeat(2)
-        self._parts = orbitals.reshape(2 * len(orbitals), *lattice.layout.local_shape)
-        self._whole_axes = [axis for axis in range(lattice.dimension) if axis not in lattice.layout.pencils]
+    def __init__(self, lattice: Lattice, orbitals: Array | SharedOrbitals, occupations: Array) -> None:
+        shared = orbitals if isinstance(orbitals, SharedOrbitals) else SharedOrbitals(lattice, orbitals, occupations)
+        self.lattice, self._shared, self._inner = lattice, shared, shared.inner
+        self._weights = shared.occupations.repeat(2)
+        self._parts = shared.values.reshape(len(self._weights), *shared.values.shape[2:])
+        self._held: dict[tuple[int | None, str], Array] = {}
+        self._sums: dict[str, Array] = {}
 
     @cached_property
     def density(self) -> Array:
-        return density_of(self._orbitals, self._weights[::2])
+        return self._shared.density()
 
-    @cached_property
-    def _lines(self) -> dict[int, Array]:
-        layout, count = self.lattice.layout, len(self._parts)
-        stacks = {axis: layout.lines(axis, self._parts) for axis in layout.pencils}
-        return {axis: lines.reshape(count, len(lines) // count, *lines.shape[1:]) for axis, lines in stacks.items()}
+    def _parts_for(self, axis: int | None, dtype: Any) -> Array:
+        if (key := (axis, np.dtype(dtype).char)) not in self._held:
+            parts, count = self._parts, len(self._parts)
+            if axis is not None:
+                parts = (lines := self._inner.layout.lines(axis, parts)).reshape(
+                    count, len(lines) // count, *lines.shape[1:]
+                )
+            self._held[key] = parts.astype(dtype, copy=False)
+        return self._held[key]
 
     @cached_property
     def _parts_on_sites(self) -> Array:
-        assert self.lattice.non_local is not None
-        return self.lattice.non_local.rows_of(self._parts)[:, self.lattice.non_local.sites]
+        assert self._inner.non_local is not None
+        return self._inner.non_local.rows_of(self._parts)[:, self._inner.non_local.sites]
 
-    @cached_property
-    def _row_sums(self) -> Array:
-        return self._hopping(np.ones(self.lattice.layout.local_shape))
+    def _row_sums(self, dtype: Any) -> Array:
+        if (key := np.dtype(dtype).char) not in self._sums:
+            self._sums[key] = self._hopping(np.ones(self.lattice.layout.local_shape, dtype))
+        return self._sums[key]
 
     @logged("VksKProduct")
     def __call__(self, potential: Array) -> Array:
-        return np.asarray(2 * (self._row_sums * potential - self._hopping(potential)))
+        potential = potential if potential.dtype == np.float32 else potential.astype(float, copy=False)
+        return np.asarray(2 * (self._row_sums(potential.dtype) * potential - self._hopping(potential)))
+
+    def diagonal_in(self, dtype: Any) -> Array:
+        lattice = self.lattice
+        on_site = lattice.kinetic_diagonal + (0 if lattice.non_local is None else lattice.non_local.diagonal)
+        return np.asarray(2 * (self._row_sums(dtype) - on_site * self.density))
 
     @cached_property
     def diagonal(self) -> Array:
-        lattice = self.lattice
-        on_site = lattice.kinetic_diagonal + (0 if lattice.non_local is None else lattice.non_local.diagonal)
-        return np.asarray(2 * (self._row_sums - on_site * self.density))
+        return self.diagonal_in(float)
 
     def _hopping(self, potential: Array) -> Array:
         """sum_j r_j T (r_j v)."""
-        layout = self.lattice.layout
-        total = self._hopping_in_block(potential, self._whole_axes)
+        inner, layout, dtype, potential = (
+            self._inner,
+            self._inner.layout,
+            potential.dtype,
+            self._shared.inward(potential),
+        )
+        total = inner.kinetic_sum(None, dtype).hopping(self._parts_for(None, dtype), self._weights, potential)
         for axis in layout.pencils:
-            total += layout.blocks(axis, self._hopping_in_lines(layout.lines(axis, potential), axis), total.shape)
-        if (term := self.lattice.non_local) is not None:
+            lines = layout.lines(axis, potential)
+            product = inner.kinetic_sum(axis, dtype).hopping(self._parts_for(axis, dtype), self._weights, lines)
+            total += layout.blocks(axis, product, total.shape)
+        if (term := inner.non_local) is not None:
             parts = self._parts_on_sites
             total.ravel()[term.sites] += self._weights @ (parts * term.on_sites(parts * potential.ravel()[term.sites]))
-        return total
-
-    def _hopping_in_block(self, potential: Array, axes: Sequence[int]) -> Array:
-        lattice, total = self.lattice, np.zeros(potential.shape)
-        for batch in lattice.layout.batches(len(self._parts)) if axes else ():
-            parts = self._parts[batch]
-            _add_products(
-                total, self._weights[batch], parts, lattice.sum_along(lattice.kinetic_matrices, parts * potential, axes)
-            )
-        return total
-
-    def _hopping_in_lines(self, potential: Array, axis: int) -> Array:
-        lattice, total = self.lattice, np.zeros(potential.shape)
-        for batch in lattice.layout.batches(len(self._parts)):
-            parts = self._lines[axis][batch]
-            lines = (parts * potential).reshape(len(parts) * len(potential), *potential.shape[1:])
-            product = lattice.multiply_lines(lattice.kinetic_matrices[axis], lines)
-            _add_products(total, self._weights[batch], parts, product.reshape(parts.shape))
-        return total
+        inner.count_kinetic(len(self._weights))
+        return self._shared.outward(total)
 
     def dense(self) -> Array:
         """K as a matrix on every rank. For 1D only."""
@@ -96,10 +97,3 @@ class ForceBalance:
         matrix: Array = ((-2 * self._weights * parts.T) @ parts) * self.lattice.line_matrix
         matrix.flat[:: len(matrix) + 1] -= matrix.sum(1)
         return matrix
-
-
-def _add_products(total: Array, weights: Array, parts: Array, scratch: Array) -> None:
-    """total += sum_j weight_j parts_j scratch_j, without a temporary."""
-    if total.size:
-        scratch *= parts
-        dgemv(1.0, scratch.reshape(len(parts), -1).T, weights, 1.0, total.reshape(-1), overwrite_y=True)

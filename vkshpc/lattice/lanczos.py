@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from ..parallel.backend import Array, logged
 from ..parallel.layout import Layout
@@ -42,7 +41,7 @@ class KrylovSpace:
             if self._error(horizon) < TOLERANCE or k + 1 == size:
                 break
             basis[k + 1] = vector / coupling[-1]
-        self._energies, self._vectors = eigh_tridiagonal(np.array(diagonal), self._couplings[:-1], lapack_driver="stev")
+        self._energies, self._vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(coupling[:-1], -1))
         self.reach = horizon
         while self._error(self.reach) > TOLERANCE:
             self.reach *= 0.95

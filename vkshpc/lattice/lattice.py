@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from math import prod
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
-from ..parallel.backend import Array
+from ..kernels.kinetic import KineticSum
+from ..kernels.lines import multiply
+from ..parallel.backend import MPI, Array
+from ..parallel.bands import Bands, suits_bands
 from ..parallel.layout import Layout
 from ..parallel.team import Team
 from .grid import Grid
@@ -31,6 +35,8 @@ class Lattice:
         self.kinetic_matrices = [kinetic_matrix(grid.kinetic, *axis) for axis in self._axes]
         self.kinetic_diagonal = float(sum(matrix[0, 0] for matrix in self.kinetic_matrices))
         self.projectors = projectors
+        self._sums: dict[tuple[int | None, str], KineticSum] = {}
+        self._bands: dict[int, tuple[Lattice, Bands] | None] = {}
         self.non_local = None if projectors is None else NonLocal(self.layout, projectors, grid.cell)
 
     @cached_property
@@ -60,22 +66,9 @@ class Lattice:
         return self.grid.position(self.layout.peak_index(field))
 
     def multiply_lines(self, matrix: Array, lines: Array, add_to: Array | None = None) -> Array:
-        """A matrix times every line of (before, length, after), as one or a batch of gemm calls."""
-        before, length, after = lines.shape
-        self.team.count_flops(2 * length * lines.size)
-        if add_to is not None and lines.size and after == 1:
-            rows, out = lines.reshape(before, length), add_to.reshape(before, length)
-            dgemm(1.0, matrix.T, rows.T, 1.0, out.T, trans_a=True, overwrite_c=True)
-            return add_to
-        if add_to is not None and lines.size and before <= 2:
-            for columns, out in zip(lines, add_to.reshape(lines.shape), strict=True):
-                dgemm(1.0, columns.T, matrix.T, 1.0, out.T, overwrite_c=True)
-            return add_to
-        product = (lines[:, :, 0] @ matrix.T)[:, :, None] if after == 1 else matrix @ lines
-        if add_to is None:
-            return np.asarray(product)
-        add_to += product.reshape(add_to.shape)
-        return add_to
+        """A matrix times every line of (before, length, after)."""
+        self.team.count_flops(2 * lines.shape[1] * lines.size)
+        return multiply(matrix, lines, add_to)
 
     def along(self, axis: int, matrix: Array, fields: Array) -> Array:
         """Apply a matrix along one axis of stacked fields."""
@@ -83,10 +76,7 @@ class Lattice:
 
     def sum_along(self, matrices: Sequence[Array], fields: Array, axes: Sequence[int] | None = None) -> Array:
         """Apply the Kronecker sum of one matrix an axis, or its terms for `axes` alone."""
-        # Only an inner axis needs a batch of gemm calls, which cannot add to a result, so it goes first.
-        first, *others = sorted(
-            range(self.dimension) if axes is None else axes, key=lambda axis: axis != self.dimension - 2
-        )
+        first, *others = range(self.dimension) if axes is None else axes
         total = self.along(first, matrices[first], fields)
         for axis in others:
             if axis in self.layout.pencils:
@@ -101,19 +91,54 @@ class Lattice:
             fields = self.along(axis, matrix, fields)
         return fields
 
-    def kinetic(self, fields: Array) -> Array:
-        return self.sum_along(self.kinetic_matrices, fields)
+    def kinetic_sum(self, axis: int | None, dtype: Any) -> KineticSum:
+        """T's term on the lines of one split axis, or with None its terms for all others, on the block."""
+        if (key := (axis, np.dtype(dtype).char)) not in self._sums:
+            layout = self.layout
+            if axis is None:
+                own = [None if k in layout.pencils else matrix for k, matrix in enumerate(self.kinetic_matrices)]
+                self._sums[key] = KineticSum(layout.local_shape, own, dtype)
+            else:
+                shape = prod(layout.local_shape[:axis]), layout.shape[axis], layout.pencils[axis].share
+                self._sums[key] = KineticSum(shape, [None, self.kinetic_matrices[axis], None], dtype)
+        return self._sums[key]
+
+    def kinetic(self, fields: Array, potential: Array | None = None) -> Array:
+        """T c, or (T + v) c. Single precision stays so."""
+        layout, dtype = self.layout, np.float32 if fields.dtype == np.float32 else float
+        shared = potential is None or potential.shape == layout.local_shape
+        total = self.kinetic_sum(None, dtype)(fields, potential if shared else None)
+        if not shared:
+            total += potential * fields
+        for axis in layout.pencils:
+            total += layout.blocks(axis, self.kinetic_sum(axis, float)(layout.lines(axis, fields)), fields.shape)
+        self.count_kinetic(prod(fields.shape[: fields.ndim - self.dimension]))
+        return total
+
+    def count_kinetic(self, fields: int) -> None:
+        self.team.count_flops(
+            fields * sum(self.kinetic_sum(axis, float).flops for axis in (None, *self.layout.pencils))
+        )
 
     def fixed(self, fields: Array) -> Array:
         """(T + V) c."""
-        product = self.kinetic(fields)
+        return self.hamiltonian(None, fields)
+
+    def hamiltonian(self, potential: Array | None, fields: Array) -> Array:
+        """(T + V + v) c."""
+        product = self.kinetic(fields, potential)
         return product if self.non_local is None else self.non_local.add(fields, product)
 
-    def hamiltonian(self, potential: Array, fields: Array) -> Array:
-        """(T + V + v) c."""
-        product = self.fixed(fields)
-        product += potential * fields
-        return product
+    @cached_property
+    def _whole(self) -> Lattice:
+        alone = self.team.cleanup.enter_context(Team(MPI.COMM_SELF, within=self.team))
+        return Lattice(alone, self.grid, self.projectors)
+
+    def bands(self, count: int) -> tuple[Lattice, Bands] | None:
+        """Where the ranks can share `count` orbitals evenly: the whole grid on this rank, and the way there."""
+        if count not in self._bands:
+            self._bands[count] = (self._whole, Bands(self.layout, count)) if suits_bands(self.layout, count) else None
+        return self._bands[count]
 
     def gradient(self, fields: Array) -> Array:
         return np.array([self.along(axis, matrix, fields) for axis, matrix in enumerate(self.gradient_matrices)])

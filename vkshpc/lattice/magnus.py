@@ -6,12 +6,16 @@ from itertools import count
 
 import numpy as np
 
+from ..kernels.library import empty
+from ..kernels.pointwise import add_power, rotated
 from ..parallel.backend import Array, logged
 from .lattice import Lattice
-from .orbitals import from_complex, rotated, to_complex
+from .orbitals import from_complex, to_complex
 
 # The series stops at a term of this norm. The next, which is left out, is at round-off.
 LAST_TERM = 1e-14
+# From a term of this norm on, single precision is as good as round-off.
+SINGLE_TERM = 1e-8
 # The largest |H| dt for one series. Components that fast are tiny, so little cancels.
 LONGEST_SERIES = 12.0
 # Beyond this many series in a step, as for steep walls, diagonalising a 1D Hamiltonian is cheaper.
@@ -32,31 +36,30 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
         start = to_complex(layout.gather(rotated(orbitals, cosine, sine))).T
         moved = dense_exponential(lattice.line_matrix, layout.gather(mean), start.copy(), step)
         return rotated(from_complex(moved[layout.block].T), cosine, -sine)
-    result = np.empty_like(orbitals)
+    result, potentials, back = empty(orbitals.shape), (mean, mean.astype(np.float32)), -sine
     for batch in layout.batches(len(orbitals), 2):
         moved = rotated(orbitals[batch], cosine, sine)
         for _ in range(pieces):
-            _exponentiate(lattice, mean, moved, step / pieces)
-        result[batch] = rotated(moved, cosine, -sine)
+            _exponentiate(lattice, potentials, moved, step / pieces)
+        rotated(moved, cosine, back, result[batch])
     return result
 
 
-def _exponentiate(lattice: Lattice, potential: Array, orbitals: Array, step: float) -> None:
-    """Replace c by exp(-i H dt) c. H is real, so the factors of -i only steer each power's parts."""
+def _exponentiate(lattice: Lattice, potentials: tuple[Array, Array], orbitals: Array, step: float) -> None:
+    """Replace c by exp(-i H dt) c, given v in both precisions. H is real, so -i only steers each power's parts."""
     power, factor, change = orbitals, 1.0, np.zeros_like(orbitals)
+    # Later terms amplify the round-off of an early one.
+    growth = np.exp(min(step * lattice.kinetic_limit, LONGEST_SERIES))
     for order in count(1):
-        power = lattice.hamiltonian(potential, power)
+        power = lattice.hamiltonian(potentials[power.dtype == np.float32], power)
         factor *= step / order
-        if factor < 1e-100:  # The powers of a steep potential would overflow.
-            power, factor = factor * power, 1.0
-        weight = factor if order % 4 < 2 else -factor
-        if order % 2:
-            change[:, 0] += weight * power[:, 1]
-            change[:, 1] -= weight * power[:, 0]
-        else:
-            change += weight * power
-        if not factor**2 * lattice.layout.dot(power, power) > LAST_TERM**2:
+        norm = np.sqrt(lattice.team.sum(add_power(change, power, factor, order)))
+        if not factor * norm > LAST_TERM:
             break
+        if norm > 1e20:  # The powers of a steep potential would overflow.
+            power, factor, norm = power / power.dtype.type(norm), factor * norm, 1.0
+        if factor * norm < SINGLE_TERM / growth and lattice.layout.largest_block > 4096:
+            power = power.astype(np.float32, copy=False)
     orbitals += change
 
 

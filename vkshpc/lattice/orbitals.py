@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..kernels.pointwise import rotated
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 
@@ -14,15 +15,6 @@ def from_complex(orbitals: Array) -> Array:
 
 def to_complex(orbitals: Array) -> Array:
     return np.asarray(orbitals[:, 0] + 1j * orbitals[:, 1])
-
-
-def rotated(orbitals: Array, cosine: Array, sine: Array) -> Array:
-    """exp(i theta) c, given the cosine and sine of one field theta, or of one an orbital."""
-    result = np.empty_like(orbitals)
-    real, imaginary = orbitals[:, 0], orbitals[:, 1]
-    np.subtract(cosine * real, sine * imaginary, out=result[:, 0])
-    np.add(sine * real, cosine * imaginary, out=result[:, 1])
-    return result
 
 
 def with_phase(orbitals: Array, phase: Array) -> Array:

@@ -2,33 +2,46 @@
 
 from __future__ import annotations
 
+from math import prod
+
 import numpy as np
 
 from ..parallel.backend import Array
 from .lattice import Lattice
 
 
+def _wells(lattice: Lattice, potential: Array, density: Array | None) -> list[Array]:
+    """For each axis, the potential's mean over the others under a density's profiles, or else its minimum."""
+    axes, layout = range(lattice.dimension), lattice.layout
+
+    def whole(axis: int, field: Array, least: bool = False) -> Array:
+        line, others = np.full(layout.shape[axis], -np.inf if least else 0.0), tuple(k for k in axes if k != axis)
+        line[layout.block[axis]] = -field.min(others, initial=np.inf) if least else field.sum(others)
+        return np.asarray(-lattice.team.max(line) if least else lattice.team.sum(line))
+
+    if density is None:
+        return [whole(axis, potential, least=True) for axis in axes]
+    shares = [(line := whole(axis, density))[index] / line.sum() for axis, index in enumerate(layout.indices())]
+    return [whole(axis, prod((shares[k] for k in axes if k != axis), start=potential)) for axis in axes]
+
+
 class Separable:
-    """A is about H - E_0 plus the first gaps. Each axis has the potential's minimum over the others as its well.
+    """A is about H - E_0 plus the first gaps. It is exact for a separable trap."""
 
-    That is exact for a separable trap.
-    """
-
-    def __init__(self, lattice: Lattice, potential: Array) -> None:
-        self._lattice, layout = lattice, lattice.layout
+    def __init__(self, lattice: Lattice, potential: Array, density: Array | None = None) -> None:
+        self._lattice, wells = lattice, _wells(lattice, potential, density)
         self._levels, self._bases = np.zeros(()), []
-        for axis, (kinetic, index) in enumerate(zip(lattice.kinetic_matrices, layout.indices(), strict=True)):
-            well = np.full(len(kinetic), np.inf)
-            others = tuple(k for k in range(lattice.dimension) if k != axis)
-            well[layout.block[axis]] = potential.min(axis=others, initial=np.inf)
-            energies, vectors = np.linalg.eigh(kinetic + np.diag(-lattice.team.max(-well)))
+        for kinetic, well, index in zip(lattice.kinetic_matrices, wells, lattice.layout.indices(), strict=True):
+            energies, vectors = np.linalg.eigh(kinetic + np.diag(well))
             shift = (energies[:4][-1] - energies[0]) / lattice.dimension
             self._levels = self._levels + (energies - energies[0])[index] + shift
             self._bases.append(vectors)
         self._transposed = [np.ascontiguousarray(basis.T) for basis in self._bases]
 
     def _scaled(self, fields: Array, factors: Array) -> Array:
-        return self._lattice.product_along(self._bases, self._lattice.product_along(self._transposed, fields) * factors)
+        waves = self._lattice.product_along(self._transposed, fields)
+        waves *= factors
+        return self._lattice.product_along(self._bases, waves)
 
     def __call__(self, fields: Array) -> Array:
         return self._scaled(fields, self._levels)

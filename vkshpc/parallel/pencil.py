@@ -25,7 +25,7 @@ class Pencil:
     """
 
     def __init__(self, team: Team, comm: Any, bounds: Array, after: int) -> None:
-        self._team, self._comm, self._after = team, comm, after
+        self._team, self.comm, self._after = team, comm, after
         self._bounds = [int(bound) for bound in bounds]
         self._shares = [int(bound) for bound in even_split(after, comm.size)]
         self.length: int = self._bounds[-1]
@@ -36,21 +36,21 @@ class Pencil:
     def to_lines(self, blocks: Array, before: int) -> Array:
         lines = np.empty((before, self.length, self.share))
         block_side, line_side = self._plan(before)
-        self._exchange(np.ascontiguousarray(blocks), block_side, lines, line_side)
+        self._exchange(np.ascontiguousarray(blocks, float), block_side, lines, line_side)
         return lines
 
     def to_blocks(self, lines: Array, shape: tuple[int, ...]) -> Array:
         blocks = np.empty(shape)
         assert prod(shape) == len(lines) * self._part * self._after
         block_side, line_side = self._plan(len(lines))
-        self._exchange(lines, line_side, blocks, block_side)
+        self._exchange(np.ascontiguousarray(lines, float), line_side, blocks, block_side)
         return blocks
 
     @logged("VksTranspose")
     def _exchange(self, source: Array, sent: list[Any], target: Array, received: list[Any]) -> None:
-        self._comm.Alltoallw([source, *sent], [target, *received])
+        self.comm.Alltoallw([source, *sent], [target, *received])
         for rank, (count, datatype) in enumerate(zip(sent[0][0], sent[1], strict=True)):
-            if count and rank != self._comm.rank:
+            if count and rank != self.comm.rank:
                 self._team.work.messages += 1
                 self._team.work.bytes += datatype.size
 

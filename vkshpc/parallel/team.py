@@ -43,13 +43,14 @@ class Team:
     this rank's alone, and the rest would wait for ever, so on several ranks it aborts the job.
     """
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, within: Team | None = None) -> None:
+        """A team `within` another shares its accounts."""
         check_launcher()
         start(comm=comm)
         self.comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
         self.rank: int = self.comm.rank
         self.size: int = self.comm.size
-        self.work = Work()
+        self.work: Work = Work() if within is None else within.work
         #: Collective. It takes news of the work in hand, and once it is true it stays so.
         self.must_stop: Callable[[str], bool] = lambda news: False
         self.cleanup = ExitStack()
@@ -57,7 +58,8 @@ class Team:
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.ranks_on_node: int = node.size
         node.Free()
-        self.cleanup.enter_context(threadpool_limits(self._blas_threads()))
+        if within is None:
+            self.cleanup.enter_context(threadpool_limits(self._blas_threads()))
 
     def __enter__(self) -> Team:
         return self

@@ -26,7 +26,7 @@ def self_consistent_density(
     potential, change = potential_of(density), 0.1
     accelerate = Anderson(8, np.sqrt(density), lattice.team.sum)
     for _ in range(MOST_CYCLES):
-        _, states = Eigenproblem(lattice, potential).some(len(occupations), states, change / 30)
+        _, states = Eigenproblem(lattice, potential, density=density).some(len(occupations), states, change / 30)
         density = combine(occupations, states**2)
         step = potential_of(density) - potential
         if (change := layout.dot(abs(step), density) / occupations.sum()) < CONVERGED:

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 from ..analysis.summary import run_summary
 from ..errors import naming
 from ..inputs.model_file import example_models
+from ..kernels.library import build_name
 from ..parallel.backend import PETSc, SLEPc, mpi_version
 from ..parallel.team import Team
 from ..storage.checkpoints import RESTART
@@ -48,6 +49,7 @@ def installation(team: Team) -> dict[str, Any]:
     return versions() | {
         "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
         "BLAS": "; ".join(sorted(libraries)) or "not an optimised one: expect slow runs",
+        "kernels": build_name(),
         "MINRES-QLP": PETSc.Sys.getVersion() >= (3, 19, 0),
         "hypre": PETSc.Sys.hasExternalPackage("hypre"),
         "ranks": team.size,

@@ -39,6 +39,9 @@ HIDDEN = 100.0
 # does so with the square of the density, and disturbs the bulk less.
 FAINTER = 10.0
 
+# Down to this reduction, products with K have single precision. The caller's next residual has double.
+SINGLE = 1e-3
+
 
 class KrylovSolver:
     # The penalty is linear in the density here, so it meets the round-off of the bulk sooner. A first floor
@@ -47,18 +50,19 @@ class KrylovSolver:
     strictness = 1.0
     least_corrections = 0
 
-    def __init__(self, lattice: Lattice, multigrid: tuple[bool, bool]) -> None:
-        """`multigrid` chooses the preconditioner while K is definite, and while it is not."""
+    def __init__(self, lattice: Lattice, kinds: tuple[str, str]) -> None:
+        """`kinds` are the preconditioners while K is definite, and while it is not."""
         self._lattice, own, layout = lattice, lattice.team.own, lattice.layout
         self.iterations = 0
+        self._precision: type = float
         self._stiffness, self._extend = Stiffness(lattice), Extension(lattice)
         thirds = (differences(lattice, axis, 3) for axis in range(lattice.dimension))
         self._filters = [np.eye(third.shape[1]) - third.T @ third / 64 for third in thirds]
         self._given, self._solution = own(Field(layout)), own(Field(layout))
         self.matrix = own(Shell(layout, self._product, lambda: self._diagonal).matrix())
         self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
-        methods = {each: own(Minres(lattice, self.matrix, each)) for each in sorted(set(multigrid))}
-        self._methods = {True: methods[multigrid[0]], False: methods[multigrid[1]]}
+        methods = {each: own(Minres(lattice, self.matrix, each)) for each in sorted(set(kinds))}
+        self._methods = {True: methods[kinds[0]], False: methods[kinds[1]]}
         self.name = self._methods[True].name
 
     def _flow(self, acceleration: Array) -> Array:
@@ -68,6 +72,9 @@ class KrylovSolver:
         return -self._operator(self._methods[False].precondition(acceleration))
 
     def _product(self, potential: Array) -> Array:
+        if self._precision is not float:
+            # K ignores a constant, but its round-off would not.
+            potential = (potential - self._lattice.layout.dot(self._share, potential)).astype(self._precision)
         return np.asarray(self._floor * self._stiffness(potential) - self._flow(self._operator(potential)))
 
     def prepare(self, operator: ForceBalance, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
@@ -79,14 +86,15 @@ class KrylovSolver:
         # and would press the floor down until the tails have nodes.
         disturbed = DISTURBED * layout.peak(operator.density) if np.ndim(noise) else 0.0
         self._felt = np.sqrt(operator.density / (operator.density + disturbed)) if disturbed else 1.0
-        shortfall = layout.peak(operator.diagonal + DEFINITE * self._usual)
+        self._own_diagonal = operator.diagonal_in(np.float32)
+        shortfall = layout.peak(self._own_diagonal + DEFINITE * self._usual)
         self._choose(definite=shortfall < DEFINITE * floor * self._stiffness.diagonal)
 
     def _choose(self, definite: bool) -> None:
         """Set up one of the two systems."""
         lowest = self._floor + (0 if definite else FAINTER * self._faint)
         self._definite, self._level = definite, self._operator.density + lowest
-        self._diagonal = np.maximum(abs(self._operator.diagonal), self._usual / 2) + lowest * self._stiffness.diagonal
+        self._diagonal = np.maximum(abs(self._own_diagonal), self._usual / 2) + lowest * self._stiffness.diagonal
         self.matrix.assemble()  # Tells the preconditioner that the shell has changed.
         if not definite:
             self._refreshed()
@@ -109,8 +117,11 @@ class KrylovSolver:
             self._choose(definite=False)
             return self.correct(residual, departure, tolerance, reduction)
         self._last_size = size
-        method, reduction = self._refreshed(), max(0.5 * tolerance / size, reduction)
-        self.iterations += method.solve(self._given.assign(right / size), self._solution.vec, reduction)
+        method, reduction = self._refreshed(), max(0.25 * tolerance / size, reduction)
+        self._precision = np.float32 if reduction >= SINGLE and self._definite else float
+        self.iterations += method.solve(
+            self._given.assign(right / size), self._solution.vec, reduction, self._precision
+        )
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
         change = size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)
         return Correction(change - layout.dot(self._share, change), size, -self._felt * pull)

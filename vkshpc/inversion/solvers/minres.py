@@ -1,4 +1,4 @@
-"""A KSP with Jacobi or algebraic multigrid, under the user's PETSc options."""
+"""A KSP with a Jacobi or multigrid preconditioner, under the user's PETSc options."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from ...errors import SolverError
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, PETSc
 from ...parallel.layout import Field
-from ...parallel.shell import default_options, petsc_errors, user_options
+from ...parallel.shell import Shell, default_options, petsc_errors, user_options
+from .cycle import Cycle
 from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
 
 # The multigrid hierarchy is kept until log n has moved this far, on average over the sites above the floor.
@@ -18,9 +19,13 @@ STALE = 0.3
 
 
 class Minres:
-    def __init__(self, lattice: Lattice, matrix: Any, multigrid: bool) -> None:
+    def __init__(self, lattice: Lattice, matrix: Any, kind: str) -> None:
+        """`kind` is "jacobi", "cycle" or "multigrid"."""
         self._lattice, self._matrix, chosen = lattice, matrix, user_options()
-        pc_type = chosen.get("pc_type") or (multigrid_type() if multigrid else "jacobi")
+        pc_type = chosen.get("pc_type") or {"multigrid": multigrid_type(), "cycle": "python"}.get(kind, kind)
+        self._cycle: Cycle | None = None
+        self._precision: Any = float
+        self._own = pc_type == "python" and "pc_type" not in chosen
         self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True
@@ -29,7 +34,7 @@ class Minres:
         self._before, self._after = (lattice.team.own(Field(lattice.layout)) for _ in range(2))
         self._create()
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
-        self.name = f"{self._ksp.getType()}{qlp}+{pc_type}"
+        self.name = f"{self._ksp.getType()}{qlp}+{kind if self._own else pc_type}"
 
     def _create(self, entries: Any = None) -> None:
         self._ksp = ksp = PETSc.KSP().create(self._lattice.team.comm)
@@ -39,6 +44,8 @@ class Minres:
         ksp.setOperators(self._matrix, entries)
         with default_options(self._defaults):
             ksp.setFromOptions()
+            if self._own:
+                self._pc.setPythonContext(Shell(self._lattice.layout, self._cycled))
             if entries is not None:
                 # Multigrid must smooth with its own definite matrix, not with K.
                 self._pc.setUseAmat(False)
@@ -57,19 +64,27 @@ class Minres:
             moving = dense | (drift > STALE)
             if layout.dot(drift, moving) <= STALE * layout.total(moving):
                 return
+        self._assembled_for = level
+        if self._own:
+            self._cycle = Cycle(self._lattice, level)
+            return
         entries = weighted_laplacian(self._lattice, level)
         self.destroy()
         self._create(entries)
-        self._assembled_for = level
         entries.destroy()
+
+    def _cycled(self, field: Array) -> Array:
+        assert self._cycle is not None
+        return self._cycle(field, self._precision)
 
     def precondition(self, field: Array) -> Array:
         """The result is valid until the next call."""
         self._pc.apply(self._before.assign(field), self._after.vec)
         return self._after.values
 
-    def solve(self, right: Any, solution: Any, reduction: float) -> int:
-        """Returns the number of iterations."""
+    def solve(self, right: Any, solution: Any, reduction: float, precision: Any) -> int:
+        """Returns the number of iterations. `precision` is that of the cycle."""
+        self._precision = precision
         if not self._fixed_tolerance:
             self._ksp.setTolerances(rtol=reduction)
         with petsc_errors(SolverError):

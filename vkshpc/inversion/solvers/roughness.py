@@ -44,15 +44,16 @@ class Stiffness:
         values, vectors = np.linalg.eigh(lattice.team.sum(layout.flat(monomials) @ layout.flat(images).T))
         kept = values > 1e-10 * values[-1]
         basis = (vectors[:, kept] / np.sqrt(values[kept])).T
-        self._quadratics, self._images = combine(basis, monomials), layout.flat(combine(basis, images))
+        self._quadratics, images = combine(basis, monomials), layout.flat(combine(basis, images))
+        self._images = {"d": images, "f": images.astype(np.float32)}
 
     def _shares(self, field: Array) -> Array:
-        return np.asarray(self._lattice.team.sum(self._images @ field.ravel()))
+        return np.asarray(self._lattice.team.sum(self._images[field.dtype.char] @ field.ravel()))
 
     def trend(self, field: Array) -> Array:
         """The best quadratic."""
         return np.asarray(self._shares(field) @ self._lattice.layout.flat(self._quadratics)).reshape(field.shape)
 
     def __call__(self, field: Array) -> Array:
-        free = (self._shares(field) @ self._images).reshape(field.shape)
+        free = (self._shares(field) @ self._images[field.dtype.char]).reshape(field.shape)
         return np.asarray(self._lattice.sum_along(self._laplacians, field) - free)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from ...lattice.eigenstates import DIRECT_SIZE
 from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array
 from ..extension import Extension
 from ..target.noise import Noise
-from .guess import first_guess, one_orbital
+from .guess import first_guess, improved_guess, one_orbital
 from .levels import Levels, levels_of
 from .newton import FIRST_WIDTH, LAST_WIDTH, Draft, Newton
 from .pure import pure_states
@@ -23,6 +25,8 @@ PURE = 1e-4
 PURE_MISFIT = 1e-6
 # Newton's method ends at a step of this share of the tolerance, in Hartree.
 SETTLED = 0.1
+# For a run in time, it ends at an error of the density of this share of the tolerance.
+ENOUGH = 0.01
 
 
 class GroundState(NamedTuple):
@@ -63,6 +67,7 @@ def _by_newton(
     tolerance: float,
     start: Levels | None,
     draft: Draft,
+    enough: float = 0.0,
 ) -> GroundState:
     filling = np.sort(occupations)[::-1]
     newton = Newton(lattice, filling, aim, noise.scatter)
@@ -70,9 +75,12 @@ def _by_newton(
         start = newton.levels(draft.potential, FIRST_WIDTH, 1.0)
     elif start is None:
         guesses = [first_guess(lattice, filling, aim, known, noise.scatter)]
+        states = None
+        if lattice.dimension > 1 and prod(lattice.grid.shape) > DIRECT_SIZE and not noise.levels[0] > 1e-6:
+            guesses[0], states = improved_guess(lattice, filling, aim, guesses[0])
         guesses += [known] * bool(lattice.layout.peak(abs(known)))
-        start = max((newton.levels(guess, FIRST_WIDTH, 1.0) for guess in guesses), key=newton.value)
-    levels = newton.solve(start, SETTLED * tolerance, draft)
+        start = max((newton.levels(guess, FIRST_WIDTH, 1.0, guess=states) for guess in guesses), key=newton.value)
+    levels = newton.solve(start, SETTLED * tolerance, draft, enough)
     return _from_levels(
         lattice, newton, levels, occupations, max(PURE, 10 * float(lattice.layout.total(noise.scatter)))
     )
@@ -122,7 +130,17 @@ def starting_state(
     In 1D the tails are then fitted as far as the data go, since all later steps expect their potential.
     """
     if len(occupations) > 1:
-        found = _by_newton(lattice, occupations, aim, known, noise, tolerance, None, draft)
+        found = _by_newton(
+            lattice,
+            occupations,
+            aim,
+            known,
+            noise,
+            tolerance,
+            None,
+            draft,
+            ENOUGH * tolerance * (lattice.dimension > 1),
+        )
         return _smoothed(lattice, found, aim, known, noise, 100 * ROUND_OFF)
     faint = max(floor, 1e-12) * lattice.layout.peak(aim)
     potential = Extension(lattice)(one_orbital(lattice, aim + faint), aim, 100 * faint)

@@ -6,8 +6,11 @@ from math import gamma
 
 import numpy as np
 
+from ...lattice.eigenstates import Eigenproblem
 from ...lattice.lattice import Lattice
+from ...lattice.polynomials import combine
 from ...parallel.backend import Array
+from ..anderson import Anderson
 from ..extension import Extension
 from ..solvers.multigrid import neighbour_matrix
 
@@ -15,6 +18,8 @@ from ..solvers.multigrid import neighbour_matrix
 FAINT, NOISE_RIPPLE = 1e-6, 0.1
 # The share of the Fermi energy that the one-orbital formula has not counted.
 PAULI = 0.5
+# Rounds of local corrections end at this error of the density, or once this many have brought no gain.
+ROUNDS, NEAR_ENOUGH, PATIENCE = 40, 1e-3, 4
 
 
 def _averaging(lattice: Lattice) -> list[Array]:
@@ -28,8 +33,7 @@ def _averaging(lattice: Lattice) -> list[Array]:
 def one_orbital(lattice: Lattice, density: Array) -> Array:
     """The potential whose nodeless state is sqrt(n), with a local Laplacian that stays accurate in the tails."""
     halves = [hops / (2 * spacing**2) for hops, spacing in zip(_averaging(lattice), lattice.grid.spacings, strict=True)]
-    pull = 0 if lattice.non_local is None else lattice.non_local(np.sqrt(density))
-    return np.asarray((lattice.sum_along(halves, np.sqrt(density)) - pull) / np.sqrt(density))
+    return np.asarray(lattice.sum_along(halves, np.sqrt(density)) / np.sqrt(density))
 
 
 def first_guess(lattice: Lattice, filling: Array, aim: Array, known: Array, spread: Array) -> Array:
@@ -45,3 +49,27 @@ def first_guess(lattice: Lattice, filling: Array, aim: Array, known: Array, spre
     for _ in range(int(np.clip(np.sqrt(ripple / NOISE_RIPPLE) * 10, 0, 30))):
         rest = lattice.product_along([np.eye(len(hops)) + hops / 4 for hops in _averaging(lattice)], rest)
     return np.asarray(known + rest)
+
+
+def improved_guess(lattice: Lattice, filling: Array, aim: Array, potential: Array) -> tuple[Array, Array]:
+    """A better potential, and its rough states, by cheap rounds that need no converged ones.
+
+    Each rescales the states to the density, and takes the potential that they then ask for, site by site. That
+    mends the short-range errors, as at a pseudo-atom, on which Newton's steps would have to be short.
+    """
+    layout, extend, faint = lattice.layout, Extension(lattice), FAINT * lattice.layout.peak(aim)
+    weights = np.pad(filling, (0, 2))
+    states = Eigenproblem(lattice, potential, density=aim).starts(len(weights), None)
+    best, least, waited, accelerate = (potential, states), np.inf, 0, Anderson(5, np.sqrt(aim), lattice.team.sum)
+    for number in range(ROUNDS):
+        energies, states, _ = Eigenproblem(lattice, potential, density=aim).refined(states, 0.0, 2 if number else 10)
+        density = combine(weights, states**2)
+        error = layout.total(abs(density - aim)) / filling.sum()
+        best, least, waited = ((potential, states), error, 0) if error < 0.9 * least else (best, least, waited + 1)
+        if least < NEAR_ENOUGH or waited == PATIENCE:
+            break
+        scaled = states * np.sqrt((aim + faint) / (density + faint))
+        misses = combine(np.diag(energies), scaled) - lattice.hamiltonian(potential, scaled)
+        change = extend(combine(weights, scaled * misses) / (aim + faint), aim, 100 * faint)
+        potential, states = accelerate(potential, change / 2), scaled
+    return best

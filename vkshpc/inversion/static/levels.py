@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...lattice.eigenstates import Eigenproblem
+from ...lattice.eigenstates import SEARCH, Eigenproblem
 from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array
@@ -74,17 +74,24 @@ class Levels:
 
 
 def levels_of(
-    lattice: Lattice, potential: Array, filling: Array, width: float, tolerance: float, near: Levels | None = None
+    lattice: Lattice,
+    potential: Array,
+    filling: Array,
+    width: float,
+    tolerance: float,
+    near: Levels | None = None,
+    density: Array | None = None,
+    guess: Array | None = None,
 ) -> Levels:
-    """`near` are the levels of a similar potential."""
-    problem, filled = Eigenproblem(lattice, potential), len(filling)
-    guess, beyond = (None, None) if near is None else (near.states, near.beyond)
+    """`near` are the levels of a similar potential. `density` is roughly the result's, and `guess` its states."""
+    problem, filled = Eigenproblem(lattice, potential, density=density), len(filling)
+    guess, beyond = (guess, None) if near is None else (near.states, near.beyond)
     reach, count = NEAR + width * filling[0], filled
     if near is not None:
         count = int((near.energies < near.energies[near.occupations > 0][-1] + 2 * reach).sum())
     while True:
         energies, states = problem.some(count, guess, tolerance)
-        energy, beyond = problem.following(states, beyond)
+        energy, beyond = problem.following(states, beyond, float(np.clip(np.sqrt(tolerance), SEARCH, 1e-2)))
         found = Levels(potential, problem, energies, states, beyond, np.pad(filling, (0, count - filled)), width)
         if energy > energies[found.occupations > 0][-1] + reach:
             return found

@@ -85,10 +85,14 @@ class Newton:
         """W."""
         return levels.energy - self._layout.dot(levels.potential, self._aim)
 
-    def levels(self, potential: Array, width: float, error: float, near: Levels | None = None) -> Levels:
+    def levels(
+        self, potential: Array, width: float, error: float, near: Levels | None = None, guess: Array | None = None
+    ) -> Levels:
         """Exact enough for a step from this error of the density."""
         potential = potential - self._layout.dot(potential, self._aim) / self._electrons
-        return levels_of(self._lattice, potential, self._filling, width, min(1e-3 * error**1.5, 1e-5), near)
+        return levels_of(
+            self._lattice, potential, self._filling, width, min(1e-3 * error**1.5, 1e-5), near, self._aim, guess
+        )
 
     def direction(
         self, levels: Levels, aim: Array, width: float, radius: float, reduction: float, boldness: float = 1.0
@@ -134,8 +138,8 @@ class Newton:
         return start, 0.0
 
     @logged("VksGroundState")
-    def solve(self, levels: Levels, tolerance: float, draft: Draft) -> Levels:
-        """Until the density is within its noise, a step is below `tolerance` Hartree, or nothing improves.
+    def solve(self, levels: Levels, tolerance: float, draft: Draft, enough: float = 0.0) -> Levels:
+        """Until the density is within its noise or `enough`, a step is below `tolerance` Hartree, or nothing improves.
 
         `swing` is the last step's mean square, and `radius` the trust in the next.
         """
@@ -149,7 +153,7 @@ class Newton:
             wanted = max(0.1 * (error - self.noise), swing, levels.width / 30 if levels.joins.any() else 0.0)
             width = max(min(levels.width, wanted), LAST_WIDTH, self.noise / 100)
             narrowing = width < 0.7 * levels.width and levels.joins.any()
-            if error < 0.8 * self.noise and not narrowing:
+            if error < max(0.8 * self.noise, enough) and not narrowing:
                 break
             change = self.direction(levels, aim, width, radius, reduction)
             levels, share = self._climbed(replace(levels, width=width), aim, change, error)

@@ -39,5 +39,5 @@ def with_quiet_tails(
     if (error := newton.error(quiet)) > 2 * newton.error(levels) + HARMLESS + newton.noise:
         potential, error, quiet = ground.potential, ground.error, levels
     count = min(len(ground.occupations) + EMPTY_LEVELS, prod(layout.shape))
-    energies, _ = Eigenproblem(lattice, potential).lowest(count, quiet.states, EMPTY_RESIDUAL)
+    energies, _ = Eigenproblem(lattice, potential, density=aim).lowest(count, quiet.states, EMPTY_RESIDUAL)
     return potential, ground.error if ground.error < newton.error(levels) / 2 else max(error, ground.error), energies

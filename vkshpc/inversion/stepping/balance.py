@@ -10,14 +10,14 @@ orbitals move under the polynomial through the stored potentials, and under noth
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...lattice.densities import Motion
 from ...lattice.force_balance import ForceBalance
-from ...lattice.magnus import magnus_step
 from ...lattice.polynomials import combine, taylor_weights
+from ...lattice.shared import SharedOrbitals
 from ...parallel.backend import Array, logged
 from ..anderson import Anderson
 from .stepper import HISTORY, RESOLVED, State, Step, Stepper
@@ -48,6 +48,7 @@ class Trial:
     error: float
     roughness: float  # the fourth difference of v, over its bound
     lurch: float  # the largest phase that it makes in a step, at any site
+    kinetic_energy: float
 
 
 def extrapolation(times: list[float], to: float) -> Array:
@@ -106,7 +107,7 @@ class BalanceScheme(Stepper):
         accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
         self.expectation.learn(time, trial.potential, trial.bias, trial.noise, step / self.nominal_step)
         self.error, self.solved_at = trial.error, time
-        return accepted
+        return replace(accepted, kinetic_energy=trial.kinetic_energy)
 
     def _predict(self, time: float, aim: Motion, floor: float) -> Array:
         """The first guess, by the order of extrapolation that did best in the last step, up to a cubic."""
@@ -136,11 +137,11 @@ class BalanceScheme(Stepper):
         gain, floor, noise = self.gain(step), self.expectation.floor * peak, self.target.noise(time, aim.density)
         potential = self.gauged(self._predict(time, aim, floor), self.orbitals.values, aim, time)
         accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
-        operator, previous_size = None, np.inf
+        operator, previous_size, start = None, np.inf, SharedOrbitals(lattice, self.orbitals.values, self.occupations)
         for corrections in range(MOST_CORRECTIONS + 1):
             mean, moment = past_mean + mean_weight * potential, past_moment + moment_weight * potential
-            orbitals = magnus_step(lattice, self.orbitals.values, mean, moment, step)
-            now = self.motion(orbitals, potential)
+            orbitals = start.propagated(mean, moment, step)
+            now = orbitals.motion(potential)
             if operator is None:
                 operator = ForceBalance(lattice, orbitals, self.occupations)
                 solver.prepare(operator, floor, DISTRUST * self.error, noise.variance)
@@ -164,13 +165,16 @@ class BalanceScheme(Stepper):
         jerk = (potential - combine(cubic, past)) * min(1.0, 15 / abs(cubic).sum())
         # The density answers neither to a weak mode, where K is small, nor to a fast one, where K
         # overstates it. So the lesser of the two sizes counts. An error already made eases the bound.
-        roughness = layout.total(abs(np.array([operator(jerk), jerk * now.density]))).min() / self.target.electrons
+        roughness = (
+            layout.total(abs(np.array([operator(jerk.astype(np.float32)), jerk * now.density]))).min()
+            / self.target.electrons
+        )
         roughness /= max(ROUGHNESS, 100 * self.tolerance, 1e3 * error)
         lurch = layout.peak(abs(jerk) * (EMPTY + aim.density / (aim.density + RESOLVED * peak))) * step
         return Trial(
             time,
             aim,
-            orbitals,
+            orbitals.blocks(),
             potential,
             now.density,
             size,
@@ -179,4 +183,5 @@ class BalanceScheme(Stepper):
             error,
             roughness,
             lurch,
+            orbitals.kinetic_energy(),
         )

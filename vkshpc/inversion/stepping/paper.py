@@ -12,10 +12,10 @@ from functools import partial
 
 import numpy as np
 
+from ...kernels.pointwise import rotated
 from ...lattice.densities import Motion
 from ...lattice.force_balance import ForceBalance
 from ...lattice.lanczos import evolve
-from ...lattice.orbitals import rotated
 from ...lattice.polynomials import combine, taylor_weights
 from ...parallel.backend import Array, logged
 from ..anderson import Anderson

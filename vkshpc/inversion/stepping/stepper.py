@@ -5,17 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import partial
 from math import ceil, prod
 
 import numpy as np
 
 from ...errors import NotFollowedError
-from ...lattice.densities import Motion, density_of, motion_of
+from ...lattice.densities import Motion, density_of
 from ...lattice.force_balance import ForceBalance
 from ...lattice.grid import place_name
 from ...lattice.lattice import Lattice
 from ...lattice.orbitals import from_complex, orthonormality_error
+from ...lattice.shared import SharedOrbitals
 from ...parallel.backend import Array
 from ...parallel.layout import Field
 from ..initial.state import InitialState, consistent_state
@@ -77,6 +77,7 @@ class Step:
     uncertain_place: tuple[float, ...] | None = None
     error: Array | None = None
     diverged: bool = False
+    kinetic_energy: float | None = None  # where the step has found it on its way
 
 
 class Stepper(ABC):
@@ -85,7 +86,7 @@ class Stepper(ABC):
     def __init__(self, lattice: Lattice, target: Target, known: Known, settings: Settings) -> None:
         self.lattice, self.target, self.settings = lattice, target, settings
         quality = target.quality
-        self.known, self.solver = known, choose_solver(lattice, len(self.occupations), settings.solver)
+        self.known, self.solver = known, choose_solver(lattice, settings.solver)
         self.expectation = Expectation(lattice, self.solver, known, settings.tolerance)
         self.tolerance = max(settings.tolerance * self.solver.strictness, 0.01 * quality.noise)
         # The density error of a run that is going well, and of one that is lost.
@@ -127,7 +128,7 @@ class Stepper(ABC):
         """The potential with the scheme's choice of the free constant."""
 
     def motion(self, orbitals: Array, potential: Array) -> Motion:
-        return motion_of(self.lattice, partial(self.lattice.hamiltonian, potential), orbitals, self.occupations)
+        return SharedOrbitals(self.lattice, orbitals, self.occupations).motion(potential)
 
     @property
     def iterations(self) -> int:

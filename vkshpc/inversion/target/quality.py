@@ -16,6 +16,8 @@ from .stencil import Stencil
 EXACT = 3e-13
 # Noise below this does no harm where n' and n'' are given, and may well be fast true motion.
 UNAMPLIFIED = 1e-8
+# A given derivative may differ by this share of the density, as from the steps of the program that made both.
+HARMLESS_MISS = 3e-11
 DIFFERENCE_ORDER = 10
 # Fewer frames than this do not show their noise in time.
 FEW_FRAMES = 8
@@ -159,6 +161,7 @@ def _disagrees(times: Array, density: Array, derivative: Array, order: int, nois
         misses += abs(weights[order] @ values - derivative[frame]).sum()
         doubts += abs((weights - lower)[order] @ values).sum()
         doubts += max(noise, 1e-15) * np.linalg.norm(weights[order]) * abs(density[frame]).sum()
+        doubts += HARMLESS_MISS * abs(density[frame]).sum()
     return misses > 3 * doubts
 
 

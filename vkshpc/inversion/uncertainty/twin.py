@@ -14,9 +14,9 @@ import numpy as np
 
 from ...lattice.densities import density_of
 from ...lattice.force_balance import ForceBalance
-from ...lattice.magnus import magnus_step
 from ...lattice.orbitals import cross_overlaps, mixed, with_phase
 from ...lattice.polynomials import combine
+from ...lattice.shared import SharedOrbitals
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Field
 from ..initial.amplitudes import orthonormalised
@@ -72,7 +72,8 @@ class Twin:
         aim, length = run.target.at(step.time, second_reading=True), step.time - run.times[:2][-1]
         if length:
             mean, moment = combine(step_weights(run.times), run.potentials.values[: len(run.times)])
-            self.orbitals.assign(magnus_step(lattice, self.orbitals.values, mean + self.difference, moment, length))
+            start = SharedOrbitals(lattice, self.orbitals.values, run.occupations)
+            self.orbitals.assign(start.propagated(mean + self.difference, moment, length).blocks())
             self._hold(aim.density, step)
         now = run.motion(self.orbitals.values, step.potential + self.difference)
         gain = run.gain(length) * (1 if run.target.quality.noise > NOISY else TIGHTER)

@@ -1,0 +1,111 @@
+"""A multigrid cycle for -div(n grad), whose coarser grids merge the sites in pairs along each axis.
+
+It needs about as many iterations as algebraic multigrid, but a cycle costs a fraction, and setting it up next to
+nothing. The finest grid is distributed. Every rank holds the coarser ones whole.
+"""
+
+from __future__ import annotations
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ...kernels.pointwise import relax
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, logged
+from ...parallel.layout import Layout
+from ...parallel.margins import fill_margins
+
+# Beyond this many ranks, the coarser grids would be most of a rank's work.
+MOST_RANKS = 16
+COARSEST = 150
+# A constant over merged sites is stiffer than the smooth function that it stands for.
+SOFTER = 0.6
+# Chebyshev's steps damp the eigenvalues of the scaled matrix from the first of these to the second.
+ROUGH, SWEEPS = (0.3, 2.0), 3
+STEPS = 1 / (np.mean(ROUGH) + np.ptp(ROUGH) / 2 * np.cos(np.pi * (np.arange(SWEEPS) + 0.5) / SWEEPS))
+
+
+def suits_cycle(layout: Layout) -> bool:
+    return layout.team.size <= MOST_RANKS and all(np.greater_equal(layout.shape, layout.process_grid))
+
+
+class _Grid:
+    """One grid and all coarser ones. `shift` and `faces` have margins, as in `relax`."""
+
+    def __init__(
+        self, shape: tuple[int, ...], shift: Array, faces: Array, periodic: bool, layout: Layout | None
+    ) -> None:
+        self._periodic, self._layout, self._inside = periodic, layout, (slice(1, -1),) * len(shape)
+        for each in faces:
+            fill_margins(each, periodic, layout)
+        diagonal = shift + sum(each + np.roll(each, 1, axis) for axis, each in enumerate(faces))
+        self._arrays = {"d": (shift, faces, np.pad(1 / diagonal[self._inside], 1))}
+        self._arrays["f"] = tuple(each.astype(np.float32) for each in self._arrays["d"])  # type: ignore[assignment]
+        self._coarser: _Grid | None = None
+        if layout is None and prod(shape) <= COARSEST:
+            self._inverse = self._dense_inverse(shape, shift, faces)
+            return
+        indices = np.ix_(*map(np.arange, shape)) if layout is None else layout.indices()
+        coarse = tuple((size + 1) // 2 for size in shape)
+        self._coarse_shape = tuple(size + 2 for size in coarse)
+        # The margin maps to a corner, which nothing reads.
+        self._parents = np.pad(np.ravel_multi_index([k // 2 + 1 for k in indices], self._coarse_shape), 1).ravel()
+        outer = [
+            np.pad(np.broadcast_to((k % 2 == 1) | (k == size - 1), shift[self._inside].shape), 1) & (size > 2)
+            for k, size in zip(indices, shape, strict=True)
+        ]
+        merged = np.array(
+            [SOFTER * self._restricted(each * between) for each, between in zip(faces, outer, strict=True)]
+        )
+        self._coarser = _Grid(coarse, self._restricted(shift), merged, periodic, None)
+
+    def _dense_inverse(self, shape: tuple[int, ...], shift: Array, faces: Array) -> Array:
+        numbers, matrix = np.arange(prod(shape)).reshape(shape), np.zeros((prod(shape),) * 2)
+        for axis, each in enumerate(faces):
+            matrix[numbers, np.roll(numbers, -1, axis)] -= each[self._inside]
+        matrix = matrix + matrix.T
+        np.fill_diagonal(matrix, matrix.diagonal() - matrix.sum(1) + shift[self._inside].ravel())
+        scale = np.outer(root := matrix.diagonal() ** -0.5, root)
+        return np.asarray(np.linalg.inv(matrix * scale) * scale)
+
+    def _restricted(self, padded: Array) -> Array:
+        sums = np.bincount(self._parents, padded.ravel(), prod(self._coarse_shape))
+        sums[0] = 0
+        sums = sums.astype(padded.dtype, copy=False).reshape(self._coarse_shape)
+        return sums if self._layout is None else np.asarray(self._layout.team.sum(sums))
+
+    def _relaxed(self, x: Array, right: Array, steps: Any) -> Array:
+        for step in steps:
+            x = relax(fill_margins(x, self._periodic, self._layout), right, *self._arrays[x.dtype.char], step)
+        return x
+
+    def solve(self, right: Array) -> Array:
+        if self._coarser is None:
+            x = np.zeros_like(right)
+            x[self._inside].flat = self._inverse @ right[self._inside].ravel()
+            return x
+        x = self._relaxed(right.dtype.type(STEPS[0]) * self._arrays[right.dtype.char][2] * right, right, STEPS[1:])
+        x += self._coarser.solve(self._restricted(self._relaxed(x, right, [0.0]))).take(self._parents).reshape(x.shape)
+        return self._relaxed(x, right, STEPS)
+
+
+class Cycle:
+    """About the inverse of -div(`level` grad), with the geometric mean of `level` on each face. It is symmetric."""
+
+    @logged("VksAssemble")
+    def __init__(self, lattice: Lattice, level: Array) -> None:
+        grid, layout, periodic = lattice.grid, lattice.layout, lattice.grid.kinetic == "fourier"
+        own = np.pad(np.sqrt(level), 1)
+        around = fill_margins(own.copy(), periodic, layout)
+        faces = np.array([own * np.roll(around, -1, axis) / step**2 for axis, step in enumerate(grid.spacings)])
+        # A small shift lifts the constant mode.
+        shift = 0.01 * own**2 / max(np.ptp(axis) for axis in grid.axes) ** 2
+        self._finest = _Grid(grid.shape, shift, faces, periodic, layout)
+
+    @logged("VksCycle")
+    def __call__(self, field: Array, dtype: Any = float) -> Array:
+        padded, inside = np.zeros(np.add(field.shape, 2), dtype), (slice(1, -1),) * field.ndim
+        padded[inside] = field
+        return self._finest.solve(padded)[inside]

@@ -1,0 +1,1 @@
+"""Inner loops in C, each with a NumPy twin for where it is not built or does not fit."""

@@ -1,0 +1,70 @@
+"""Work on orbitals (N, 2, *block) and on fields, each in one pass."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .library import Array, call, empty, lanes
+
+
+def _compiled(orbitals: Array, *others: Array) -> bool:
+    """A call costs as much as NumPy needs for a few hundred values."""
+    alike = all(each.flags.c_contiguous and each.dtype == orbitals.dtype for each in (orbitals, *others))
+    return alike and orbitals.size > 256 and lanes(orbitals.dtype) < np.inf
+
+
+def add_power(total: Array, power: Array, factor: float, order: int) -> float:
+    """total += factor (-i)^order power, where `total` is in double precision. Returns the squared norm of `power`."""
+    if _compiled(power) and total.flags.c_contiguous:
+        return float(call("add_power", power.dtype, power, total, factor, order, len(power), power[0, 0].size))
+    weight, power = factor if order % 4 < 2 else -factor, power.astype(float, copy=False)
+    if order % 2:
+        total[:, 0] += weight * power[:, 1]
+        total[:, 1] -= weight * power[:, 0]
+    else:
+        total += weight * power
+    return float(np.vdot(power, power))
+
+
+def rotated(orbitals: Array, cosine: Array, sine: Array, out: Array | None = None) -> Array:
+    """exp(i theta) c, given the cosine and sine of one field theta, or of one an orbital."""
+    out = empty(orbitals.shape, orbitals.dtype) if out is None else out
+    if cosine.shape == sine.shape == orbitals.shape[2:] and _compiled(orbitals, cosine, sine, out):
+        call("rotate", orbitals.dtype, orbitals, cosine, sine, out, len(orbitals), cosine.size)
+        return out
+    real, imaginary = orbitals[:, 0], orbitals[:, 1]
+    np.subtract(cosine * real, sine * imaginary, out=out[:, 0])
+    np.add(sine * real, cosine * imaginary, out=out[:, 1])
+    return out
+
+
+def add_motion(motion: Array, occupations: Array, orbitals: Array, once: Array, twice: Array) -> float:
+    """Add n, n' and n'' to the three fields of `motion`, from c, H c and H H c. Returns the energy."""
+    occupations = np.ascontiguousarray(occupations, float)
+    if _compiled(orbitals, once, twice, occupations, motion):
+        sizes = len(orbitals), motion[0].size
+        return float(call("add_motion", motion.dtype, orbitals, once, twice, occupations, motion, *sizes))
+    turning = orbitals[:, 0] * once[:, 1] - orbitals[:, 1] * once[:, 0]
+    terms = (orbitals**2).sum(1), 2 * turning, 2 * (once**2 - orbitals * twice).sum(1)
+    motion += np.einsum("j,kj...->k...", occupations, np.array(terms))
+    return float(sum(f * np.vdot(c, image) for f, c, image in zip(occupations, orbitals, once, strict=True)))
+
+
+def relax(x: Array, right: Array, shift: Array, faces: Array, inverse: Array, step: float) -> Array:
+    """x + step inverse (right - A x) for A = shift - div(faces grad), or with a step of zero the residual.
+
+    All have a margin of one site, where the result means nothing. `faces[axis]` lies between a site and the next.
+    """
+    strides, out = [stride // x.itemsize for stride in x.strides], np.empty_like(x)
+    out[0] = out[-1] = 0
+    if _compiled(x, right, shift, faces, inverse):
+        call("relax", x.dtype, x, right, shift, faces, inverse, out, step, x.size, *(*strides, 0, 0)[:3])
+        return out
+    residual, flat = (right - shift * x).ravel(), x.ravel()
+    for weights, stride in zip(faces.reshape(len(faces), -1), strides, strict=True):
+        flow = weights[:-stride] * (flat[stride:] - flat[:-stride])
+        residual[:-stride] += flow
+        residual[stride:] -= flow
+    residual = residual.reshape(x.shape)
+    out[1:-1] = (x + x.dtype.type(step) * inverse * residual if step else residual)[1:-1]
+    return out

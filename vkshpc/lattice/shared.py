@@ -1,0 +1,63 @@
+"""Orbitals in the layout in which they are quickest to propagate."""
+
+from __future__ import annotations
+
+from copy import copy
+from functools import partial
+
+import numpy as np
+
+from ..parallel.backend import Array
+from .densities import Motion, density_of, motion_and_energy
+from .lattice import Lattice
+from .magnus import magnus_step
+
+
+class SharedOrbitals:
+    """Takes and gives blocks of fields, as `lattice` has them.
+
+    `values`, with their `occupations`, live on the lattice `inner`. They are a few whole orbitals where the
+    ranks can share them evenly, and otherwise a block of each.
+    """
+
+    def __init__(self, lattice: Lattice, orbitals: Array, occupations: Array) -> None:
+        self.lattice, self._fixed_energy = lattice, np.nan
+        self.inner, self._bands = lattice.bands(len(orbitals)) or (lattice, None)
+        self.values = orbitals if self._bands is None else self._bands.take(orbitals)
+        self.occupations = occupations if self._bands is None else occupations[self._bands.mine]
+
+    def inward(self, fields: Array) -> Array:
+        return fields if self._bands is None else self._bands.whole(fields)
+
+    def outward(self, sums: Array) -> Array:
+        """From sums over `values` to sums over all orbitals."""
+        return sums if self._bands is None else self._bands.summed(sums)
+
+    def blocks(self) -> Array:
+        return self.values if self._bands is None else self._bands.give(self.values)
+
+    def with_values(self, values: Array) -> SharedOrbitals:
+        other = copy(self)
+        other.values = values
+        return other
+
+    def propagated(self, mean: Array, moment: Array, step: float) -> SharedOrbitals:
+        return self.with_values(magnus_step(self.inner, self.values, *self.inward(np.array([mean, moment])), step))
+
+    def density(self) -> Array:
+        return self.outward(density_of(self.values, self.occupations))
+
+    def motion(self, potential: Array) -> Motion:
+        potential = self.inward(potential)
+        hamiltonian = partial(self.inner.hamiltonian, potential)
+        motion, energy = motion_and_energy(self.inner, hamiltonian, self.values, self.occupations)
+        self._fixed_energy = energy - np.vdot(potential, motion[0])
+        return Motion(*self.outward(motion))
+
+    def kinetic_energy(self) -> float:
+        """T_s, from the last `motion`."""
+        own, term = self._fixed_energy, self.inner.non_local
+        if term is not None:
+            parts = term.rows_of(self.values)[:, term.sites]
+            own = own - self.occupations.repeat(2) @ (parts * term.on_sites(parts)).sum(1)
+        return float(self.lattice.team.sum(own))
