@@ -1,78 +1,86 @@
-"""Real-time LDA of a kicked hydrogen molecule in GPAW, inverted from its density alone.
+"""Real-time LDA of a kicked molecule in GPAW, inverted from its density and projectors alone.
 
-The inversion should give back GPAW's own effective potential. The same frames then go through
-cube files, to show what their rounding costs.
+The inversion should give back GPAW's own local potential, and so the LDA as v_xc.
 
-    apt-get install gpaw
-    python examples/from_gpaw.py
+    apt-get install gpaw gpaw-data
+    python examples/from_gpaw.py [MOLECULE [STEPS]]     # a name that ASE knows; H2O and 100 by default
 """
 
-import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
-from ase.io.cube import write_cube
-from ase.units import Bohr
+from ase.build import molecule
 from gpaw import GPAW
 from gpaw.tddft import TDDFT
 from gpaw.tddft.units import autime_to_attosec
 
 import vkshpc
 
-STEP, FRAMES, KICK = 0.02, 61, 0.05
+STEP, KICK = 0.02, 0.02
+SPACING, VACUUM = 0.2, 2.8  # in Angstrom
 
 
-def kicked_molecule(folder):
-    """The calculator, and the density and effective potential of each frame, in atomic units."""
-    atoms = Atoms("H2", positions=[(0, 0, 0), (0, 0, 0.74)], cell=(6.0, 6.0, 7.0))
+def ground_state(name, folder):
+    atoms = molecule(name)
+    points = 4 * np.ceil(np.maximum(np.ptp(atoms.positions, axis=0) + 2 * VACUUM, 7.1) / (4 * SPACING)).astype(int)
+    atoms.cell = points * SPACING
     atoms.center()
-    # All-electron hydrogen has no projectors, so its potential is purely local.
-    atoms.calc = GPAW(mode="fd", xc="LDA", setups="ae", gpts=(24, 24, 28), nbands=1, symmetry="off", txt=None)
-    atoms.calc.set(convergence={"density": 1e-9, "eigenstates": 1e-18})
+    tight = {"density": 1e-9, "eigenstates": 1e-18}
+    atoms.calc = GPAW(mode="fd", xc="LDA", setups="hgh", gpts=points, symmetry="off", convergence=tight, txt=None)
+    atoms.calc.set(nbands=-2)
     atoms.get_potential_energy()
-    atoms.calc.write(str(folder / "h2.gpw"), mode="all")
-    calculator = TDDFT(str(folder / "h2.gpw"), solver={"name": "CSCG", "tolerance": 1e-14}, txt=str(folder / "log"))
-    waves = calculator.wfs
-    # GPAW's own kick and propagator expect projectors, so the kick is applied here.
-    for setup in waves.setups:
-        setup.dC_ii = np.zeros((setup.ni, setup.ni))
-    waves.kpt_u[0].psit_nG[:] *= np.exp(1j * KICK * waves.gd.get_grid_point_coordinates()[2])
-    densities, potentials = [], []
-    for frame in range(FRAMES):
-        if frame:
-            calculator.propagate(STEP * autime_to_attosec, 1)
-        densities.append(2 * abs(waves.kpt_u[0].psit_nG[0]) ** 2)
-        potentials.append(calculator.hamiltonian.vt_sG[0].copy())
-    return calculator, np.array(densities), np.array(potentials)
+    atoms.calc.write(str(folder / "ground.gpw"), mode="all")
+    return str(folder / "ground.gpw")
 
 
-def through_cubes(trace, folder):
-    """Write the frames with ASE, and read them with `vkshpc import`."""
-    box = Atoms("H", cell=[len(axis) * (axis[1] - axis[0]) * Bohr for axis in trace.axes])
-    for frame, density in enumerate(trace.density):
-        with open(folder / f"density.{frame}.cube", "w") as file:
-            write_cube(file, box, density)
-    options = ["--dt", str(STEP), "--kinetic", trace.attributes["kinetic"], "-o", folder / "cubes.h5", "--quiet"]
-    subprocess.run([sys.executable, "-m", "vkshpc", "import", folder / "density.*.cube", *options], check=True)
-    return vkshpc.Trace.open(folder / "cubes.h5")
+def kicked(name="H2O", steps=100):
+    """The trace, GPAW's local potential in each frame, and the seconds that its steps took."""
+    with tempfile.TemporaryDirectory() as scratch:
+        ground = ground_state(name, Path(scratch))
+        calculator = TDDFT(ground, solver={"name": "CSCG", "tolerance": 1e-14}, txt=f"{scratch}/log")
+        waves = calculator.wfs
+        # GPAW's own kick and propagator expect PAW setups.
+        for setup in waves.setups:
+            setup.dC_ii = np.zeros((setup.ni, setup.ni))
+        (state,) = waves.kpt_u
+        state.psit_nG[:] *= np.exp(1j * KICK * waves.gd.get_grid_point_coordinates()[2])
+        densities, potentials, seconds = [], [], 0.0
+        for frame in range(steps + 1):
+            if frame:
+                began = time.perf_counter()
+                calculator.propagate(STEP * autime_to_attosec, 1)
+                seconds += time.perf_counter() - began
+            densities.append(np.tensordot(state.f_n, abs(state.psit_nG[:]) ** 2, 1))
+            potentials.append(calculator.hamiltonian.vt_sG[0].copy())
+        trace = vkshpc.Trace.from_gpaw(calculator, np.array(densities), STEP * np.arange(steps + 1))
+    return trace, np.array(potentials), seconds
 
 
-def report(name, trace, potentials):
-    result = vkshpc.invert(trace)
-    worst = 0.0
-    for found, known, density in zip(result.v_ks[result.frames], potentials, trace.density, strict=True):
+def lda(density):
+    """Exchange, and the correlation of Perdew and Wang, Phys. Rev. B 45, 13244 (1992), by a complex step."""
+    n = np.maximum(density, 1e-12) * (1 + 1e-20j)
+    rs = (3 / (4 * np.pi * n)) ** (1 / 3)
+    series = 0.062182 * (7.5957 * rs**0.5 + 3.5876 * rs + 1.6382 * rs**1.5 + 0.49294 * rs**2)
+    energy = -0.75 * (3 * n / np.pi) ** (1 / 3) - 0.062182 * (1 + 0.21370 * rs) * np.log(1 + 1 / series)
+    return (n * energy).imag / n.imag
+
+
+def worst(found, known, densities):
+    """The largest difference where the density is at least 1e-3 of its peak, without the gauge."""
+    errors = []
+    for difference, density in zip(found - known, densities, strict=True):
         dense = density >= 1e-3 * density.max()
-        difference = (found - known)[dense]
-        worst = max(worst, abs(difference - np.average(difference, weights=density[dense])).max())
-    print(f"{name}: replay {vkshpc.verify(trace, result).replay:.1e} potential {worst:.1e}")
+        errors.append(abs(difference[dense] - np.average(difference[dense], weights=density[dense])).max())
+    return max(errors)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        calculator, densities, potentials = kicked_molecule(Path(scratch))
-        trace = vkshpc.Trace.from_gpaw(calculator, densities, STEP * np.arange(FRAMES))
-        report("arrays", trace, potentials)
-        report("cubes", through_cubes(trace, Path(scratch)), potentials)
+    trace, potentials, _ = kicked(*sys.argv[1:2], *map(int, sys.argv[2:]))
+    result = vkshpc.invert(trace)
+    frames, density = result.on_frames(), trace.density
+    print(f"replay {vkshpc.verify(trace, result).replay:.1e}")
+    print(f"potential {worst(frames.v_ks, potentials, density):.1e}")
+    print(f"v_xc {worst(frames.v_xc, lda(density), density):.1e}")

@@ -52,6 +52,7 @@ class DenseSolver:
     strictness = 0.1
     # A weak mode can be far off while the residual is tiny, and correcting it costs little here.
     least_corrections = 1
+    node_level = 0.0
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice

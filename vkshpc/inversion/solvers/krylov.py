@@ -49,6 +49,7 @@ class KrylovSolver:
     floors = Floors(1e-15, 1e-13, 1e-8, 1e-5)
     strictness = 1.0
     least_corrections = 0
+    node_level = 0.0
 
     def __init__(self, lattice: Lattice, kinds: tuple[str, str]) -> None:
         """`kinds` are the preconditioners while K is definite, and while it is not."""
@@ -84,11 +85,12 @@ class KrylovSolver:
         self._share, self._usual = operator.density / self._electrons, 2 * lattice.kinetic_diagonal * operator.density
         # Against noise, a site's misfit counts as 1 / sqrt(n). Far down that would be this solver's own error,
         # and would press the floor down until the tails have nodes.
-        disturbed = DISTURBED * layout.peak(operator.density) if np.ndim(noise) else 0.0
+        disturbed = DISTURBED * (peak := layout.peak(operator.density)) * bool(np.ndim(noise))
         self._felt = np.sqrt(operator.density / (operator.density + disturbed)) if disturbed else 1.0
         self._own_diagonal = operator.diagonal_in(np.float32)
-        shortfall = layout.peak(self._own_diagonal + DEFINITE * self._usual)
-        self._choose(definite=shortfall < DEFINITE * floor * self._stiffness.diagonal)
+        shortfall = layout.peak(self._own_diagonal + DEFINITE * self._usual) / (DEFINITE * self._stiffness.diagonal)
+        self.node_level = max(shortfall / peak, 0.0)
+        self._choose(definite=shortfall < floor)
 
     def _choose(self, definite: bool) -> None:
         """Set up one of the two systems."""

@@ -66,6 +66,7 @@ class Solver(Protocol):
     strictness: float  # a factor on the user's tolerance
     least_corrections: int
     iterations: int
+    node_level: float  # the floor, over the peak density, that hides the near-nodes of the last K from the iterations
 
     def prepare(self, operator: ForceBalance, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
         """Take a new K and floor.

@@ -21,6 +21,9 @@ LEAST_BIAS, MOST_BIAS = 0.01, 1.0
 # The floor's largest change in a step. It rises slowly, since the bias builds up over the feedback's
 # time, and falls fast enough to keep up with a feature that appears.
 RISE, FALL = 1.1, 0.3
+# The tails of inexact data may fit no potential, as where the source's time step slows its fastest waves. Chasing
+# them makes nodes there. So the floor stays this many times above near-nodes that are fainter than the noise.
+ABOVE_NODES = 100.0
 # The expectation follows the potential over this many steps.
 MEMORY = 20
 
@@ -45,7 +48,6 @@ class Expectation:
         """Take in an accepted potential. `steps` is the step's length over the usual one."""
         floors = self._solver.floors
         factor = np.clip(np.sqrt(self.allowed_bias(noise) / (bias + 1e-300)), FALL, RISE)
-        self.floor = float(
-            np.clip(self.floor * factor**steps, max(floors.low, floors.lowest(noise)), floors.highest(noise))
-        )
+        least = max(floors.low, floors.lowest(noise), min(ABOVE_NODES * self._solver.node_level, noise, floors.most))
+        self.floor = float(np.clip(self.floor * factor**steps, least, floors.highest(noise)))
         self.rest.assign(self.rest.values + min(steps, 1) / MEMORY * (potential - self.at(time)))
