@@ -24,7 +24,7 @@ from .workflows import simulate as simulation
 from .workflows import verify as verification
 from .workflows.invert import Run
 from .workflows.output import Destination
-from .workflows.plan import Request
+from .workflows.plan import Request, suits_one_rank
 from .workflows.spectrum import Spectrum, spectra
 
 
@@ -68,10 +68,14 @@ def invert(
     path = None if output is None else Path(output)
     destination = Destination(path, resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     destination.spare(_origin(trace))
+
+    def run(team: Team) -> Origin:
+        opened = OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction), frame=frame)
+        return Run(opened, request, destination).execute()
+
     with Team(comm) as team:
         try:
-            opened = OpenTrace(team, _origin(trace), v_ext, as_interaction(interaction), frame=frame)
-            return Result(Run(opened, request, destination).execute())
+            return Result(team.alone(run) if suits_one_rank(team, _origin(trace), solver) else run(team))
         except NotFollowedError as error:
             error.result = None if error.result is None else Result(error.result)
             raise

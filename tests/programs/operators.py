@@ -2,48 +2,78 @@
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg import expm
+from scipy.sparse import csr_matrix
 
 import dense
-from vkshpc.lattice.densities import motion_of
+from vkshpc.inversion.solvers.cycle import Cycle, suits_cycle
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals import from_complex
+from vkshpc.lattice.orbitals import from_complex, to_complex
+from vkshpc.lattice.projectors import Projectors
+from vkshpc.lattice.shared import SharedOrbitals
 from vkshpc.parallel.layout import Permutation
 from vkshpc.parallel.team import Team
 
 random = np.random.default_rng(1)
+
+
+def check(lattice, t, count):
+    """Ranks hold whole orbitals where the count suits them, and blocks of each otherwise."""
+    layout, shape, block = lattice.layout, lattice.grid.shape, lattice.layout.block
+    orbitals = random.normal(size=(count, *shape)) + 1j * random.normal(size=(count, *shape))
+    occupations, potential = 0.5 + random.random(count), random.normal(size=shape)
+    rho, hamiltonian = dense.density_matrix(orbitals, occupations), t + np.diag(potential.ravel())
+    shared = SharedOrbitals(lattice, from_complex(orbitals[(slice(None), *block)]), occupations)
+
+    motion = layout.gather(np.array(shared.motion(potential[block])))
+    np.testing.assert_allclose(motion.reshape(3, -1), dense.motion(hamiltonian, rho), atol=1e-8)
+    kinetic = dense.kinetic(lattice.grid.axes, lattice.grid.kinetic)
+    np.testing.assert_allclose(shared.kinetic_energy(), np.trace(kinetic @ rho).real)
+    moved = to_complex(layout.gather(shared.propagated(potential[block], 0 * potential[block], 0.02).blocks()))
+    np.testing.assert_allclose(
+        moved.reshape(count, -1), orbitals.reshape(count, -1) @ expm(-0.02j * hamiltonian), atol=1e-11
+    )
+
+    operator, matrix = ForceBalance(lattice, shared, occupations), dense.force_balance(t, rho)
+    np.testing.assert_allclose(layout.gather(operator(potential[block])).ravel(), matrix @ potential.ravel(), atol=1e-8)
+    np.testing.assert_allclose(layout.gather(operator.diagonal).ravel(), matrix.diagonal(), atol=1e-9)
+    before = lattice.team.work.bytes
+    operator(potential[block])
+    sent = lattice.team.sum(lattice.team.work.bytes - before)
+    assert (sent > 0) == (lattice.team.size > 1)
+    assert sent <= 2 * potential.nbytes * max(lattice.team.size, len(shape)), "only v and K v move"
+
+
 with Team() as team:
-    for shape in [(2,), (7,), (2, 5), (5, 2), (2, 2, 3), (5, 4, 3), (3, 3, 3, 3)]:
+    for number, shape in enumerate([(2,), (7,), (2, 5), (5, 2), (2, 2, 3), (5, 4, 3), (3, 3, 3, 3)]):
         axes = tuple(0.3 * k + (0.5 + 0.1 * k) * np.arange(length) for k, length in enumerate(shape))
-        lattice = Lattice(team, Grid(axes))
+        grid, field = Grid(axes, ("sinc", "fd5")[number % 2]), random.normal(size=shape)
+        lattice, t = Lattice(team, grid), dense.kinetic(axes, grid.kinetic)
         layout, block = lattice.layout, lattice.layout.block
-        orbitals = random.normal(size=(3, *shape)) + 1j * random.normal(size=(3, *shape))
-        occupations, potential = np.array([2, 1, 0.5]), random.normal(size=shape)
-        t, rho = dense.kinetic(axes), dense.density_matrix(orbitals, occupations)
-        mine = from_complex(orbitals[(slice(None), *block)])
+        shapes = random.normal(size=(2, field.size)) * (random.random((2, field.size)) < 0.6)
+        strengths = np.array([[0.5, -0.2], [-0.2, -0.3]])
+        pseudo = Lattice(team, grid, Projectors(csr_matrix(shapes), strengths))
+        for count in (1, 12):
+            check(lattice, t, count)
+            if len(shape) < 4:
+                check(pseudo, t + grid.cell * shapes.T @ strengths @ shapes, count)
 
-        free = layout.gather(motion_of(lattice, lattice.kinetic, mine, occupations).acceleration)
-        np.testing.assert_allclose(free.ravel(), dense.motion(t, rho)[2], atol=1e-9)
-
-        operator, matrix = ForceBalance(lattice, mine, occupations), dense.force_balance(t, rho)
-        np.testing.assert_allclose(
-            layout.gather(operator(potential[block])).ravel(), matrix @ potential.ravel(), atol=1e-8
-        )
-        np.testing.assert_allclose(layout.gather(operator.diagonal).ravel(), matrix.diagonal(), atol=1e-9)
-
-        sent = []
-        for count in (1, 3):
-            operator = ForceBalance(lattice, mine[:count], occupations[:count])
-            operator(potential[block])
-            before = team.work.bytes
-            operator(potential[block])
-            sent.append(team.sum(team.work.bytes - before))
-        assert sent[0] == sent[1] and (sent[0] > 0) == (team.size > 1)
-
-        assert layout.peak_index(potential[block]) == np.unravel_index(potential.argmax(), shape)
+        assert layout.peak_index(field[block]) == np.unravel_index(field.argmax(), shape)
         if len(shape) == 4:
-            reordered = layout.gather(Permutation(layout, (1, 2, 3, 0))(potential[block]))
-            np.testing.assert_array_equal(reordered, potential.transpose(1, 2, 3, 0))
+            reordered = layout.gather(Permutation(layout, (1, 2, 3, 0))(field[block]))
+            np.testing.assert_array_equal(reordered, field.transpose(1, 2, 3, 0))
+
+    for form in ("sinc", "fourier"):
+        grid, (level, field) = (
+            Grid(tuple(np.arange(size) / 2 for size in (13, 9, 8)), form),
+            random.random((2, 13, 9, 8)),
+        )
+        layout = (lattice := Lattice(team, grid)).layout
+        assert suits_cycle(layout)
+        with Team(MPI.COMM_SELF) as alone:
+            serial = Cycle(Lattice(alone, grid), level)(field)
+        np.testing.assert_allclose(layout.gather(Cycle(lattice, level[layout.block])(field[layout.block])), serial)
 if MPI.COMM_WORLD.rank == 0:
     print("checked")

@@ -9,14 +9,27 @@ from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 
 
+class _Decay:
+    """The matrix exp(-rate |m - m'|), applied as a sweep in each direction."""
+
+    def __init__(self, rate: float, size: int) -> None:
+        self.size, self._growth = 4 * size, np.exp(rate * (np.arange(size) - size / 2))[:, None]
+
+    def __matmul__(self, columns: Array) -> Array:
+        forward = np.cumsum(columns * self._growth, 0) / self._growth
+        return np.asarray(forward + np.cumsum((columns / self._growth)[::-1], 0)[::-1] * self._growth - columns)
+
+
 class Extension:
     """Continues a field from the sites where it is known, with about the nearest known value."""
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice
         # exp(-2 |m - m'|) for each axis, levelled off before a product of them could underflow.
-        deepest = 600 / lattice.dimension
-        self._kernel = [toeplitz(np.exp(-min(2, deepest / size) * np.arange(size))) for size in lattice.grid.shape]
+        rates = [(min(2, 600 / lattice.dimension / size), size) for size in lattice.grid.shape]
+        self._kernel = [
+            _Decay(rate, size) if lattice.banded else toeplitz(np.exp(-rate * np.arange(size))) for rate, size in rates
+        ]
 
     def __call__(self, field: Array, density: Array, threshold: float) -> Array:
         """`field` where the density is well above `threshold`, blending into its continuation below."""

@@ -35,26 +35,25 @@ def _halves(matrix: Array) -> Array:
 class KineticSum:
     """`matrices` has None for an axis that is left out. The others are symmetric Toeplitz matrices."""
 
-    def __init__(self, shape: tuple[int, ...], matrices: Sequence[Array | None], dtype: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], matrices: Sequence[Any], dtype: Any) -> None:
         self._shape, self._dtype, self._size = shape, np.dtype(dtype), prod(shape)
         self._matrices = {axis: matrix for axis, matrix in enumerate(matrices) if matrix is not None}
-        reach = max((int(np.flatnonzero(matrix[0])[-1]) for matrix in self._matrices.values()), default=0)
+        rows = {axis: matrix @ np.eye(1, matrix.shape[0])[0] for axis, matrix in self._matrices.items()}
+        reach = max((int(np.flatnonzero(row)[-1]) for row in rows.values()), default=0)
         reach *= reach <= MOST_REACH
-        dense = len(shape) > 1 and all(len(matrix) <= LONGEST for matrix in self._matrices.values())
+        dense = len(shape) > 1 and all(len(row) <= LONGEST for row in rows.values())
         self._compiled = bool(self._size and len(shape) <= 3 and shape[-1] >= lanes(self._dtype) and (reach or dense))
         last = len(shape) - 1
-        each = {axis: 3 * reach if reach else len(m) for axis, m in self._matrices.items()}
-        self.flops = sum(each.values() if self._compiled else (2 * shape[axis] for axis in each)) * self._size
+        each = (3 * reach if reach else len(row) for row in rows.values())
+        plain = (2 * matrix.size // shape[axis] for axis, matrix in self._matrices.items())
+        self.flops = sum(each if self._compiled else plain) * self._size
         if self._compiled:
             self._tables: list[Array | None] = [None] * 3
             for axis, matrix in self._matrices.items():
-                table = (
-                    np.pad(matrix[0], (0, reach))[: reach + 1]
-                    if reach
-                    else matrix
-                    if axis == last and len(matrix) < 2 * lanes(self._dtype)
-                    else _halves(matrix)
-                )
+                if reach:
+                    table = np.pad(rows[axis], (0, reach))[: reach + 1]
+                else:
+                    table = matrix if axis == last and len(matrix) < 2 * lanes(self._dtype) else _halves(matrix)
                 self._tables[axis - len(shape)] = np.ascontiguousarray(table, dtype)
             nx, ny, nz = (1, 1, *shape)[-3:]
             addresses = (None if table is None else table.ctypes.data for table in self._tables)
@@ -67,13 +66,11 @@ class KineticSum:
         if not self._compiled:
             total = np.zeros_like(fields) if potential is None else (potential * fields).astype(self._dtype, copy=False)
             for axis, matrix in self._matrices.items() if fields.size else ():
-                multiply(matrix, fields.reshape(-1, len(matrix), prod(self._shape[axis + 1 :])), total)
+                multiply(matrix, fields.reshape(-1, self._shape[axis], prod(self._shape[axis + 1 :])), total)
             return total
         assert potential is None or potential.shape == self._shape
-        out, v = (
-            empty(fields.shape, self._dtype),
-            None if potential is None else np.ascontiguousarray(potential, self._dtype),
-        )
+        out = empty(fields.shape, self._dtype)
+        v = None if potential is None else np.ascontiguousarray(potential, self._dtype)
         call("apply", self._dtype, self._description, fields, v, out, self._spare, fields.size // self._size)
         return out
 

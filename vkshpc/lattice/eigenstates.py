@@ -14,12 +14,13 @@ from ..parallel.eigensolver import eigensolver, explicit, precondition, solved
 from ..parallel.layout import Field
 from ..parallel.scramble import random_field
 from ..parallel.shell import Linear, Shell, temporaries, user_options
+from .banded import as_dense
 from .lattice import Lattice
 from .polynomials import combine
 from .refinement import Refined, refined
-from .separable import Separable
+from .separable import Separable, ShiftedLine
 
-# Up to this many points LAPACK beats SLEPc's iterative solvers. In 1D their preconditioner costs as much.
+# Up to this many points LAPACK beats SLEPc's iterative solvers. On a dense line their preconditioner costs as much.
 DIRECT_SIZE = 400
 PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 # The residual of the search for a level that was left out. Its energy is right to about the square of this.
@@ -48,7 +49,9 @@ class Eigenproblem:
         self._dense: tuple[Array, Array] = np.empty(0), np.empty(0)
 
     @cached_property
-    def separable(self) -> Separable:
+    def separable(self) -> Separable | ShiftedLine:
+        if self._lattice.banded:
+            return ShiftedLine(self._lattice, self._potential)
         return Separable(self._lattice, self._potential, self._density)
 
     def _product(self, field: Array) -> Array:
@@ -59,13 +62,13 @@ class Eigenproblem:
     def _direct(self, count: int) -> bool:
         if self._asked:
             return self._asked == "lapack" or self.size < 8 * count
-        return self.size <= max(DIRECT_SIZE, 8 * count) or self._lattice.dimension == 1
+        return self.size <= max(DIRECT_SIZE, 8 * count) or (self._lattice.dimension == 1 and not self._lattice.banded)
 
     def _by_lapack(self, count: int) -> tuple[Array, Array]:
         layout = self._layout
         if len(self._dense[0]) < count:
             if self._lattice.dimension == 1:
-                matrix = self._lattice.line_matrix + np.diag(layout.gather(self._potential))
+                matrix = as_dense(self._lattice.line_matrix) + np.diag(layout.gather(self._potential))
             else:
                 matrix = explicit(layout, self._product, np.arange(self.size))
             self._dense = layout.team.on_root(

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..parallel.backend import Array, logged
+from .banded import as_dense
 from .lattice import Lattice
 from .shared import SharedOrbitals
 
@@ -74,12 +75,8 @@ class ForceBalance:
 
     def _hopping(self, potential: Array) -> Array:
         """sum_j r_j T (r_j v)."""
-        inner, layout, dtype, potential = (
-            self._inner,
-            self._inner.layout,
-            potential.dtype,
-            self._shared.inward(potential),
-        )
+        inner, layout, dtype = self._inner, self._inner.layout, potential.dtype
+        potential = self._shared.inward(potential)
         total = inner.kinetic_sum(None, dtype).hopping(self._parts_for(None, dtype), self._weights, potential)
         for axis in layout.pencils:
             lines = layout.lines(axis, potential)
@@ -94,6 +91,16 @@ class ForceBalance:
     def dense(self) -> Array:
         """K as a matrix on every rank. For 1D only."""
         parts = self.lattice.layout.gather(self._parts)
-        matrix: Array = ((-2 * self._weights * parts.T) @ parts) * self.lattice.line_matrix
+        matrix: Array = ((-2 * self._weights * parts.T) @ parts) * as_dense(self.lattice.line_matrix)
         matrix.flat[:: len(matrix) + 1] -= matrix.sum(1)
         return matrix
+
+    def bands(self) -> Array:
+        """On a banded lattice: K[m, m + k] for k from -reach to reach, shaped (2 reach + 1, points), on every rank."""
+        parts, hops = self.lattice.layout.gather(self._parts), self.lattice.line_matrix[0].data
+        bands = np.zeros((2 * len(hops) - 1, parts.shape[1]))
+        for k, hop in enumerate(hops[1:], 1):
+            bands[len(hops) - 1 + k, :-k] = -2 * hop * self._weights @ (parts[:, :-k] * parts[:, k:])
+            bands[len(hops) - 1 - k, k:] = bands[len(hops) - 1 + k, :-k]
+        bands[len(hops) - 1] = -bands.sum(0)
+        return bands

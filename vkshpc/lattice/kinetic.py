@@ -1,4 +1,4 @@
-"""Derivatives along one axis, as small dense matrices."""
+"""Derivatives along one axis, as matrices."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from ..parallel.backend import Array
+from .banded import Matrix, stencil_matrix
 
 
 def _reach(form: str, length: int) -> Array:
@@ -24,7 +25,15 @@ def _periodic(symbol: Array) -> Array:
     return np.asarray(np.fft.ifft(symbol).real[offsets])
 
 
-def kinetic_matrix(form: str, length: int, spacing: float) -> Array:
+def _toeplitz(row: Array, sign: int, sparse: bool) -> Matrix:
+    """From its first row. The first column is that times `sign`."""
+    if not sparse:
+        return toeplitz(sign * row, row)
+    band = np.trim_zeros(row, "b")
+    return stencil_matrix(np.append(sign * band[:0:-1], band), 1 - len(band), (len(row),) * 2)
+
+
+def kinetic_matrix(form: str, length: int, spacing: float, sparse: bool = False) -> Matrix:
     """T = -1/2 d^2/dx^2. For sinc, T_mm = pi^2 / (6 dx^2) and T_mm' = (-1)^(m-m') / (dx (m-m'))^2."""
     if form == "fourier":
         matrix = _periodic(2 * (np.pi * np.fft.fftfreq(length, spacing)) ** 2)
@@ -33,12 +42,11 @@ def kinetic_matrix(form: str, length: int, spacing: float) -> Array:
     m = np.arange(1, max(length, 7))
     off_diagonal = _reach(form, len(m) + 1) / m**2
     diagonal = np.pi**2 / 6 if form == "sinc" else -2 * off_diagonal.sum()
-    return np.asarray(toeplitz(np.append(diagonal, off_diagonal[: length - 1])) / spacing**2)
+    return _toeplitz(np.append(diagonal, off_diagonal[: length - 1]) / spacing**2, 1, sparse)
 
 
-def gradient_matrix(form: str, length: int, spacing: float) -> Array:
+def gradient_matrix(form: str, length: int, spacing: float, sparse: bool = False) -> Matrix:
     """d/dx, of the same order as the kinetic form."""
     if form == "fourier":
         return _periodic(2j * np.pi * np.fft.fftfreq(length, spacing))
-    column = np.append(0.0, _reach(form, length) / np.arange(1, length)) / spacing
-    return np.asarray(toeplitz(column, -column))
+    return _toeplitz(np.append(0.0, -_reach(form, length) / np.arange(1, length)) / spacing, -1, sparse)

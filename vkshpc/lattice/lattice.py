@@ -8,6 +8,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.sparse import diags
 
 from ..kernels.kinetic import KineticSum
 from ..kernels.lines import multiply
@@ -15,6 +16,7 @@ from ..parallel.backend import MPI, Array
 from ..parallel.bands import Bands, suits_bands
 from ..parallel.layout import Layout
 from ..parallel.team import Team
+from .banded import LONGEST_DENSE, Matrix, as_dense, stencil_matrix
 from .grid import Grid
 from .kinetic import gradient_matrix, kinetic_matrix
 from .projectors import NonLocal, Projectors
@@ -24,23 +26,45 @@ AXIS_MATRICES = 3
 
 
 class Lattice:
-    """With `projectors`, their non-local term joins T as the fixed part of the Hamiltonian."""
+    """With `projectors`, their non-local term joins T as the fixed part of the Hamiltonian.
+
+    A lattice is `banded` if it is a long line with finite differences. Its matrices are then sparse.
+    """
 
     def __init__(self, team: Team, grid: Grid, projectors: Projectors | None = None) -> None:
         self.team, self.grid, self.dimension = team, grid, len(grid.axes)
         self.layout = Layout(team, grid.shape)
         longest = max(grid.shape)
-        team.require_memory(8 * AXIS_MATRICES * longest**2, f"an axis of {longest} points")
+        local = grid.kinetic.startswith("fd") and projectors is None
+        self.banded = self.dimension == 1 and local and longest > LONGEST_DENSE
+        if not self.banded:
+            team.require_memory(8 * AXIS_MATRICES * longest**2, f"an axis of {longest} points")
         self._axes = list(zip(grid.shape, grid.spacings, strict=True))
-        self.kinetic_matrices = [kinetic_matrix(grid.kinetic, *axis) for axis in self._axes]
+        self.kinetic_matrices = [kinetic_matrix(grid.kinetic, *axis, self.banded) for axis in self._axes]
         self.kinetic_diagonal = float(sum(matrix[0, 0] for matrix in self.kinetic_matrices))
         self.projectors = projectors
         self._sums: dict[tuple[int | None, str], KineticSum] = {}
         self._bands: dict[int, tuple[Lattice, Bands] | None] = {}
         self.non_local = None if projectors is None else NonLocal(self.layout, projectors, grid.cell)
 
+    def held(self, sparse: Matrix) -> Matrix:
+        """As this lattice holds its matrices."""
+        return sparse.tocsr() if self.banded else as_dense(sparse)
+
+    def neighbours(self, axis: int, weights: Sequence[float], first: int) -> Matrix:
+        """The weighted sum of the sites from `first` along. Beyond the box they are zero, or periodic."""
+        size = self.grid.shape[axis]
+        if self.grid.kinetic == "fourier":
+            return sum(weight * np.roll(np.eye(size), k, 1) for k, weight in enumerate(weights, first))
+        return self.held(stencil_matrix(weights, first, (size, size)))
+
+    def steps_to(self, axis: int, *offsets: int) -> Matrix:
+        """The sum of a field's changes from each site to those at `offsets` from it, where there are any."""
+        hops = sum(self.neighbours(axis, [1], offset) for offset in offsets)
+        return hops - self.held(diags(hops @ np.ones(self.grid.shape[axis])))
+
     @cached_property
-    def line_matrix(self) -> Array:
+    def line_matrix(self) -> Matrix:
         """The fixed part of H on a 1D grid, whole."""
         (matrix,) = self.kinetic_matrices
         if self.projectors is None:
@@ -51,12 +75,14 @@ class Lattice:
     @cached_property
     def kinetic_limit(self) -> float:
         """The largest eigenvalue of T, or a bound on the range of H's fixed part: the fastest free motion."""
+        if self.banded:
+            return float(abs(self.line_matrix).sum(1).max())
         width = 0.0 if self.non_local is None else self.non_local.width
         return float(sum(np.linalg.eigvalsh(matrix)[-1] for matrix in self.kinetic_matrices)) + width
 
     @cached_property
-    def gradient_matrices(self) -> list[Array]:
-        return [gradient_matrix(self.grid.kinetic, *axis) for axis in self._axes]
+    def gradient_matrices(self) -> list[Matrix]:
+        return [gradient_matrix(self.grid.kinetic, *axis, self.banded) for axis in self._axes]
 
     def coordinates(self) -> list[Array]:
         """The coordinates of this rank's block, one broadcastable array an axis."""
@@ -65,16 +91,16 @@ class Lattice:
     def place_of_peak(self, field: Array) -> tuple[float, ...]:
         return self.grid.position(self.layout.peak_index(field))
 
-    def multiply_lines(self, matrix: Array, lines: Array, add_to: Array | None = None) -> Array:
+    def multiply_lines(self, matrix: Matrix, lines: Array, add_to: Array | None = None) -> Array:
         """A matrix times every line of (before, length, after)."""
-        self.team.count_flops(2 * lines.shape[1] * lines.size)
+        self.team.count_flops(2 * (matrix.size // lines.shape[1]) * lines.size)
         return multiply(matrix, lines, add_to)
 
-    def along(self, axis: int, matrix: Array, fields: Array) -> Array:
+    def along(self, axis: int, matrix: Matrix, fields: Array) -> Array:
         """Apply a matrix along one axis of stacked fields."""
         return self.layout.blocks(axis, self.multiply_lines(matrix, self.layout.lines(axis, fields)), fields.shape)
 
-    def sum_along(self, matrices: Sequence[Array], fields: Array, axes: Sequence[int] | None = None) -> Array:
+    def sum_along(self, matrices: Sequence[Matrix], fields: Array, axes: Sequence[int] | None = None) -> Array:
         """Apply the Kronecker sum of one matrix an axis, or its terms for `axes` alone."""
         first, *others = range(self.dimension) if axes is None else axes
         total = self.along(first, matrices[first], fields)
@@ -85,7 +111,7 @@ class Lattice:
                 self.multiply_lines(matrices[axis], self.layout.lines(axis, fields), add_to=total)
         return total
 
-    def product_along(self, matrices: Sequence[Array], fields: Array) -> Array:
+    def product_along(self, matrices: Sequence[Matrix], fields: Array) -> Array:
         """Apply the Kronecker product of one matrix an axis."""
         for axis, matrix in enumerate(matrices):
             fields = self.along(axis, matrix, fields)

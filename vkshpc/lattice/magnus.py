@@ -5,10 +5,12 @@ from __future__ import annotations
 from itertools import count
 
 import numpy as np
+from scipy.sparse import diags, issparse
 
 from ..kernels.library import empty
 from ..kernels.pointwise import add_power, rotated
 from ..parallel.backend import Array, logged
+from .banded import Matrix
 from .lattice import Lattice
 from .orbitals import from_complex, to_complex
 
@@ -32,7 +34,7 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     layout = lattice.layout
     pieces = int(step * (lattice.kinetic_limit + layout.peak(abs(mean))) / LONGEST_SERIES) + 1
     cosine, sine = np.cos(moment), np.sin(moment)
-    if lattice.dimension == 1 and pieces > MOST_PIECES:
+    if lattice.dimension == 1 and not lattice.banded and pieces > MOST_PIECES:
         start = to_complex(layout.gather(rotated(orbitals, cosine, sine))).T
         moved = dense_exponential(lattice.line_matrix, layout.gather(mean), start.copy(), step)
         return rotated(from_complex(moved[layout.block].T), cosine, -sine)
@@ -63,11 +65,12 @@ def _exponentiate(lattice: Lattice, potentials: tuple[Array, Array], orbitals: A
     orbitals += change
 
 
-def dense_exponential(kinetic: Array, potential: Array, orbitals: Array, step: float) -> Array:
+def dense_exponential(kinetic: Matrix, potential: Array, orbitals: Array, step: float) -> Array:
     """exp(-i (T + v) dt) c for whole, complex 1D orbitals (points, N), where no rank need wait for another."""
-    hamiltonian = kinetic + np.diag(potential)
+    sparse = issparse(kinetic)
+    hamiltonian = kinetic + (diags(potential) if sparse else np.diag(potential))
     pieces = int(step * (3 * kinetic.diagonal().max() + abs(potential).max()) / LONGEST_SERIES) + 1
-    if pieces > MOST_PIECES:
+    if pieces > MOST_PIECES and not sparse:
         energies, states = np.linalg.eigh(hamiltonian)
         return np.asarray(orbitals + (states * np.expm1(-1j * step * energies)) @ (states.T @ orbitals))
     for _ in range(pieces):

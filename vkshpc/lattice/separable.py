@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from ..parallel.backend import Array
+from .banded import lowest_level, shifted_factor, solved, upper_bands
 from .lattice import Lattice
 
 
@@ -48,3 +49,23 @@ class Separable:
 
     def inverse(self, fields: Array) -> Array:
         return self._scaled(fields, 1 / self._levels)
+
+
+class ShiftedLine:
+    """The same for a banded lattice: H - E_0 exactly, plus the zero-point energy."""
+
+    def __init__(self, lattice: Lattice, potential: Array) -> None:
+        self._lattice, bands, line = lattice, upper_bands(lattice.line_matrix), lattice.layout.gather(potential)
+        bottom, box = line.min(), (np.pi / np.ptp(lattice.grid.axes[0])) ** 2
+        bands[-1] += line
+        lowest = lowest_level(bands, bottom, bottom + lattice.kinetic_diagonal)
+        factor = shifted_factor(bands, (shift := np.clip(lowest - bottom, box, box + 1)) - lowest)
+        assert factor is not None
+        self._factor, self._potential = factor, potential + shift - lowest
+
+    def __call__(self, fields: Array) -> Array:
+        return self._lattice.hamiltonian(self._potential, fields)
+
+    def inverse(self, fields: Array) -> Array:
+        layout = self._lattice.layout
+        return np.ascontiguousarray(solved(self._factor, layout.gather(fields.astype(float)))[..., layout.block[0]])

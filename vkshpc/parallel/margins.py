@@ -10,13 +10,13 @@ from .layout import Layout
 
 def fill_margins(padded: Array, periodic: bool, layout: Layout | None = None) -> Array:
     """Without a `layout`, the array is the whole grid. No block may be empty. Beyond an open box nothing changes."""
-    for axis in range(padded.ndim):
-        planes = np.moveaxis(padded, axis, 0)
-        if layout is None or axis not in layout.pencils:
-            if periodic:
-                planes[0], planes[-1] = planes[-2], planes[1]
+    pencils = {} if layout is None else layout.pencils
+    for axis in range(padded.ndim) if periodic else pencils:
+        planes = padded.swapaxes(0, axis)
+        if axis not in pencils:
+            planes[0], planes[-1] = planes[-2], planes[1]
             continue
-        comm = layout.pencils[axis].comm
+        comm = pencils[axis].comm
         below, above = ((comm.rank + way) % comm.size for way in (-1, 1))
         if not periodic:
             below, above = below if comm.rank else MPI.PROC_NULL, above or MPI.PROC_NULL

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import resource
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,6 +51,8 @@ class Team:
         self.comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
         self.rank: int = self.comm.rank
         self.size: int = self.comm.size
+        #: The ranks that were started for the job, where this team is a part of them.
+        self.started: int = self.size if within is None else within.started
         self.work: Work = Work() if within is None else within.work
         #: Collective. It takes news of the work in hand, and once it is true it stays so.
         self.must_stop: Callable[[str], bool] = lambda news: False
@@ -138,6 +141,24 @@ class Team:
             if self.rank == 0:
                 value = action()
         shared: Value = self.comm.bcast(value)
+        return shared
+
+    def alone(self, work: Callable[[Team], Value]) -> Value:
+        """Give rank 0 long work with a team of its own, and all ranks its value or its error. The others sleep."""
+        outcome: Any = None
+        if self.rank == 0:
+            try:
+                with Team(MPI.COMM_SELF, within=self) as solo:
+                    outcome = work(solo)
+            except (VkshpcError, Cancelled) as error:
+                outcome = error
+        finished = self.comm.Ibarrier()
+        while not finished.Test():
+            with suppress(KeyboardInterrupt):  # Ctrl-C reaches rank 0 too, which decides.
+                time.sleep(0.01)
+        if isinstance(outcome := self.comm.bcast(outcome), BaseException):
+            raise outcome
+        shared: Value = outcome
         return shared
 
     def require_memory(self, bytes_per_rank: float, purpose: str) -> None:

@@ -301,7 +301,7 @@ class Run:
             warnings=json.dumps(json.loads(attribute(data, "start_warnings")) + warnings),
             solver=next(iter(self._steppers.values())).solver.name,
             petsc_options=json.dumps(user_options()),
-            ranks=self._team.size,
+            ranks=self._team.started,
             versions=json.dumps(versions()),
         )
 

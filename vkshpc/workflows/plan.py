@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..analysis.gauge import GAUGES
-from ..errors import InputError, suggestion
+from ..errors import InputError, reason, suggestion
 from ..inputs.open_trace import OpenTrace
 from ..inversion.settings import Settings
+from ..inversion.solvers.choice import solves_directly
 from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
+from ..parallel.team import Team
+from ..storage.hdf5 import Origin, label, opened
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
@@ -39,6 +42,18 @@ class Request:
             raise InputError(f"--store-every: must be at least 1, not {self.store_every}")
 
 
+def suits_one_rank(team: Team, trace: Origin, solver: str) -> bool:
+    """A direct solve on a line is serial work, and sharing the rest of a step costs more than it saves."""
+
+    def is_line() -> bool:
+        with opened(trace) as data:
+            return "grid/y" not in data
+
+    if team.size == 1 or not solves_directly(1, solver):
+        return False
+    return team.on_root(is_line, lambda error: InputError(f"{label(trace)}: {reason(error)}"))
+
+
 def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
     """Bytes at the peak, for data without noise. Noise widens the window to at most 80 frames."""
     layout, fields = trace.lattice.layout, 0.0
@@ -48,7 +63,7 @@ def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
         fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
         fields += MULTIGRID_FIELDS * (trace.lattice.dimension > 1)
     matrices = 8 * sum(length**2 for length in layout.shape) * (DENSE_MATRICES if len(layout.shape) == 1 else 8)
-    return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices)
+    return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices * (not trace.lattice.banded))
 
 
 def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:

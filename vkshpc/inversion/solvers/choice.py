@@ -7,6 +7,7 @@ from math import prod
 from ...errors import InputError
 from ...lattice.lattice import Lattice
 from ...parallel.shell import user_options
+from .banded import BandedSolver
 from .cycle import suits_cycle
 from .dense import DenseSolver
 from .krylov import KrylovSolver
@@ -16,13 +17,17 @@ from .solver import Solver
 LEAST_POINTS = 1000
 
 
-def choose_solver(lattice: Lattice, choice: str) -> Solver:
+def solves_directly(dimension: int, choice: str) -> bool:
     """With "auto", a PETSc solver option asks for KSP, in 1D too."""
-    if choice == "dense" and lattice.dimension > 1:
-        raise InputError("solver: 'dense' is for 1D grids only")
     asked = any(name.startswith(("ksp_", "pc_")) for name in user_options())
-    if choice == "dense" or (choice == "auto" and lattice.dimension == 1 and not asked):
-        return DenseSolver(lattice)
+    return dimension == 1 and (choice == "dense" or (choice == "auto" and not asked))
+
+
+def choose_solver(lattice: Lattice, choice: str) -> Solver:
+    if solves_directly(lattice.dimension, choice):
+        return BandedSolver(lattice) if lattice.banded else DenseSolver(lattice)
+    if choice == "dense":
+        raise InputError("solver: 'dense' is for 1D grids only")
     cycle = "cycle" if suits_cycle(lattice.layout) else "multigrid"
     usual = {"auto": cycle if prod(lattice.grid.shape) > LEAST_POINTS else "jacobi", "cycle": cycle}.get(choice, choice)
     # An indefinite K squares the condition number, which Jacobi cannot afford on any grid.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from ...lattice.banded import Matrix, as_dense
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, logged
 from .roughness import differences
@@ -17,12 +18,14 @@ from .solver import Correction, Floors
 # on the force, as in the other solver, levels that off within some twenty sites. Data that can be
 # fitted below the floor TAUT are good enough to be continued.
 TENSION, TAUT = 1e-3, 1e-16
+# The shares of the diagonal that are added in turn, until round-off leaves the matrix positive.
+SHIFTS = 10.0 ** np.arange(-14, 1, 2)
 
 
 def cholesky(matrix: Array) -> Array:
     """The factor of a semidefinite matrix, from its upper triangle, with the least shift that round-off allows."""
     diagonal = matrix.diagonal().copy()
-    for shift in 10.0 ** np.arange(-14, 1, 2):
+    for shift in SHIFTS:
         np.fill_diagonal(matrix, diagonal * (1 + shift) + 1e-300)
         factor, failed = dpotrf(matrix, clean=False)
         if not failed:
@@ -58,28 +61,39 @@ class DenseSolver:
         self._lattice = lattice
         self.iterations = 0
         # Scaled to act on the shortest wave, whose third difference is 8, as K does on a unit density.
-        self._third = -np.cumsum(differences(lattice, 0, 3), 1)[:, :-1] * lattice.kinetic_diagonal / 4
-        self._penalty = np.asfortranarray(self._third.T @ self._third)
-        steps = len(self._penalty)
-        trends = np.linalg.qr(np.vander(np.linspace(-1, 1, steps), 2))[0] * (lattice.grid.kinetic != "fourier")
-        self._tension = np.asfortranarray(np.eye(steps) - trends @ trends.T) * lattice.kinetic_diagonal**2
+        self._third = differences(lattice, 0, 2, fewer=1) * (lattice.kinetic_diagonal / 4)
+        if periodic := lattice.grid.kinetic == "fourier":
+            self._third = -np.cumsum(differences(lattice, 0, 3), 1)[:, :-1] * lattice.kinetic_diagonal / 4
+        self._trends = np.linalg.qr(np.vander(np.linspace(-1, 1, lattice.grid.shape[0] - 1), 2))[0] * (not periodic)
+        self._prepare_penalties(self._third)
+
+    def _prepare_penalties(self, third: Matrix) -> None:
+        self._penalty = np.asfortranarray(as_dense(third.T @ third))
+        self._tension = np.asfortranarray(np.eye(len(self._trends)) - self._trends @ self._trends.T)
 
     @logged("VksFactor")
     def prepare(self, operator: Dense, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
         density, level = self._lattice.layout.gather(np.array([operator.density, operator.density + faint + noise]))
         self._share, self._electrons = density / density.sum(), density.sum()
         tension = TENSION * min(floor, self.floors.low * density.max()) * (floor > TAUT * density.max())
-        self._pull = floor * self._penalty + tension * self._tension
         self._scale = np.sqrt(level + self.floors.least * density.max())
+        self._factorise(operator, floor, tension * self._lattice.kinetic_diagonal**2)
+
+    def _factorise(self, operator: Dense, floor: float, tension: float) -> None:
+        self._pull = floor * self._penalty + tension * self._tension
         self._matrix = np.cumsum(operator.dense(), 1)[:, :-1] / -self._scale[:, None]
         self._factor = cholesky(dsyrk(1.0, self._matrix.T, 1.0, self._pull))
+
+    def _steps(self, wanted: Array, present: Array) -> Array:
+        """The change of the departure's differences, from the `present` ones."""
+        return np.asarray(dpotrs(self._factor, wanted @ self._matrix - self._pull @ present)[0])
 
     @logged("VksSolve")
     def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
         layout = self._lattice.layout
         residual, departure = layout.gather(np.array([residual, departure]))
         wanted = (residual - self._share * residual.sum()) / self._scale
-        steps = dpotrs(self._factor, wanted @ self._matrix - self._pull @ np.diff(departure))[0]
+        steps = self._steps(wanted, np.diff(departure))
         change, removed = np.append(0, np.cumsum(steps)), self._matrix @ steps
         self.iterations += 1
         size, leftover = np.sqrt(removed @ removed / self._electrons), (wanted - removed) * self._scale

@@ -58,7 +58,7 @@ class KrylovSolver:
         self._precision: type = float
         self._stiffness, self._extend = Stiffness(lattice), Extension(lattice)
         thirds = (differences(lattice, axis, 3) for axis in range(lattice.dimension))
-        self._filters = [np.eye(third.shape[1]) - third.T @ third / 64 for third in thirds]
+        self._filters = [lattice.neighbours(axis, [1], 0) - third.T @ third / 64 for axis, third in enumerate(thirds)]
         self._given, self._solution = own(Field(layout)), own(Field(layout))
         self.matrix = own(Shell(layout, self._product, lambda: self._diagonal).matrix())
         self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))

@@ -24,12 +24,6 @@ def multigrid_type() -> str:
     return "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
 
 
-def neighbour_matrix(lattice: Lattice, axis: int, offset: int) -> Array:
-    """Picks the value `offset` sites along; beyond the box it is zero, or periodic for a Fourier lattice."""
-    length = lattice.grid.shape[axis]
-    return np.roll(np.eye(length), offset, 1) if lattice.grid.kinetic == "fourier" else np.eye(length, k=offset)
-
-
 @logged("VksAssemble")
 def weighted_laplacian(lattice: Lattice, density: Array) -> Any:
     """-div(n grad) on nearest neighbours, with the geometric mean of n on each face, as an AIJ matrix.
@@ -42,7 +36,7 @@ def weighted_laplacian(lattice: Lattice, density: Array) -> Any:
     columns, values = [layout.numbering(indices)], [diagonal]
     for axis, (length, spacing) in enumerate(zip(grid.shape, grid.spacings, strict=True)):
         for offset in (-1, 1):
-            beside = lattice.along(axis, neighbour_matrix(lattice, axis, offset), root)
+            beside = lattice.along(axis, lattice.neighbours(axis, [1], offset), root)
             diagonal += root * beside / spacing**2
             values.append(-root * beside / spacing**2)
             columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))

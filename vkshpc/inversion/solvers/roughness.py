@@ -7,21 +7,22 @@ lattice has no such potentials, and there only the constant is free.
 from __future__ import annotations
 
 from itertools import combinations_with_replacement
-from math import prod
+from math import comb, prod
 
 import numpy as np
 
+from ...lattice.banded import Matrix, stencil_matrix
 from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array
 
 
-def differences(lattice: Lattice, axis: int, order: int) -> Array:
-    """The matrix of all differences of one order along an axis."""
-    matrix = np.eye(lattice.grid.shape[axis])
-    for _ in range(order):
-        matrix = np.roll(matrix, -1, 0) - matrix if lattice.grid.kinetic == "fourier" else np.diff(matrix, axis=0)
-    return matrix
+def differences(lattice: Lattice, axis: int, order: int, fewer: int = 0) -> Matrix:
+    """The matrix of all differences of one order along an axis, or along one with `fewer` sites."""
+    size, weights = lattice.grid.shape[axis] - fewer, [(-1) ** (order - k) * comb(order, k) for k in range(order + 1)]
+    if lattice.grid.kinetic == "fourier":
+        return lattice.neighbours(axis, weights, 0)
+    return lattice.held(stencil_matrix(weights, 0, (max(size - order, 0), size)))
 
 
 class Stiffness:

@@ -17,7 +17,7 @@ from .guess import first_guess, improved_guess, one_orbital
 from .levels import Levels, levels_of
 from .newton import FIRST_WIDTH, LAST_WIDTH, Draft, Newton
 from .pure import pure_states
-from .smoothing import ROUND_OFF, DenseResponse, smoothest_ground_state
+from .smoothing import MOST_POINTS, ROUND_OFF, DenseResponse, smoothest_ground_state
 
 # Occupations this near to the given ones, or within ten times the noise, are those of a pure state.
 PURE = 1e-4
@@ -88,7 +88,8 @@ def _by_newton(
 
 def _smoothed(lattice: Lattice, found: GroundState, aim: Array, known: Array, noise: Noise, good: float) -> GroundState:
     """In 1D, with the smoothest potential that fits as well, or to the error `good`. The result has no `levels`."""
-    if lattice.dimension > 1 or (found.levels is not None and found.levels.joins.any()):
+    too_long = lattice.banded and lattice.grid.shape[0] > MOST_POINTS
+    if lattice.dimension > 1 or too_long or (found.levels is not None and found.levels.joins.any()):
         return found
     smooth = smoothest_ground_state(lattice, np.sort(found.occupations)[::-1], aim, found.potential, known, noise)
     if not (error := noise.size(smooth.density - aim)) < max(found.error, 3 * noise.levels[0], good):

@@ -12,7 +12,6 @@ from ...lattice.polynomials import combine
 from ...parallel.backend import Array
 from ..anderson import Anderson
 from ..extension import Extension
-from ..solvers.multigrid import neighbour_matrix
 
 # The guess is continued flat from this share of the peak density on, or from where noise makes a tenth of a Hartree.
 FAINT, NOISE_RIPPLE = 1e-6, 0.1
@@ -22,17 +21,9 @@ PAULI = 0.5
 ROUNDS, NEAR_ENOUGH, PATIENCE = 40, 1e-3, 4
 
 
-def _averaging(lattice: Lattice) -> list[Array]:
-    """For each axis, the sum over a site's neighbours less as many times the site."""
-    hops = [
-        neighbour_matrix(lattice, axis, 1) + neighbour_matrix(lattice, axis, -1) for axis in range(lattice.dimension)
-    ]
-    return [matrix - np.diag(matrix.sum(1)) for matrix in hops]
-
-
 def one_orbital(lattice: Lattice, density: Array) -> Array:
     """The potential whose nodeless state is sqrt(n), with a local Laplacian that stays accurate in the tails."""
-    halves = [hops / (2 * spacing**2) for hops, spacing in zip(_averaging(lattice), lattice.grid.spacings, strict=True)]
+    halves = [lattice.steps_to(axis, -1, 1) / (2 * spacing**2) for axis, spacing in enumerate(lattice.grid.spacings)]
     return np.asarray(lattice.sum_along(halves, np.sqrt(density)) / np.sqrt(density))
 
 
@@ -46,8 +37,9 @@ def first_guess(lattice: Lattice, filling: Array, aim: Array, known: Array, spre
     rest = one_orbital(lattice, aim + faint / 100) - PAULI * (1 - filling[0] / filling.sum()) * fermi - known
     rest = Extension(lattice)(rest, aim, faint)
     ripple = layout.peak(spread / (aim + faint)) * lattice.kinetic_diagonal
+    blurs = [lattice.neighbours(axis, [1], 0) + lattice.steps_to(axis, -1, 1) / 4 for axis in range(dimension)]
     for _ in range(int(np.clip(np.sqrt(ripple / NOISE_RIPPLE) * 10, 0, 30))):
-        rest = lattice.product_along([np.eye(len(hops)) + hops / 4 for hops in _averaging(lattice)], rest)
+        rest = lattice.product_along(blurs, rest)
     return np.asarray(known + rest)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...lattice.banded import as_dense
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
 from ..solvers.dense import DenseSolver
@@ -14,6 +15,8 @@ from ..target.noise import Noise
 # Levels closer than this count as one. Their response is singular, and they are left to the caller.
 DEGENERATE = 1e-9
 MOST_STEPS = 6
+# Beyond this many points the dense steps take minutes, and a banded lattice goes without.
+MOST_POINTS = 1500
 # The error of a density from a dense eigensolver.
 ROUND_OFF = 3e-13
 
@@ -28,7 +31,7 @@ class DenseResponse:
     floor: float = 0.0  # the weight of the roughness under which the potential was found
 
     def __post_init__(self) -> None:
-        layout, kinetic = self.lattice.layout, self.lattice.line_matrix
+        layout, kinetic = self.lattice.layout, as_dense(self.lattice.line_matrix)
         self._energies, self._waves = np.linalg.eigh(kinetic + np.diag(layout.gather(self.potential)))
         self.states = self._waves.T[: len(self.filling), layout.block[0]]
         self.density = self.filling @ self.states**2

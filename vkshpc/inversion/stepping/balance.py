@@ -26,6 +26,9 @@ from .stepper import HISTORY, RESOLVED, State, Step, Stepper
 ROUGHNESS = 1e-5
 SHORTEST_STEP = 1 / 16
 MOST_CORRECTIONS = 8
+# K leaves out that a change of v moves the orbitals within the step. So a closer solve than this share of the
+# residual gains nothing at the longest step, and that share falls as the step's square.
+MOVING = 0.02
 # The orbitals' errors end up in the tails. A site with less than this many times the density error
 # has a phase that cannot be trusted.
 DISTRUST = 100.0
@@ -137,6 +140,7 @@ class BalanceScheme(Stepper):
         gain, floor, noise = self.gain(step), self.expectation.floor * peak, self.target.noise(time, aim.density)
         potential = self.gauged(self._predict(time, aim, floor), self.orbitals.values, aim, time)
         accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
+        reduction = max(1e-3, MOVING * (step / self.longest_step) ** 2)
         operator, previous_size, start = None, np.inf, SharedOrbitals(lattice, self.orbitals.values, self.occupations)
         for corrections in range(MOST_CORRECTIONS + 1):
             mean, moment = past_mean + mean_weight * potential, past_moment + moment_weight * potential
@@ -149,7 +153,7 @@ class BalanceScheme(Stepper):
             residual -= 2 * gain * (now.rate - aim.rate) + gain**2 * (now.density - aim.density)
             # A change of v also moves n' within the step, and so the feedback.
             residual /= 1 + 2 * gain * step * mean_weight
-            change, size, leftover = solver.correct(residual, potential - expected, self.tolerance, 1e-3)
+            change, size, leftover = solver.correct(residual, potential - expected, self.tolerance, reduction)
             converged = size < self.tolerance and corrections >= solver.least_corrections
             stuck = corrections == MOST_CORRECTIONS or (corrections > 3 and not size < previous_size)
             if converged or stuck:

@@ -7,7 +7,9 @@ towards it under a smooth potential. One that went on beyond it needs a deep wel
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import coo_matrix
 
+from ...lattice.banded import as_dense
 from ...lattice.kinetic import kinetic_matrix
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
@@ -24,11 +26,16 @@ class Edges:
         self._axes = [axis for axis, size in enumerate(grid.shape) if size > 3 and grid.kinetic != "fourier"]
         self._faces = {axis: lattice.layout.indices()[axis] % (grid.shape[axis] - 1) == 0 for axis in self._axes}
 
+    def _at_both_ends(self, axis: int, corner: Array, field: Array) -> Array:
+        """Apply the matrix that has this corner, and its mirror image in the opposite one."""
+        (rows, columns), size = np.nonzero(corner), self._lattice.grid.shape[axis]
+        places = np.append(rows, size - 1 - rows), np.append(columns, size - 1 - columns)
+        matrix = coo_matrix((np.tile(corner[rows, columns], 2), places), (size, size))
+        return self._lattice.along(axis, self._lattice.held(matrix), field)
+
     def _inward(self, axis: int, weights: list[int], field: Array) -> Array:
         """On the two faces of an axis, a weighted sum of the first sites from there."""
-        matrix = np.zeros((self._lattice.grid.shape[axis],) * 2)
-        matrix[0, : len(weights)] = weights
-        return self._lattice.along(axis, matrix + matrix[::-1, ::-1], field)
+        return self._at_both_ends(axis, np.array([weights], float), field)
 
     def cut(self, rest: Array, density: Array) -> float:
         """The largest share of the peak density on faces that cut it, or zero. `rest` is v less its known parts."""
@@ -44,7 +51,7 @@ class Edges:
         """The size of T c from the first sites beyond the box, if they are like the last ones in it."""
         lattice, total = self._lattice, np.zeros_like(density)
         for axis in self._axes:
-            size, matrix = lattice.grid.shape[axis], np.zeros((lattice.grid.shape[axis],) * 2)
-            matrix[:, 0] = abs(kinetic_matrix(lattice.grid.kinetic, size + 1, lattice.grid.spacings[axis])[0, 1:])
-            total += lattice.along(axis, matrix + matrix[::-1, ::-1], np.sqrt(density))
+            grid = lattice.grid
+            longer = kinetic_matrix(grid.kinetic, grid.shape[axis] + 1, grid.spacings[axis], lattice.banded)
+            total += self._at_both_ends(axis, abs(as_dense(longer[1:, :1])), np.sqrt(density))
         return total

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ...errors import NotFollowedError, SolverError
+from ...lattice.banded import as_dense
 from ...lattice.densities import Motion
 from ...parallel.backend import Array
 from ..target.noise import Noise
@@ -52,14 +53,14 @@ class NoisyScheme(LineScheme):
 
     def _smoothed(self, time: float, orbitals: Array, spline: Array, free_start: bool) -> Plan | None:
         """The plan for a window from `time`, where `spline` is the last one's."""
-        target, gather, kinetic = self.target, self.lattice.layout.gather, self.lattice.line_matrix
+        target, gather = self.target, self.lattice.layout.gather
         times = target.usable_times(self.time_after(time, np.inf))
         first = int(np.searchsorted(times, time))
         # A window that comes near the end goes on to it, so that the last one is not short.
         length = 3 * target.quality.stencil.half_width
         last = first + length if first + 5 * length // 4 < len(times) else len(times) - 1
         at = self.knots_from(time, times[last])
-        if last - first < 2 * IN_TIME or 2000 * orbitals.size * len(kinetic) * len(at) > MOST_WORK:
+        if last - first < 2 * IN_TIME or 2000 * orbitals.size * len(orbitals) * len(at) > MOST_WORK:
             return None
         aims = [target.given(frame).copy() for frame in range(first, last + 1)]
         spreads = [target.noise(time, abs(aim)).spread + 1e-150 for aim in aims]
@@ -69,7 +70,17 @@ class NoisyScheme(LineScheme):
             np.searchsorted(at, times[first : last + 1]),
         )
         fields = gather(np.array([aims, spreads]))
-        smoother = Smoother(kinetic, self.occupations, orbitals, at, frames, fields[0], fields[1], known, start)
+        smoother = Smoother(
+            as_dense(self.lattice.line_matrix),
+            self.occupations,
+            orbitals,
+            at,
+            frames,
+            fields[0],
+            fields[1],
+            known,
+            start,
+        )
         if (guess := self._scouted(at, orbitals, spline[0])) is None:
             return None
         if not free_start:
@@ -80,7 +91,7 @@ class NoisyScheme(LineScheme):
         if found is None:
             return None
         kept = len(at) - 1 if last == len(times) - 1 else int(frames[(last - first) // 2])
-        return Plan(smoother.spline(found), np.zeros(len(kinetic) - 1), kept)
+        return Plan(smoother.spline(found), np.zeros(len(orbitals) - 1), kept)
 
     def _first_potential(
         self, time: float, orbitals: Array, aim: Motion, guess: Array, noise: Noise

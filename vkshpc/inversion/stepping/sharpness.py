@@ -7,7 +7,6 @@ import numpy as np
 from ...lattice.grid import place_name
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
-from ..solvers.multigrid import neighbour_matrix
 
 # A wall matters if the density beside it is at least this share of the peak.
 TOUCHING = 1e-6
@@ -17,8 +16,7 @@ class Jumps:
     """How much a field differs from its next neighbours."""
 
     def __init__(self, lattice: Lattice) -> None:
-        shifts = [neighbour_matrix(lattice, axis, 1) for axis in range(lattice.dimension)]
-        self._lattice, self._matrices = lattice, [shift - np.diag(shift.sum(1)) for shift in shifts]
+        self._lattice, self._matrices = lattice, [lattice.steps_to(axis, 1) for axis in range(lattice.dimension)]
 
     def ahead(self, field: Array) -> Array:
         """The largest jump along any axis, from each site to the next."""

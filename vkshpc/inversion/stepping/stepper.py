@@ -206,9 +206,12 @@ class Stepper(ABC):
         found, floor = smoothest(
             self.solver, operator, right, guess - known, noise, noise.levels[2], self.tolerance / 1e3
         )
-        self.expectation.rest.assign(found.change)
+        # Continued across a wide, empty box, a curvature grows until it slows the propagator.
+        held = operator.density > self.solver.floors.least * self.lattice.layout.peak(operator.density)
+        most = self.lattice.layout.peak(abs(found.change) * held) + self.lattice.kinetic_limit
+        self.expectation.rest.assign(rest := np.clip(found.change, -most, most))
         self.expectation.floor = max(floor, self.expectation.floor)
-        return known + found.change, found.size
+        return known + rest, found.size
 
     def time_after(self, time: float, longest: float) -> float:
         """The end of the next step, such that equal steps of at most `longest` land on the next frame."""

@@ -25,6 +25,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrs
 
+from ...lattice.banded import Matrix, as_dense
 from ...parallel.backend import Array
 from ..solvers.dense import cholesky
 from .spline import SplineBasis
@@ -69,7 +70,7 @@ class Model:
 class Window:
     """`aims` and `expected` are at the knots after the first. `weights` and `barriers` have one value a bond."""
 
-    kinetic: Array
+    kinetic: Matrix
     occupations: Array
     orbitals: Array
     basis: SplineBasis
@@ -92,7 +93,7 @@ class Window:
         # Below this density a force has a thousandth of the effect that its penalty has.
         reach = (self.knots[-1] - self.knots[0]) ** 2 * self.kinetic[0, 0]
         (sites,) = np.nonzero(self.aims.max(0) * reach > 1e-3 * min(self.weights.min(), self.aims.max() * reach))
-        self._sites = slice(max(sites[0] - 1, 0), min(sites[-1] + 2, len(self.kinetic)))
+        self._sites = slice(max(sites[0] - 1, 0), min(sites[-1] + 2, len(self.orbitals)))
         self._bonds = slice(self._sites.start, self._sites.stop - 1)
         # A reversed bond counts by its angle, unless it is too faint for the misfit to notice.
         self._faint = 10 * self.weights.min() / reach
@@ -123,7 +124,7 @@ class Window:
         It is that of split-operator steps with kicks at the knots, and Numerov's end correction.
         Those steps carry their own orbitals, so a constant has no effect and charge is conserved exactly.
         """
-        kinetic, occupations = self.kinetic[self._sites, self._sites], self.occupations
+        kinetic, occupations = as_dense(self.kinetic[self._sites, self._sites]), self.occupations
         energies, waves = self._modes = self._modes or np.linalg.eigh(kinetic)
         kicks = np.append(self._steps[:-1] + self._steps[1:], self._steps[-1]) / 2
         shares, spline = (self.basis(self.knots[1:]) @ self._unknowns).T, fit.spline[:, self._sites]

@@ -7,8 +7,8 @@ neighbouring sites, and the pieces add in squares.
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import toeplitz
 
+from ...lattice.banded import Matrix, stencil_matrix
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
 from ..solvers.roughness import differences
@@ -29,7 +29,7 @@ ROUND_OFF = 1e-19
 # there, over its peak, and the ringing's size in the bulk over its geometric mean there.
 # Short axes need the range further out.
 RINGING = ((1e-7, 1e-4, 5.0), (1e-12, 1e-8, 10.0), (1e-12, 1e-8, 20.0))
-SPREAD_SITES, SHARP_ORDER = 1.5, 8
+SPREAD_SITES, SPREAD_REACH, SHARP_ORDER = 1.5, 6, 8
 
 
 class Envelope:
@@ -37,18 +37,17 @@ class Envelope:
 
     def __init__(self, lattice: Lattice, quality: Quality) -> None:
         self._lattice, self._layout, self._quality = lattice, lattice.layout, quality
-        self._blurs = [toeplitz(np.exp(-((np.arange(size) / SPREAD_SITES) ** 2) / 2)) for size in lattice.grid.shape]
-        for blur in self._blurs:
-            blur[blur < 1e-4] = 0
+        blur = np.exp(-((np.arange(-SPREAD_REACH, SPREAD_REACH + 1) / SPREAD_SITES) ** 2) / 2)
+        self._blurs = [lattice.held(stencil_matrix(blur, -SPREAD_REACH, (size, size))) for size in lattice.grid.shape]
         self._filters = [self._filter(axis) for axis in range(lattice.dimension)]
 
-    def _filter(self, axis: int) -> Array:
+    def _filter(self, axis: int) -> Matrix:
         """Passes a wave k with the factor sin(k dx / 2)^order."""
         size = self._lattice.grid.shape[axis]
         order = min(SHARP_ORDER, (size - 1) // 2 * 2)
         matrix = differences(self._lattice, axis, order) / 2**order * (order > 2)
         rows = np.arange(size) - order // 2
-        return np.asarray(matrix[rows if len(matrix) == size else rows.clip(0, len(matrix) - 1)])
+        return matrix[rows if matrix.shape[0] == size else rows.clip(0, matrix.shape[0] - 1)]
 
     def sharp(self, fields: Array) -> Array:
         """The size of the part of each field that is as short as the lattice allows."""
@@ -110,6 +109,8 @@ class Envelope:
         the grid lines through the bulk, as 1 / sqrt(n). Ripples beside a `misfit` of the density
         are those of an unfinished fit, and hardly count.
         """
+        if self._lattice.grid.kinetic.startswith("fd"):
+            return 0.0
         relative = density / self._layout.peak(density)
         lowest, highest, factor = RINGING[self._lattice.dimension - 1]
         band = (relative > lowest) & (relative < np.clip(-1e3 * self._layout.peak(-relative), highest, BULK))
@@ -120,9 +121,7 @@ class Envelope:
             unfitted = self._lattice.kinetic_limit * self._lattice.along(axis, abs(matrix), shares)
             ripples = np.maximum(ripples - MARGIN * unfitted, 1e-3 * ripples) * np.sqrt(relative)
             sums += self._layout.total(sites * np.array([np.log(ripples + 1e-30), np.ones_like(ripples)]))
-        if self._lattice.grid.kinetic.startswith("fd") or not sums[1]:
-            return 0.0
-        return float(factor * np.exp(sums[0] / sums[1]))
+        return float(factor * np.exp(sums[0] / sums[1])) if sums[1] else 0.0
 
     def bars(self, evidence: Array, density: Array, ringing: float, least: float) -> Array:
         """With what no evidence can rule out. `least` is the tolerance, below which errors go unseen."""

@@ -7,6 +7,7 @@ ripples out of v - v_ext - v_H.
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import eye
 
 from ...errors import VkshpcError
 from ...lattice.densities import real_product
@@ -32,14 +33,12 @@ ORDER = 6
 
 def change_under(form: str, stepper: Stepper, density: Array) -> Array:
     """Of the potential for the present orbitals, with a mean of zero."""
-    lattice, layout, grid, orbitals = (
-        stepper.lattice,
-        stepper.lattice.layout,
-        stepper.lattice.grid,
-        stepper.orbitals.values,
+    lattice, layout, grid = stepper.lattice, stepper.lattice.layout, stepper.lattice.grid
+    axes, orbitals = zip(grid.shape, grid.spacings, strict=True), stepper.orbitals.values
+    others = [kinetic_matrix(form, size, spacing, lattice.banded) for size, spacing in axes]
+    images = lattice.sum_along(
+        [own - other for own, other in zip(lattice.kinetic_matrices, others, strict=True)], orbitals
     )
-    axes = zip(lattice.kinetic_matrices, grid.shape, grid.spacings, strict=True)
-    images = lattice.sum_along([own - kinetic_matrix(form, size, step) for own, size, step in axes], orbitals)
     energy = real_product(stepper.occupations, orbitals, images)
     return np.asarray(
         energy / (density + FAINTEST * layout.peak(density)) - layout.total(energy) / layout.total(density)
@@ -49,7 +48,7 @@ def change_under(form: str, stepper: Stepper, density: Array) -> Array:
 def _roughness(stepper: Stepper, potential: Array, step: Step) -> float:
     lattice, rest = stepper.lattice, potential - stepper.known(step.time)
     filters = [
-        np.pad(differences(lattice, axis, ORDER)[: size - ORDER], ((ORDER // 2,) * 2, (0, 0)))
+        lattice.held(eye(size, size - ORDER, -(ORDER // 2)) @ differences(lattice, axis, ORDER)[: size - ORDER])
         for axis, size in enumerate(lattice.grid.shape)
     ]
     return float(np.sqrt(lattice.layout.total((step.density * lattice.sum_along(filters, rest)) ** 2)))
@@ -58,7 +57,8 @@ def _roughness(stepper: Stepper, potential: Array, step: Step) -> float:
 def _promising_form(stepper: Stepper, step: Step) -> str | None:
     layout, found = stepper.lattice.layout, []
     bulk = step.density > BULK * layout.peak(step.density)
-    for form in sorted({*KINETIC_FORMS} - {"fourier", stepper.lattice.grid.kinetic}):
+    too_dense = {"fourier", "sinc"} if stepper.lattice.banded else {"fourier"}
+    for form in sorted({*KINETIC_FORMS} - too_dense - {stepper.lattice.grid.kinetic}):
         change = change_under(form, stepper, step.density)
         found.append((_roughness(stepper, step.potential + change, step), form, layout.peak(abs(change) * bulk)))
     left, form, size = min(found)

@@ -1,0 +1,102 @@
+"""Each build of the inner loops, and their NumPy twins, against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import dense
+from vkshpc.inversion.solvers.cycle import Cycle
+from vkshpc.kernels import library
+from vkshpc.kernels.kinetic import KineticSum
+from vkshpc.kernels.lines import multiply
+from vkshpc.lattice.densities import motion_of
+from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.magnus import magnus_step
+from vkshpc.lattice.orbitals import from_complex, to_complex
+
+# Odd and even lengths, on either side of each width of vector and tile.
+SHAPES = [(3,), (37,), (2, 17), (19, 8), (7, 50), (3, 2, 5), (5, 13, 16), (14, 7, 33), (1, 9, 27), (25, 4, 49)]
+PRECISIONS = [(np.float64, 1e-13), (np.float32, 1e-5)]
+random = np.random.default_rng(0)
+
+
+@pytest.fixture(params=["numpy", *library.BUILDS], autouse=True)
+def build(request, monkeypatch):
+    def forget():
+        for function in (library._chosen, library.lanes, library._function):
+            function.cache_clear()
+
+    monkeypatch.setenv("VKSHPC_KERNELS", request.param)
+    forget()
+    request.addfinalizer(forget)
+    if library.build_name() != request.param:
+        pytest.skip("not built for this processor")
+
+
+def along(matrix, fields, axis):
+    return np.moveaxis(np.tensordot(matrix, fields, (1, axis + 1)), 0, axis + 1)
+
+
+def assert_close(found, exact, tolerance):
+    np.testing.assert_allclose(found, exact, atol=tolerance * abs(exact).max(), rtol=0)
+
+
+@pytest.mark.parametrize("form", ["sinc", "fourier", "fd3", "fd9", "fd13"])
+@pytest.mark.parametrize("dtype, tolerance", PRECISIONS)
+def test_kinetic_sums(form, dtype, tolerance):
+    for shape in SHAPES:
+        for left_out in (None, 0, len(shape) - 1)[: len(shape)]:
+            matrices = {
+                k: dense.axis_kinetic(0.3 * np.arange(n), form) for k, n in enumerate(shape) if k != left_out and n > 1
+            }
+            kinetic = KineticSum(shape, [matrices.get(k) for k in range(len(shape))], dtype)
+            fields, v, weights = random.normal(size=(3, *shape)), random.normal(size=shape), random.random(3)
+            plain, hopped = (sum(along(m, each, k) for k, m in matrices.items()) for each in (fields, v * fields))
+            assert_close(kinetic(fields, v), plain + v * fields, tolerance)
+            assert_close(kinetic.hopping(fields, weights, v), np.tensordot(weights, fields * hopped, 1), tolerance)
+
+
+@pytest.mark.parametrize("dtype, tolerance", PRECISIONS)
+@pytest.mark.parametrize("shape", [(300, 17, 1), (5, 23, 41), (1, 7, 600), (90, 50, 1), (2, 200, 11)])
+def test_a_matrix_times_lines(shape, dtype, tolerance):
+    matrix, lines = random.normal(size=(shape[1],) * 2), random.normal(size=shape).astype(dtype)
+    assert_close(multiply(matrix, lines), matrix @ lines, tolerance)
+    assert_close(multiply(matrix, lines, np.ones(shape, dtype)), matrix @ lines + 1, tolerance)
+
+
+def test_a_step_and_the_motion(team):
+    """The grid is large enough for the series to end in single precision."""
+    axes = tuple(np.linspace(-4, 4, size) for size in (17, 15, 18))
+    lattice, wells = Lattice(team, Grid(axes)), [dense.axis_kinetic(x) + np.diag(x**2 / 2) for x in axes]
+    x, y, z = lattice.coordinates()
+    start = np.array([(x + k * y) * np.exp(1j * k * z - (x**2 + y**2 + z**2) / 2) for k in (1, 2)]) / 10
+    v, moment = (x**2 + y**2 + z**2) / 2, 0.01 * x * z + 0 * y
+    exact = start * np.exp(1j * moment)
+    for axis, well in enumerate(wells):
+        exact = along(expm(-0.03j * well), exact, axis)
+    assert_close(
+        to_complex(magnus_step(lattice, from_complex(start), v, moment, 0.03)), exact * np.exp(-1j * moment), 1e-13
+    )
+    once = sum(along(well, start, axis) for axis, well in enumerate(wells))
+    twice = sum(along(well, once, axis) for axis, well in enumerate(wells))
+    terms = abs(start) ** 2, 2 * (start.conj() * once).imag, 2 * (abs(once) ** 2 - (start.conj() * twice).real)
+    found = motion_of(lattice, lambda c: lattice.hamiltonian(v, c), from_complex(start), np.array([2.0, 1.0]))
+    assert_close(np.array(found), np.tensordot([2, 1], terms, (0, 1)), 1e-12)
+
+
+@pytest.mark.parametrize("form", ["fd3", "fourier"])
+def test_the_cycle_is_a_symmetric_near_inverse(team, form):
+    """Of -div(n grad), built here edge by edge."""
+    axes = np.linspace(-4, 4, 21), np.linspace(-3, 3, 18)
+    level, numbers = np.exp(-np.add.outer(axes[0] ** 2, axes[1] ** 2) / 2), np.arange(378).reshape(21, 18)
+    exact = np.zeros((378, 378))
+    for axis, x in enumerate(axes):
+        ends = np.array([numbers, np.roll(numbers, -1, axis)]).reshape(2, -1).T
+        for pair in ends if form == "fourier" else ends[ends[:, 1] > ends[:, 0]]:
+            exact[np.ix_(pair, pair)] += np.sqrt(level.flat[pair].prod()) / (x[1] - x[0]) ** 2 * (2 * np.eye(2) - 1)
+    cycle = Cycle(Lattice(team, Grid(axes, form)), level)
+    matrix = np.array([cycle(unit.reshape(21, 18)).ravel() for unit in np.eye(378)])
+    assert_close(matrix, matrix.T, 1e-10)
+    values = np.sort(np.linalg.eigvals(matrix @ exact).real)[1:]
+    assert values[0] > 0.4 and values[-1] < 2
