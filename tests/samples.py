@@ -1,7 +1,13 @@
 """Small densities, and the files that other programs would make of them."""
 
+from functools import cache
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
+
+import dense
+import vkshpc
 
 AXES = (np.linspace(-3, 3, 7), np.linspace(-2, 3, 6), np.linspace(-2, 2.4, 5))
 X, TIMES = np.linspace(-4, 4, 17), 0.25 * np.arange(4)
@@ -36,3 +42,33 @@ def check(trace, density, axes, rtol=1e-5):
     np.testing.assert_allclose(trace.time, TIMES[: len(density)], atol=1e-12)
     for found, wanted in zip(trace.axes, axes, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
+
+
+@cache
+def kicked_pseudo_atom(dimension):
+    """Two orbitals in a trap with two projectors that overlap, after a kick. Everything is from dense matrices."""
+    axes = [np.linspace(-6, 6.5, 51)] if dimension == 1 else [np.linspace(-5, 5.5, 22), np.linspace(-4.5, 4.5, 20)]
+    mesh, cell = np.meshgrid(*axes, indexing="ij"), np.prod([x[1] - x[0] for x in axes])
+    local = sum((0.4 + 0.2 * k) * x**2 for k, x in enumerate(mesh))
+    core = np.exp(-sum((x - 0.3) ** 2 for x in mesh))
+    projectors, strengths = np.array([core, mesh[0] * core]), np.array([[0.5, 0.1], [0.1, -0.3]])
+    kinetic, rows = dense.kinetic(axes, "fd7"), projectors.reshape(2, -1)
+    fixed = kinetic + cell * rows.T @ strengths @ rows
+    levels, states = np.linalg.eigh(hamiltonian := fixed + np.diag(local.ravel()))
+    start, time = states.T[:2] * np.exp(0.1j * mesh[0].ravel()), 0.01 * np.arange(21)
+    paths = [(start @ states * np.exp(-1j * levels * t)) @ states.T for t in time]
+    rhos = [dense.density_matrix(c, np.array([2, 2])) for c in paths]
+    density, *derivatives = (
+        np.stack([dense.motion(hamiltonian, rho) for rho in rhos], 1).reshape(3, -1, *core.shape) / cell
+    )
+    orbitals = start.reshape(2, *core.shape) / cell**0.5
+
+    def trace(bare=False, **changes):
+        given = {"occupations": [2, 2], "kinetic": "fd7", "projectors": projectors, "strengths": strengths}
+        more = {"orbitals": orbitals, "density_dot": derivatives[0], "density_ddot": derivatives[1]}
+        return vkshpc.Trace(density, axes, time, **given | ({} if bare else more) | changes)
+
+    known = {"axes": axes, "time": time, "cell": cell, "local": local, "fixed": fixed, "levels": levels}
+    known |= {"projectors": projectors, "strengths": strengths, "density": density, "derivatives": derivatives}
+    energies = [np.vdot(kinetic, rho).real for rho in rhos]
+    return SimpleNamespace(**known, orbitals=orbitals, kinetic_energy=energies, trace=trace)

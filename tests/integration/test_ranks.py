@@ -3,6 +3,7 @@ import pytest
 
 import dense
 import vkshpc
+from samples import kicked_pseudo_atom
 from support import ROOT, blind, box, edit, error_against, honesty_against, program, python, run
 
 
@@ -94,14 +95,16 @@ def test_a_communicator_of_the_users_choice():
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_bad_input_on_one_rank_gives_one_message(trace_file, ranks):
+def test_bad_input_on_one_rank_gives_one_message(plane, tmp_path, ranks):
+    blind(plane).save(trace_file := tmp_path / "trace.h5")
     edit(trace_file, lambda file: file["density"].__setitem__((7, -1), np.nan))
     error = run("invert", trace_file, "-o", trace_file.with_name("out.h5"), ranks=ranks, status=2).stderr
     assert error.count("holds NaN") == 1 and "Traceback" not in error
 
 
 @pytest.mark.parametrize("fault, status", [("step", 1), ("read", 2)])
-def test_a_failure_on_one_rank_ends_all(trace_file, fault, status):
+def test_a_failure_on_one_rank_ends_all(plane, tmp_path, fault, status):
+    blind(plane).save(trace_file := tmp_path / "trace.h5")
     script = ROOT / "tests" / "programs" / "one_rank_fails.py"
     done = python(script, fault, "invert", trace_file, "-o", trace_file.with_name("out.h5"), ranks=3, status=status)
     assert "planted fault" in done.stderr
@@ -122,3 +125,16 @@ def test_the_look_ahead_on_changing_ranks(tmp_path):
     result, whole = vkshpc.Result(tmp_path / "out.h5"), vkshpc.invert(trace)
     assert vkshpc.verify(trace, result).replay < 1e-5
     assert dense.potential_error(result.v_ks[result.frames], whole.v_ks[whole.frames], trace.density) < 1e-2
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_projectors_on_any_number_of_ranks(tmp_path, ranks):
+    (case := kicked_pseudo_atom(2)).trace(True, v_ext=case.local, interaction="none").save(tmp_path / "trace.h5")
+    run("invert", "trace.h5", "-o", "out.h5", ranks=ranks, cwd=tmp_path)
+    result = vkshpc.Result(tmp_path / "out.h5")
+    assert dense.potential_error(result.on_frames().v_ks, case.local, case.density) < 1e-6 and not result.warnings
+    assert "passed" in run("verify", "trace.h5", "out.h5", "--limit", 1e-8, ranks=ranks, cwd=tmp_path).stdout
+
+
+def test_a_line_runs_on_one_rank_and_all_get_its_result_or_error():
+    assert program("one_line.py", ranks=3).stdout.count("checked") == 3

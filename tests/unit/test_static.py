@@ -149,3 +149,11 @@ def test_the_response_is_the_derivative_of_the_density(team, width):
     np.testing.assert_allclose(
         Response(lattice, levels, levels.joins, width, damping).solve(density, 1e-11, 1000)[0], change, atol=1e-4
     )
+
+
+def test_a_known_potential_that_is_the_answer():
+    """The first, rough eigenstates then make all of the density's error."""
+    potential = TRAP + 0.1 * PLANE[0] ** 2
+    density = ground_density(PLANE, potential, [2, 2], "fd7")
+    trace = vkshpc.Trace(density, PLANE, occupations=[2, 2], kinetic="fd7", v_ext=potential)
+    check_inverted(vkshpc.invert(trace), potential, density, 1e-8)

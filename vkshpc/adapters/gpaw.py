@@ -25,7 +25,7 @@ def _check(calculator: Any) -> None:
         raise InputError("GPAW: needs finite-difference mode, and no spin")
     if not waves.gd.orthogonal or waves.gd.pbc_c.any():
         raise InputError("GPAW: skewed cells, periodic boundaries and k-points are not supported")
-    for setup in waves.setups:
+    for setup in getattr(waves, "setups", ()):
         if np.abs(setup.dO_ii).max(initial=0) > 1e-12:
             raise InputError(
                 f"GPAW: {setup.symbol} has a PAW setup. Its orbitals are not normalised and its non-local term changes "
@@ -65,7 +65,7 @@ def _external(calculator: Any, grid: Grid) -> Array:
     hamiltonian, density, coarse = calculator.hamiltonian, calculator.density, calculator.wfs.gd
     fine = density.finegd.zeros(1)
     hamiltonian.xc.calculate(density.finegd, density.nt_sg, fine)
-    hamiltonian.restrict_and_collect(fine, exchange := coarse.zeros(1))
+    exchange = hamiltonian.restrict_and_collect(fine)
     rest, electrons = (
         coarse.collect(field, broadcast=True) for field in ((hamiltonian.vt_sG - exchange)[0], density.nt_sG[0])
     )
@@ -80,13 +80,17 @@ def trace_keywords(calculator: Any) -> dict[str, Any]:
     # GPAW's new calculator keeps the stencil with its Hamiltonian.
     stencil = waves.kin if hasattr(waves, "kin") else waves.hamiltonian.kin
     grid = Grid(tuple(step * np.arange(1, points) for step, points in steps), f"fd{(stencil.npoints + 2) // 3}")
+    keywords = {"axes": grid.axes, "occupations": occupations[occupations > 1e-8], "kinetic": grid.kinetic}
+    if not hasattr(waves, "setups"):  # An object that only describes the grid.
+        return keywords
     scaled = calculator.atoms.get_scaled_positions()
     places = zip(waves.setups, scaled @ waves.gd.cell_cv, strict=True)
-    return _non_local(waves, scaled) | {
-        "axes": grid.axes,
-        "occupations": occupations[occupations > 1e-8],
-        "kinetic": grid.kinetic,
-        "atoms": [Atom(int(setup.Z), float(setup.Nv), tuple(place)) for setup, place in places],
-        "v_ext": _external(calculator, grid),
-        "interaction": "coulomb",
-    }
+    return (
+        keywords
+        | _non_local(waves, scaled)
+        | {
+            "atoms": [Atom(int(setup.Z), float(setup.Nv), tuple(place)) for setup, place in places],
+            "v_ext": _external(calculator, grid),
+            "interaction": "coulomb",
+        }
+    )

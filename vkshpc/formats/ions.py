@@ -54,7 +54,7 @@ def read_geometry(path: Path, dimension: int) -> list[Atom]:
         lines = text.lstrip().splitlines()
         lines[1:2] = [line if "Properties=" in line else "" for line in lines[1:2]]
         try:
-            found = reader.read(io.StringIO("\n".join(lines) + "\n"), 0, format="extxyz")
+            found = reader.read(io.StringIO("\n".join(lines) + "\n"), 0, format="extxyz", parallel=False)
         except Exception as error:
             raise InputError(f"{path}: is not an XYZ file ({reason(error)})") from None
         unit = 1.0 if re.search(r"\bbohr\b", "".join(text.splitlines()[1:2]), re.IGNORECASE) else ANGSTROM
@@ -143,6 +143,11 @@ def _upf_species(upf: Mapping[str, Any]) -> Species:
     return Species(charge, tabulated, r[inner][-1], shells, str(upf["header"]["core_correction"]).strip(".")[0] in "Tt")
 
 
+def _values_alone(beta: re.Match[str]) -> str:
+    """In version 1, radii and a label may follow a projector's values."""
+    return beta[1] + " ".join(beta[3].split()[: int(beta[2])]) + "\n"
+
+
 def _from_upf(path: Path, text: str) -> dict[int, Species]:
     if re.search(
         r"""is_(ultrasoft|paw)\s*=\s*["']\s*\.?T|^\s*(US|PAW)\s|<PP_QIJ""", text, re.IGNORECASE | re.MULTILINE
@@ -153,6 +158,9 @@ def _from_upf(path: Path, text: str) -> dict[int, Species]:
     parser = _parser("upf_tools")
     # Only these blocks are needed, and the free text in others often breaks the parser.
     text = re.sub(r"<PP_(INFO|PSWFC|GIPAW\w*|PAW)\b.*?</PP_\1>", "", text, flags=re.DOTALL)
+    if "<PP_BETA" not in text:
+        text = re.sub(r"<PP_NONLOCAL>.*?</PP_NONLOCAL>", "", text, flags=re.DOTALL)
+    text = re.sub(r"(<PP_BETA>\s*\n.*\n\s*(\d+).*\n)([^<]*)", _values_alone, text)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -96,7 +96,8 @@ class _Series:
 
     def _read(self) -> Iterator[Snapshot]:
         options, spacing = self._options, self._options.geometry.spacing or ()
-        dimension = options.geometry.dimension or (len(spacing) if len(spacing) > 1 else None)
+        listed = max(len(spacing), len(options.geometry.origin or ()), 3 * bool(options.atoms))
+        dimension = options.geometry.dimension or (listed if listed > 1 else None)
         hints = Hints(dimension, len(self.paths) > 1, options.transpose, options.column, options.axis)
         for path in self.paths:
             yield from read_file(path, hints)

@@ -50,6 +50,7 @@ class Levels:
     beyond: Array
     filling: Array
     width: float
+    residual: float  # a bound on that of the states
 
     @cached_property
     def joins(self) -> Array:
@@ -92,11 +93,13 @@ def levels_of(
     while True:
         energies, states = problem.some(count, guess, tolerance)
         energy, beyond = problem.following(states, beyond, float(np.clip(np.sqrt(tolerance), SEARCH, 1e-2)))
-        found = Levels(potential, problem, energies, states, beyond, np.pad(filling, (0, count - filled)), width)
+        found = Levels(
+            potential, problem, energies, states, beyond, np.pad(filling, (0, count - filled)), width, tolerance
+        )
         if energy > energies[found.occupations > 0][-1] + reach:
             return found
         if count >= filled + MOST_EMPTY:
             if energy < energies[-1]:
                 energies, states = problem.lowest(count, states, tolerance)
-            return Levels(potential, problem, energies, states, beyond, found.filling, width)
+            return Levels(potential, problem, energies, states, beyond, found.filling, width, tolerance)
         count, guess, beyond = count + 1, np.concatenate([states, beyond[None]]), None

@@ -27,7 +27,8 @@ FIRST_WIDTH, LAST_WIDTH = 0.01, 1e-7
 NOISE_STEP = 0.003
 # Below this share of the peak density, a site never has a potential of its own.
 FAINTEST = 1e-16
-# The potential must settle down to this share of the peak density.
+# The potential must settle down to this share of the peak density. On a fine grid, round-off keeps it moving there,
+# so a step whose root mean square is a hundredth of the tolerance will do as well.
 SETTLED = 1e-7
 # Where the density says nothing, the potential stays this far above the highest level, so that no state is bound there.
 UNBOUND = 0.05
@@ -146,7 +147,10 @@ class Newton:
         layout, radius, swing, waited, least, best = self._layout, 1.0, 0.0, 0, np.inf, levels
         reduction = ROUGH
         for _ in range(MOST_STEPS):
-            aim, error = self.aim(levels), self.error(levels)
+            # Near a lucky guess, the error may be that of the rough states.
+            while max(error := self.error(levels), 1e-10) < 30 * levels.residual:
+                best = levels = self.levels(levels.potential, levels.width, error, levels)
+            aim = self.aim(levels)
             draft.potential = levels.potential
             layout.team.pulse(f"density error {error:.1e}")
             # A step moves levels by its square too, and they must stay within their shell.
@@ -162,9 +166,8 @@ class Newton:
             swing = share**2 * layout.dot(change, aim * change) / self._electrons
             radius = min(3 * radius, 100.0) if share == 1 else max(share, 0.1) * radius
             best = levels if narrowing or self.error(levels) < max(2 * self.error(best), 3 * self.noise) else best
-            settled = (
-                share == 1 and not narrowing and layout.peak(abs(change) * (aim > SETTLED * self._peak)) < tolerance
-            )
+            largest = layout.peak(abs(change) * (aim > SETTLED * self._peak))
+            settled = share == 1 and not narrowing and min(largest, 100 * np.sqrt(swing)) < tolerance
             if narrowing or self.error(levels) < least / 2 or tolerance**2 < swing < before / 10:
                 waited, least = 0, self.error(levels)
             else:
