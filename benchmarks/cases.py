@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -42,15 +43,29 @@ def coupled(steps: int = 200) -> Model:
     }
 
 
-def trap(points: int = 25, orbitals: int = 4, steps: int = 100, step: float = 0.005) -> Model:
+def trap(points: int = 25, orbitals: int = 4, steps: int = 100, step: float = 0.005, kinetic: str = "sinc") -> Model:
     """Doubly occupied orbitals in a stirred 3D trap."""
     well = "(0.9 * x^2 + y^2 + 1.2 * z^2) / 2"
+    # These span the lowest states of the well. That spares large grids an eigensolver.
+    powers = sorted(product(range(5), repeat=3), key=lambda each: np.sqrt([0.9, 1, 1.2]) @ each)[:orbitals]
+    ground = "exp(-(sqrt(0.9) * x^2 + y^2 + sqrt(1.2) * z^2) / 2)"
+    shapes = [f"x^{a} * y^{b} * z^{c} * {ground}" for a, b, c in powers]
     dent = "exp(-((x - cos(2 * t))^2 + (y - sin(2 * t))^2 + z^2) / 3)"
     return {
-        "grid": grid((6.4, points + 2), (6, points), (5.6, points - 1)),
+        "grid": grid((6.4, points + 2), (6, points), (5.6, points - 1)) | {"kinetic": kinetic},
         "time": {"step": step, "stop": step * steps},
-        "potential": {"initial": well, "external": f"{well} + 0.05 * x * y + 0.1 * z * sin(3 * t) - 0.5 * {dent}"},
-        "electrons": {"occupations": [2] * orbitals, "phase": "0.3 * (x - y)"},
+        "potential": {"external": f"{well} + 0.05 * x * y + 0.1 * z * sin(3 * t) - 0.5 * {dent}"},
+        "electrons": {"occupations": [2] * orbitals, "orbitals": shapes, "phase": "0.3 * (x - y)"},
+    }
+
+
+def line(points: int) -> Model:
+    """Two driven orbitals in a 1D box that grows with its points."""
+    return {
+        "grid": grid((0.075 * points, points)) | {"kinetic": "fd7"},
+        "time": {"step": 0.01, "stop": 2},
+        "potential": {"external": "-3 / sqrt(x^2 + 1) + 0.1 * x * sin(2 * t) * exp(-x^2 / 400)"},
+        "electrons": {"occupations": [2, 2]},
     }
 
 

@@ -21,12 +21,12 @@ ENVIRONMENT = os.environ | {
 }
 
 
-def python(*words: object, ranks: int = 1) -> tuple[float, str]:
+def python(*words: object, ranks: int = 1, cwd: Path | None = None) -> tuple[float, str]:
     """The wall time and the output of a Python process."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     began = time.perf_counter()
     done = subprocess.run(
-        [*launcher, sys.executable, *map(str, words)], env=ENVIRONMENT, capture_output=True, text=True
+        [*launcher, sys.executable, *map(str, words)], env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True
     )
     if done.returncode:
         raise SystemExit(done.stderr)

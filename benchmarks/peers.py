@@ -1,4 +1,4 @@
-"""One core, whole processes: vkshpc against the authors' Fortran code and against iDEA."""
+"""One core, whole processes: vkshpc against the authors' Fortran code, GPAW and iDEA."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import vkshpc
-from cases import coupled, trap, write_trace
-from measure import ENVIRONMENT, HERE, invert, table
+from cases import coupled, write_trace
+from measure import ENVIRONMENT, HERE, invert, result_of, table
 
 # The lines of the Fortran code's parameters.in: dimension, points, particles, box, time step, solver.
 FORTRAN_INPUT = {"wavepacket": (1, 115, 1, -11, 11, np.pi / 1600, 0), "coupled": (3, 25, 1, -6, 6, np.pi / 1000, 1)}
@@ -23,31 +23,60 @@ FORTRAN_SECONDS = 15
 
 
 def fortran_step(executable: Path, case: str, folder: Path) -> float:
-    """Seconds a step. The program's length is fixed, so it is stopped after a while."""
+    """Seconds a step, without its set-up and its own exact propagation, as the times of its lines of output show.
+
+    The program's length is fixed, so it is stopped after a while.
+    """
     (folder / "parameters.in").write_text("\n".join(map(str, FORTRAN_INPUT[case])) + "\n")
-    unbuffered, began, steps = ENVIRONMENT | {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}, time.perf_counter(), 0
+    unbuffered, steps, began = ENVIRONMENT | {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}, [], np.inf
     with subprocess.Popen(
         [executable.resolve()], cwd=folder, env=unbuffered, stdout=subprocess.PIPE, text=True
     ) as program:
         for line in program.stdout or ():
-            if "Density error" in line:
-                steps, elapsed = steps + 1, time.perf_counter() - began
-                if elapsed > FORTRAN_SECONDS:
+            if "Assigning phases" in line:
+                began = min(began, time.perf_counter())
+            elif "Starting step" in line:
+                began = np.inf
+            elif "Density error" in line:
+                steps.append(time.perf_counter() - began)
+                if sum(steps) > FORTRAN_SECONDS:
                     break
         program.kill()
     if not steps:
         raise SystemExit(f"{executable} finished no step")
-    return elapsed / steps
+    return float(np.mean(steps))
 
 
 def fortran(options: Namespace) -> None:
     rows = []
-    for name, model in (("wavepacket", "wavepacket"), ("coupled", coupled()), ("trap", trap())):
+    for name, model in (("wavepacket", "wavepacket"), ("coupled", coupled())):
         trace = write_trace(model, options.folder / f"{name}.h5")
         ours = invert(trace) / (len(vkshpc.Trace.open(trace).time) - 1)
-        theirs = options.fortran and name in FORTRAN_INPUT and fortran_step(options.fortran, name, options.folder)
+        theirs = options.fortran and fortran_step(options.fortran, name, options.folder)
         rows.append([name, ours, theirs or "not run", theirs / ours if theirs else ""])
     table(["case", "vkshpc, s a frame", "Fortran, s a step", "ratio"], rows)
+
+
+def gpaw(options: Namespace) -> None:
+    if not find_spec("gpaw"):
+        print("not run: needs GPAW\n")
+        return
+    sys.path.append(str(HERE.parent / "examples"))
+    from from_gpaw import kicked, lda, worst
+
+    rows = []
+    for name, steps in (("H2O", 100), ("C6H6", 30)):
+        trace, potentials, theirs = kicked(name, steps)
+        trace.save(path := options.folder / f"{name}.h5", overwrite=True)
+        ours, result, density = invert(path), vkshpc.Result(result_of(path)), trace.density
+        frames, orbitals = result.on_frames(), len(trace.read("initial/occupations"))
+        errors = worst(frames.v_ks, potentials, density), worst(frames.v_xc, lda(density), density)
+        figures = [f"{value:.0e}" for value in (vkshpc.verify(trace, result).replay, *errors)]
+        rows.append(
+            [name, orbitals, " x ".join(map(str, density.shape[1:])), steps, *figures, theirs, ours, theirs / ours]
+        )
+    header = ["molecule", "orbitals", "points", "steps", "replay", "potential", "v_xc", "GPAW, s", "vkshpc, s", "ratio"]
+    table(header, rows)
 
 
 def idea(options: Namespace) -> None:

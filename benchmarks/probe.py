@@ -8,6 +8,7 @@ import sys
 import time
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +17,27 @@ from vkshpc.inversion.settings import Settings
 from vkshpc.inversion.stepping import choice
 from vkshpc.inversion.stepping.balance import BalanceScheme
 from vkshpc.inversion.stepping.stepper import Step
+from vkshpc.lattice.lattice import Lattice
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
 from vkshpc.workflows.invert import Run
 from vkshpc.workflows.output import Destination
 from vkshpc.workflows.plan import Request, memory_per_rank
 
-EVENTS = ("VksKProduct", "VksPropagate", "VksDensities")
+EVENTS = ("VksKProduct",)
 steps: list[dict[str, float]] = []
+products: list[None] = []
+
+
+def counted(lattice: Lattice, *arguments: Any, hamiltonian: Any = Lattice.hamiltonian) -> Any:
+    products.append(None)
+    return hamiltonian(lattice, *arguments)
 
 
 class Measured(BalanceScheme):
     def _counters(self) -> dict[str, float]:
         calls = {name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS}
-        return asdict(self.lattice.team.work) | calls | {"seconds": time.perf_counter()}
+        return asdict(self.lattice.team.work) | calls | {"seconds": time.perf_counter(), "h_products": len(products)}
 
     def advance(self) -> Step:
         before = self._counters()
@@ -40,7 +48,7 @@ class Measured(BalanceScheme):
 
 if __name__ == "__main__":
     path, solver, stop = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
-    choice.BalanceScheme = Measured
+    choice.BalanceScheme, Lattice.hamiltonian = Measured, counted
     with Team() as team:
         PETSc.Log.begin()
         trace = OpenTrace(team, path)

@@ -13,36 +13,28 @@ import dynamics
 import peers
 import scaling
 import solvers
+import speed
 import trust
 
-SECTIONS = {
-    function.__name__: function
-    for function in (
-        *(
-            peers.fortran,
-            peers.idea,
-            solvers.kernel,
-            solvers.iterations,
-            solvers.preconditioners,
-            dynamics.hard,
-            dynamics.formula,
-        ),
-        *(scaling.ranks, scaling.memory, scaling.growth, scaling.traffic, accuracy.noise, accuracy.schemes),
-        *(trust.bars, trust.static),
-    )
-}
+GROUPS = (
+    (speed.release, speed.floor, peers.fortran, peers.gpaw, peers.idea),
+    (solvers.kernel, solvers.iterations, solvers.preconditioners),
+    (scaling.ranks, scaling.memory, scaling.growth, scaling.traffic),
+    (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static),
+)
+SECTIONS = {function.__name__: function for group in GROUPS for function in group}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--fortran", type=Path, help="your own build of the authors' tddftinversion program")
-    parser.add_argument("--steps", type=int, default=4, help="frames in the two-rank comparison")
+    parser.add_argument("--steps", type=int, default=40, help="frames in the two-rank comparison")
     parser.add_argument("--folder", type=Path, help="keep the traces here, and reuse them")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
-        options.folder = options.folder or Path(scratch)
+        options.folder = (options.folder or Path(scratch)).resolve()
         options.folder.mkdir(parents=True, exist_ok=True)
         for name in options.sections or SECTIONS:
             print(f"## {name}\n", flush=True)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+import shutil
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
-from cases import trap, write_trace
+from cases import line, trap, write_trace
 from measure import HERE, invert, python, table
 from vkshpc.parallel.layout import BATCH_VALUES, process_grid
 
@@ -24,11 +26,22 @@ def probe(trace: Path, ranks: int, solver: str = "auto", stop: float = np.inf) -
 
 
 def ranks(options: Namespace) -> None:
+    """Two serial copies side by side show how much of a second core the machine gives."""
     trace = write_trace(trap(64, 8, options.steps), options.folder / "trap64x8.h5")
-    one, two = invert(trace), invert(trace, ranks=2)
-    table(
-        [f"trap, 64^3, 8 orbitals, {options.steps} frames: 1 rank, s", "2 ranks, s", "ratio"], [[one, two, one / two]]
-    )
+    shutil.copy(trace, copy := trace.with_stem("copy"))
+    times = []
+    for _ in range(2):
+        with ThreadPoolExecutor() as pool:
+            times.append([invert(trace), invert(trace, ranks=2), np.mean(list(pool.map(invert, [trace, copy])))])
+    one, two, both = np.min(times, 0)
+    header = [f"trap, 64^3, 8 orbitals, {options.steps} frames: 1 rank, s", "2 ranks, s", "ratio", "two copies' ratio"]
+    table([*header, "share of that"], [[one, two, one / two, 2 * one / both, both / (2 * two)]])
+
+    trace, seconds = write_trace("helium", options.folder / "helium.h5"), []
+    for count in (1, 2):
+        whole, start = (min(invert(trace, *stop, ranks=count) for _ in range(3)) for stop in ([], ["--stop", 0]))
+        seconds.append(whole - start)
+    table(["`helium` without its start: 1 rank, s", "2 ranks, s", "ratio"], [[*seconds, seconds[0] / seconds[1]]])
 
 
 def memory(options: Namespace) -> None:
@@ -41,62 +54,65 @@ def memory(options: Namespace) -> None:
 
 
 def growth(options: Namespace) -> None:
-    """The frames are close enough for the largest grid to need no inner steps."""
+    """The step shrinks with the spacing's square, as the stability limit does, so that all steps are alike."""
     rows, units = [], []
-    for points, orbitals in ((32, 4), (48, 4), (64, 8), (96, 10)):
-        found = probe(write_trace(trap(points, orbitals, 3, 0.002), options.folder / f"grow{points}.h5"), 2)
-        seconds = found["seconds"].max()
-        units.append(seconds / (orbitals * points**4))
-        rows.append(
-            [
-                points,
-                orbitals,
-                seconds,
-                units[-1] / units[0],
-                found["memory"].sum() / 1e9,
-                found["estimate"].sum() / 1e9,
-            ]
-        )
-    table(
-        ["points", "orbitals", "s a step, 2 ranks", "that / N L^4, over the first", "GB in all", "dry run's GB"], rows
-    )
+    for points, orbitals in ((32, 4), (48, 4), (64, 4), (80, 4), (128, 16)):
+        model = trap(points, orbitals, 3 if points > 100 else 8, 0.005 * (64 / points) ** 2, "fd9")
+        found = probe(write_trace(model, options.folder / f"grow{points}.h5"), 2)
+        units.append((seconds := found["seconds"].max()) / (orbitals * points**3))
+        sizes = [found[name].sum() / 1e9 for name in ("memory", "estimate")]
+        rows.append([points, orbitals, seconds, units[-1] / units[0], *sizes])
+    header = [
+        "points, `fd9`",
+        "orbitals",
+        "s a step, 2 ranks",
+        "that / N L^3, over the first",
+        "GB in all",
+        "dry run's GB",
+    ]
+    table(header, rows)
+
+    rows = []
+    for points in (1000, 4000, 8000):
+        trace = write_trace(line(points), options.folder / f"line{points}.h5")
+        rows.append([points, 1e3 * (invert(trace) - invert(trace, "--stop", 0)) / 200])
+    table(["1D, `fd7`: points", "ms a step"], rows)
 
 
 def model(shape: tuple[int, ...], orbitals: int, count: int, k_products: float, h_products: float) -> dict[str, float]:
-    """The cost of a step for each rank, from the number of products with K and with H.
+    """The cost of a step for each rank, with more ranks than orbitals, from the numbers of products with K and with H.
 
     Beside those products, a step makes one more with K for its row sums, moves the orbitals to lines
-    twice (for its K and the one before), and applies about four passes of small kernels to one field.
+    once, and applies about six passes of small kernels to one field.
     """
     block, splits = prod(shape) / count, [parts for parts in process_grid(shape, count) if parts > 1]
     batches = -(-orbitals // max(1, int(BATCH_VALUES // (2 * block))))
-    fields_moved = 2 * (k_products + 2 + 2) + 2 * orbitals * (2 * h_products + 2)
-    exchanges = 2 * (k_products + 2 + 1) + 2 * batches * h_products + 2
+    small = 2 * (2 * k_products + 1 + 6)
     return {
-        "flops": 2 * block * sum(shape) * (2 * orbitals * (k_products + 2 + h_products) + 2),
-        "bytes": 8 * block * fields_moved * sum(1 - 1 / parts for parts in splits),
-        "messages": exchanges * sum(parts - 1 for parts in splits),
+        "flops": block * sum(shape) * (2 * orbitals * (k_products + 1 + h_products) + 2 * (k_products + 6)),
+        "bytes": 8 * block * (small + 2 * orbitals * (2 * h_products + 1)) * sum(1 - 1 / parts for parts in splits),
+        "messages": (small + 2 * batches * h_products + 1) * sum(parts - 1 for parts in splits),
     }
 
 
 def traffic(options: Namespace) -> None:
-    """The model takes its numbers of products from the run on one rank, and predicts the others."""
-    shape, orbitals, rows = (26, 24, 23), 2, []
-    trace = write_trace(trap(24, orbitals, 5), options.folder / "traffic.h5")
-    for count in (1, 2, 4, 8, 16):
+    """The model takes its numbers of products from each run."""
+    shape, rows = (26, 24, 23), []
+    trace = write_trace(trap(24, 1, 5), options.folder / "traffic.h5")
+    for count in (2, 4, 8, 16):
         found = {name: values.mean() for name, values in probe(trace, count, "jacobi").items()}
-        if count == 1:
-            k_products = found["VksKProduct"]
-            h_products = found["flops"] / (4 * orbitals * prod(shape) * sum(shape)) - k_products - 2 - 1 / orbitals
-        predicted = model(shape, orbitals, count, k_products, h_products)
-        cells = [
-            f"{found[name]:.3g} ({found[name] / value:.2f})" if value else "0" for name, value in predicted.items()
-        ]
+        predicted = model(shape, 1, count, found["VksKProduct"], found["h_products"])
+        cells = [f"{found[name]:.3g} ({found[name] / value:.2f})" for name, value in predicted.items()]
         rows.append([count, " x ".join(map(str, process_grid(shape, count))), *cells, found["reductions"]])
-    table(
-        ["ranks", "process grid", "flops (over model)", "bytes (over model)", "messages (over model)", "reductions"],
-        rows,
-    )
+    header = [
+        "ranks",
+        "process grid",
+        "flops (over model)",
+        "bytes (over model)",
+        "messages (over model)",
+        "reductions",
+    ]
+    table(header, rows)
 
     rows = []
     for count in (64, 256, 1024):

@@ -1,4 +1,4 @@
-"""The K product against dgemm, and the two preconditioners against each other."""
+"""The K product against dgemm, and the preconditioners against each other."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
 from vkshpc.lattice.orbitals import from_complex
 from vkshpc.parallel.team import Team
+
+KINDS = ("jacobi", "cycle", "multigrid")
 
 
 def packets(team: Team, points: int, count: int) -> ForceBalance:
@@ -45,18 +47,18 @@ def iterations(options: Namespace) -> None:
             operator, counts = packets(team, points, 1), []
             x, y, z = operator.lattice.coordinates()
             right = operator(x**2 + np.sin(x * y) + z)
-            for kind in ("jacobi", "multigrid")[points > 64 :]:
+            for kind in KINDS[points > 64 :]:
                 (solver := choose_solver(operator.lattice, kind)).prepare(operator, 1e-13 * operator.density.max())
                 solve(solver, operator, right, 1e-7)
                 counts.append(solver.iterations)
-        rows.append([f"{points}^3", *["not run", *counts][-2:], counts[-1] / (rows[0][2] if rows else counts[-1])])
-    table(["cold solve to 1e-7", "Jacobi", "multigrid", "multigrid, over 32^3"], rows)
+        rows.append([f"{points}^3", *["not run", *counts][-len(KINDS) :]])
+    table(["cold solve to 1e-7", *KINDS], rows)
 
 
 def preconditioners(options: Namespace) -> None:
     rows = []
-    for points, orbitals, steps in ((25, 1, 20), (25, 4, 20), (32, 1, 12), (32, 4, 8), (48, 1, 4)):
+    for points, orbitals, steps in ((25, 1, 40), (25, 4, 40), (48, 1, 10)):
         trace = write_trace(trap(points, orbitals, steps), options.folder / f"trap{points}x{orbitals}.h5")
-        jacobi, multigrid = (invert(trace, "--solver", kind) for kind in ("jacobi", "multigrid"))
-        rows.append([points, orbitals, orbitals * (points + 2) ** 2, jacobi / multigrid])
-    table(["points", "orbitals", "N L^2", "Jacobi time / multigrid time"], rows)
+        jacobi, cycle, multigrid = (invert(trace, "--solver", kind) for kind in KINDS)
+        rows.append([points, orbitals, jacobi / cycle, multigrid / cycle])
+    table(["points", "orbitals", "`jacobi` over `cycle`", "`multigrid` over `cycle`"], rows)

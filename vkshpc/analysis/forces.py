@@ -82,6 +82,8 @@ def force_warning(data: Any, prefixes: list[str]) -> str | None:
     elif abs((factor := np.sqrt(abs(_slope(change + outer, outer)))) - 1) > 0.05:
         cause = f"The density moves {factor:.3g} times as fast as v_ext allows, so check the time step and its unit"
         cause += "; that factor is a femtosecond in atomic units" * int(abs(factor / FEMTOSECOND - 1) < 0.1)
+    if "atoms/numbers" in data:
+        cause += ". If the density is from a basis of atomic orbitals, the basis' own error does this too"
     return (
         f"the zero-force residual reaches {abs(residual).max():.1e} Hartree/bohr, far above the noise: "
         f"v_ks - v_ext pushes the density as a whole, which no interaction does. {cause}"

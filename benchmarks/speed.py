@@ -1,0 +1,66 @@
+"""One core, whole processes: against the first release, and against propagation alone."""
+
+from __future__ import annotations
+
+import subprocess
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+import vkshpc
+from cases import coupled, trap, write_trace
+from measure import HERE, invert, python, result_of, table
+from vkshpc.lattice.densities import density_of
+from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.magnus import magnus_step
+from vkshpc.lattice.orbitals import from_complex
+from vkshpc.parallel.team import Team
+
+RELEASE = "c5fda16"
+CASES = {"trap48x8": trap(48, 8, 40), "trap64x4fd9": trap(64, 4, 30, kinetic="fd9"), "coupled": coupled()}
+
+
+def release(options: Namespace) -> None:
+    archive = subprocess.run(["git", "archive", RELEASE, "vkshpc"], cwd=HERE.parent, capture_output=True)
+    if archive.returncode:
+        print(f"not run: needs the git history back to {RELEASE}\n")
+        return
+    (folder := options.folder / RELEASE).mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    rows = []
+    for name, model in CASES.items():
+        trace = write_trace(model, options.folder / f"{name}.h5")
+        before = python("-m", "vkshpc", "invert", trace, "-o", result_of(trace), "--overwrite", cwd=folder)[0]
+        rows.append([name, before, now := invert(trace), before / now])
+    table(["case", f"{RELEASE}, s", "now, s", "ratio"], rows)
+
+
+def _propagation(path: Path) -> float:
+    """The seconds that the inversion's own propagator takes for the frames and their densities, given the potential."""
+    trace = vkshpc.Trace.open(path)
+    potentials, grid = (
+        np.broadcast_to(trace.read("answer"), trace.shape("density")),
+        Grid(trace.axes, trace.attributes["kinetic"]),
+    )
+    orbitals, occupations = (
+        from_complex(trace.read("initial/orbitals")) * grid.cell**0.5,
+        trace.read("initial/occupations"),
+    )
+    with Team() as team:
+        lattice, began = Lattice(team, grid), time.perf_counter()
+        for early, late, step in zip(potentials, potentials[1:], np.diff(trace.time), strict=False):
+            orbitals = magnus_step(lattice, orbitals, (early + late) / 2, (late - early) * step / 12, step)
+            density_of(orbitals, occupations)
+        return time.perf_counter() - began
+
+
+def floor(options: Namespace) -> None:
+    rows = []
+    for name, model in CASES.items():
+        trace = write_trace(model, options.folder / f"{name}.h5")
+        seconds, replay = invert(trace), python("-m", "vkshpc", "verify", trace, result_of(trace))[0]
+        rows.append([name, seconds, seconds / _propagation(trace), seconds / replay])
+    table(["case", "inversion, s", "over propagation alone", "over `verify`"], rows)
