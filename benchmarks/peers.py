@@ -62,15 +62,15 @@ def gpaw(options: Namespace) -> None:
         print("not run: needs GPAW\n")
         return
     sys.path.append(str(HERE.parent / "examples"))
-    from from_gpaw import kicked, lda, worst
+    from from_gpaw import kicked, worst
 
     rows = []
     for name, steps in (("H2O", 100), ("C6H6", 30)):
-        trace, potentials, theirs = kicked(name, steps)
+        trace, (v_ks, v_xc), theirs = kicked(name, steps)
         trace.save(path := options.folder / f"{name}.h5", overwrite=True)
         ours, result, density = invert(path), vkshpc.Result(result_of(path)), trace.density
         frames, orbitals = result.on_frames(), len(trace.read("initial/occupations"))
-        errors = worst(frames.v_ks, potentials, density), worst(frames.v_xc, lda(density), density)
+        errors = worst(frames.v_ks, v_ks, density), worst(frames.v_xc, v_xc, density)
         figures = [f"{value:.0e}" for value in (vkshpc.verify(trace, result).replay, *errors)]
         rows.append(
             [name, orbitals, " x ".join(map(str, density.shape[1:])), steps, *figures, theirs, ours, theirs / ours]

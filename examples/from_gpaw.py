@@ -36,8 +36,15 @@ def ground_state(name, folder):
     return str(folder / "ground.gpw")
 
 
+def own_v_xc(calculator):
+    """GPAW evaluates the LDA on a grid twice as fine, and averages it back."""
+    fine = calculator.density.finegd
+    calculator.hamiltonian.xc.calculate(fine, calculator.density.nt_sg, potential := fine.zeros(1))
+    return calculator.hamiltonian.restrict_and_collect(potential)[0]
+
+
 def kicked(name="H2O", steps=100):
-    """The trace, GPAW's local potential in each frame, and the seconds that its steps took."""
+    """The trace, GPAW's local potential and v_xc in each frame, and the seconds that its steps took."""
     with tempfile.TemporaryDirectory() as scratch:
         ground = ground_state(name, Path(scratch))
         calculator = TDDFT(ground, solver={"name": "CSCG", "tolerance": 1e-14}, txt=f"{scratch}/log")
@@ -54,18 +61,9 @@ def kicked(name="H2O", steps=100):
                 calculator.propagate(STEP * autime_to_attosec, 1)
                 seconds += time.perf_counter() - began
             densities.append(np.tensordot(state.f_n, abs(state.psit_nG[:]) ** 2, 1))
-            potentials.append(calculator.hamiltonian.vt_sG[0].copy())
+            potentials.append([calculator.hamiltonian.vt_sG[0].copy(), own_v_xc(calculator)])
         trace = vkshpc.Trace.from_gpaw(calculator, np.array(densities), STEP * np.arange(steps + 1))
-    return trace, np.array(potentials), seconds
-
-
-def lda(density):
-    """Exchange, and the correlation of Perdew and Wang, Phys. Rev. B 45, 13244 (1992), by a complex step."""
-    n = np.maximum(density, 1e-12) * (1 + 1e-20j)
-    rs = (3 / (4 * np.pi * n)) ** (1 / 3)
-    series = 0.062182 * (7.5957 * rs**0.5 + 3.5876 * rs + 1.6382 * rs**1.5 + 0.49294 * rs**2)
-    energy = -0.75 * (3 * n / np.pi) ** (1 / 3) - 0.062182 * (1 + 0.21370 * rs) * np.log(1 + 1 / series)
-    return (n * energy).imag / n.imag
+    return trace, np.stack(potentials, 1), seconds
 
 
 def worst(found, known, densities):
@@ -78,9 +76,9 @@ def worst(found, known, densities):
 
 
 if __name__ == "__main__":
-    trace, potentials, _ = kicked(*sys.argv[1:2], *map(int, sys.argv[2:]))
+    trace, (v_ks, v_xc), _ = kicked(*sys.argv[1:2], *map(int, sys.argv[2:]))
     result = vkshpc.invert(trace)
     frames, density = result.on_frames(), trace.density
     print(f"replay {vkshpc.verify(trace, result).replay:.1e}")
-    print(f"potential {worst(frames.v_ks, potentials, density):.1e}")
-    print(f"v_xc {worst(frames.v_xc, lda(density), density):.1e}")
+    print(f"potential {worst(frames.v_ks, v_ks, density):.1e}")
+    print(f"v_xc {worst(frames.v_xc, v_xc, density):.1e}")

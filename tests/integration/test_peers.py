@@ -8,9 +8,9 @@ from support import ROOT, python
 pytestmark = pytest.mark.peer
 
 
-def figures(script):
-    printed = python(ROOT / "examples" / script).stdout
-    return [float(value) for value in re.findall(r"(?:replay|potential) (\S+)", printed)]
+def figures(script, *words):
+    printed = python(ROOT / "examples" / script, *words).stdout
+    return [float(value) for value in re.findall(r"(?:replay|potential|v_xc) (\S+)", printed)]
 
 
 @pytest.mark.skipif(not find_spec("iDEA"), reason="needs iDEA-latest")
@@ -21,5 +21,5 @@ def test_idea():
 
 @pytest.mark.skipif(not find_spec("gpaw"), reason="needs GPAW")
 def test_gpaw():
-    replay, potential, cube_replay, cube_potential = figures("from_gpaw.py")
-    assert max(replay, cube_replay) < 1e-5 and max(potential, cube_potential) < 1e-2
+    replay, potential, v_xc = figures("from_gpaw.py", "H2O", 20)
+    assert replay < 1e-5 and max(potential, v_xc) < 5e-3

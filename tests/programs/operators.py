@@ -7,6 +7,7 @@ from scipy.sparse import csr_matrix
 
 import dense
 from vkshpc.inversion.solvers.cycle import Cycle, suits_cycle
+from vkshpc.inversion.solvers.roughness import Stiffness
 from vkshpc.lattice.force_balance import ForceBalance
 from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
@@ -67,11 +68,15 @@ with Team() as team:
 
     for form in ("sinc", "fourier"):
         grid, (level, field) = (
-            Grid(tuple(np.arange(size) / 2 for size in (13, 9, 8)), form),
-            random.random((2, 13, 9, 8)),
+            Grid(tuple(np.arange(size) / 2 for size in (31, 25, 24)), form),
+            random.random((2, 31, 25, 24)),
         )
         layout = (lattice := Lattice(team, grid)).layout
         assert suits_cycle(layout)
+        operator = ForceBalance(lattice, from_complex(np.exp(1j * level)[layout.block][None]), np.ones(1))
+        for apply in (operator, lattice.kinetic, Stiffness(lattice)):
+            exact, rough = (apply(field[layout.block].astype(dtype)) for dtype in (float, np.float32))
+            assert rough.dtype == np.float32 and abs(rough - exact).max() < 1e-5 * abs(exact).max()
         with Team(MPI.COMM_SELF) as alone:
             serial = Cycle(Lattice(alone, grid), level)(field)
         np.testing.assert_allclose(layout.gather(Cycle(lattice, level[layout.block])(field[layout.block])), serial)

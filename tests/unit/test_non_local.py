@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 import dense
 import vkshpc
 from samples import kicked_pseudo_atom
-from support import edit, replace
+from support import blind, box, edit, replace
 from vkshpc.storage import molecule
 
 
@@ -99,6 +99,14 @@ def test_valence_electrons_without_projectors_get_a_warning(space):
     fields = {"orbitals": space.read("initial/orbitals"), "occupations": [2, 1], "atoms": [("B", (0, 0, 0))]}
     result = vkshpc.invert(vkshpc.Trace(space.density, space.axes, space.time, **fields), stop=0.01)
     assert "no projectors, but its atoms have 5 electrons" in result.warnings[0]
+
+
+def test_a_sharp_core_gets_that_warning_unless_v_ext_explains_it():
+    well = "-6 * exp(-2 * r^2) + 0.5 * x^2 + 0.6 * y^2 + 0.7 * z^2"
+    model = {"grid": box(*[(-3.5, 3.5, 19)] * 3), "time": {"stop": 0.01, "step": 0.01}, "potential": {"external": well}}
+    source = vkshpc.simulate(model | {"electrons": {"occupations": [2, 2]}})
+    assert "as sharp as at an atom" in " ".join(vkshpc.invert(blind(source)).warnings)
+    assert "projectors" not in " ".join(vkshpc.invert(source).warnings)
 
 
 def test_gpaws_paw_setups_are_refused():

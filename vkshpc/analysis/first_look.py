@@ -12,6 +12,8 @@ from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
 
 CORE_RADIUS = 0.55  # in bohr
+# The least Laplacian of a potential at a pseudo-atom, in Hartree / bohr^2. Traps and soft wells have up to 10.
+CORE_CURVATURE = 20.0
 DOUBTFUL, HOPELESS = 1e-2, 0.5
 NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
 
@@ -55,14 +57,28 @@ def _has_core_hole(lattice: Lattice, density: Array) -> bool:
     return lattice.layout.peak(lowest * (lowest > 2 * density)) > 0.1 * lattice.layout.peak(density)
 
 
-def projector_warning(lattice: Lattice, atoms: list[Atom], density: Array, electrons: float) -> str | None:
-    """For a density that seems to come from non-local pseudopotentials, in a trace that has none."""
+def _has_sharp_core(lattice: Lattice, density: Array, potential: Array) -> bool:
+    layout, steps = lattice.layout, enumerate(lattice.grid.spacings)
+    curvature = lattice.sum_along([lattice.steps_to(axis, -1, 1) / step**2 for axis, step in steps], potential)
+    dense = density > 0.1 * layout.peak(density)
+    return layout.peak(dense * abs(curvature - layout.dot(dense, curvature) / layout.total(dense))) > CORE_CURVATURE
+
+
+def projector_warning(
+    lattice: Lattice, atoms: list[Atom], density: Array, electrons: float, potential: Array | None = None
+) -> str | None:
+    """For a density that seems to come from non-local pseudopotentials, in a trace that has none.
+
+    `potential` is the first one, less its known parts, once that has been found.
+    """
     if lattice.non_local is not None or lattice.dimension < 3:
         return None
     if any(atom.number > 2 for atom in atoms) and (charge := sum(atom.number for atom in atoms)) > electrons + 1.5:
         sign = f"its atoms have {charge} electrons and its density {electrons:g}"
     elif _has_core_hole(lattice, density):
         sign = "its density has a sharp hole, as at a pseudo-atom"
+    elif potential is not None and electrons > 2.5 and not atoms and _has_sharp_core(lattice, density, potential):
+        sign = "its potential is as sharp as at an atom"
     else:
         return None
     return (

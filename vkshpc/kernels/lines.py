@@ -15,6 +15,7 @@ LONGEST = 192
 def multiply(matrix: Any, lines: Array, add_to: Array | None = None) -> Array:
     """For lines (before, length, after). `add_to` is contiguous. A long matrix may be sparse."""
     before, length, after = lines.shape
+    assert add_to is None or (add_to.dtype == lines.dtype and add_to.size == lines.size)
     if length <= LONGEST and lines.size >= 4096 and (length if after == 1 else after) >= lanes(lines.dtype):
         out = empty(lines.shape, lines.dtype) if add_to is None else add_to
         given = np.ascontiguousarray(matrix.T if after == 1 else matrix, lines.dtype)

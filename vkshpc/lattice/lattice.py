@@ -137,7 +137,7 @@ class Lattice:
         if not shared:
             total += potential * fields
         for axis in layout.pencils:
-            total += layout.blocks(axis, self.kinetic_sum(axis, float)(layout.lines(axis, fields)), fields.shape)
+            total += layout.blocks(axis, self.kinetic_sum(axis, dtype)(layout.lines(axis, fields)), fields.shape)
         self.count_kinetic(prod(fields.shape[: fields.ndim - self.dimension]))
         return total
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from math import prod
 from typing import Any
 
@@ -15,6 +16,10 @@ def even_split(length: int, parts: int) -> Array:
     """The `parts` + 1 bounds of near-equal ranges; the last ranges are empty if parts > length."""
     index = np.arange(parts + 1)
     return index * (length // parts) + np.minimum(index, length % parts)
+
+
+def _precision(values: Array) -> type:
+    return np.float32 if values.dtype == np.float32 else float
 
 
 class Pencil:
@@ -31,19 +36,19 @@ class Pencil:
         self.length: int = self._bounds[-1]
         self._part: int = self._bounds[comm.rank + 1] - self._bounds[comm.rank]
         self.share: int = self._shares[comm.rank + 1] - self._shares[comm.rank]
-        self._plans: dict[int, tuple[list[Any], list[Any]]] = {}
+        self._plans: dict[tuple[int, Any], tuple[list[Any], list[Any]]] = {}
 
     def to_lines(self, blocks: Array, before: int) -> Array:
-        lines = np.empty((before, self.length, self.share))
-        block_side, line_side = self._plan(before)
-        self._exchange(np.ascontiguousarray(blocks, float), block_side, lines, line_side)
+        lines = np.empty((before, self.length, self.share), _precision(blocks))
+        block_side, line_side = self._plan(before, lines.dtype)
+        self._exchange(np.ascontiguousarray(blocks, lines.dtype), block_side, lines, line_side)
         return lines
 
     def to_blocks(self, lines: Array, shape: tuple[int, ...]) -> Array:
-        blocks = np.empty(shape)
+        blocks = np.empty(shape, _precision(lines))
         assert prod(shape) == len(lines) * self._part * self._after
-        block_side, line_side = self._plan(len(lines))
-        self._exchange(np.ascontiguousarray(lines, float), line_side, blocks, block_side)
+        block_side, line_side = self._plan(len(lines), blocks.dtype)
+        self._exchange(np.ascontiguousarray(lines, blocks.dtype), line_side, blocks, block_side)
         return blocks
 
     @logged("VksTranspose")
@@ -54,22 +59,19 @@ class Pencil:
                 self._team.work.messages += 1
                 self._team.work.bytes += datatype.size
 
-    def _plan(self, before: int) -> tuple[list[Any], list[Any]]:
-        if before not in self._plans:
-            columns = zip(self._shares, self._shares[1:], strict=False)
-            rows = zip(self._bounds, self._bounds[1:], strict=False)
-            self._plans[before] = (
-                self._strided([(before * self._part, end - at, self._after, at) for at, end in columns]),
-                self._strided(
-                    [(before, (end - at) * self.share, self.length * self.share, at * self.share) for at, end in rows]
-                ),
-            )
-        return self._plans[before]
+    def _plan(self, before: int, dtype: Any) -> tuple[list[Any], list[Any]]:
+        if (before, dtype) not in self._plans:
+            kind = MPI.FLOAT if dtype == np.float32 else MPI.DOUBLE
+            columns = [(before * self._part, end - at, self._after, at) for at, end in pairwise(self._shares)]
+            whole, share = self.length * self.share, self.share
+            rows = [(before, (end - at) * share, whole, at * share) for at, end in pairwise(self._bounds)]
+            self._plans[before, dtype] = self._strided(columns, kind), self._strided(rows, kind)
+        return self._plans[before, dtype]
 
-    def _strided(self, pieces: list[tuple[int, int, int, int]]) -> list[Any]:
+    def _strided(self, pieces: list[tuple[int, int, int, int]], kind: Any) -> list[Any]:
         """Counts, displacements and types for one (runs, run length, stride, start) a rank."""
-        types = [MPI.DOUBLE.Create_vector(*piece[:3]).Commit() for piece in pieces]
+        types = [kind.Create_vector(*piece[:3]).Commit() for piece in pieces]
         for datatype in types:
             self._team.cleanup.callback(datatype.Free)
         counts = [int(datatype.size > 0) for datatype in types]
-        return [(counts, [8 * piece[3] * count for piece, count in zip(pieces, counts, strict=True)]), types]
+        return [(counts, [kind.size * piece[3] * count for piece, count in zip(pieces, counts, strict=True)]), types]

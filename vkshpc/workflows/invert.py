@@ -137,14 +137,19 @@ class Run:
             self._warn("the output is thinned in time, so its replay error grows as the fourth power of the spacing")
         if not self._request.error_bars:
             self._warn(NO_BARS)
+
+    def _suspect_projectors(self, potential: Array | None = None) -> bool:
+        trace = self._trace
         density = np.sum([channel.frame(self._first)[0] for channel in trace.channels], 0)
         electrons = sum(channel.occupations.sum() for channel in trace.channels)
-        if suspicion := projector_warning(self._lattice, trace.atoms, density, electrons):
+        if suspicion := projector_warning(self._lattice, trace.atoms, density, electrons, potential):
             self._warn(suspicion)
+        return bool(suspicion)
 
     def _begin(self, store: Store) -> None:
         trace, qualities = self._trace, self._survey.qualities
         self._introduce()
+        suspected = self._suspect_projectors()
         store.small.update(grid_datasets(trace.grid) | interaction_datasets(trace.interaction))
         store.small.update(projector_datasets(self._lattice.projectors, trace.grid, True) | atom_datasets(trace.atoms))
         if trace.alone is not None:
@@ -171,6 +176,7 @@ class Run:
             if not np.array_equal(state.occupations, channel.occupations):
                 shares = " ".join(f"{share:.4g}" for share in state.occupations)
                 say(self._team, f"{spin_label(prefix)}no pure state has the density, so the occupations are {shares}")
+            suspected = suspected or self._suspect_projectors(step.potential - stepper.known(step.time))
             if form := better_form(stepper, step, guess) if trace.knows_external else None:
                 store.attrs["better_kinetic"] = form[0]
             if self._request.error_bars:
