@@ -1,4 +1,4 @@
-"""The commands and snippets of the README and the tutorial run as they are shown."""
+"""The commands and snippets of the README and the tutorials run as they are shown."""
 
 import os
 import re
@@ -11,7 +11,7 @@ import pytest
 from support import ENVIRONMENT, ROOT, TIME_OUT, python
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/molecules.md"])
 def test_the_page_runs(tmp_path, page):
     blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     env = ENVIRONMENT | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
