@@ -1,5 +1,6 @@
 import logging
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -12,6 +13,12 @@ settings.register_profile(
     "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def numpys_own_empty(empty=np.empty):
+    """ASE loads GPAW where that is installed. Under pytest it replaces np.empty with one that breaks matplotlib."""
+    np.empty = empty
 
 
 @pytest.fixture

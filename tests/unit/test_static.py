@@ -127,6 +127,7 @@ def test_a_density_without_a_ground_state_is_named():
 
 def test_a_static_inversion_that_ends_early_warns_and_widens_its_bars(monkeypatch):
     monkeypatch.setattr("vkshpc.inversion.static.newton.MOST_STEPS", 2)
+    monkeypatch.setattr("vkshpc.inversion.static.guess.ROUNDS", 1)
     result = vkshpc.invert(vkshpc.Trace(density := shell_density((2, 2)), PLANE, occupations=[2, 2, 2]))
     found = dense.honesty(result.v_ks, result.v_ks_error, TRAP, density[None])
     assert "own ground state misses the density" in result.warnings[0]

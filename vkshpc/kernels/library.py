@@ -60,16 +60,23 @@ def _function(name: str, dtype: np.dtype[Any]) -> Any:
     return function
 
 
+def _address(array: Array) -> int:
+    try:  # Three times as quick as NumPy's own way, which arrays that are read-only need.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return int(array.ctypes.data)
+
+
 def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> Any:
     """Arrays must be contiguous, and of the size and type that the loop expects."""
-    return _function(name, dtype)(*[each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments])
+    return _function(name, dtype)(*[_address(each) if isinstance(each, np.ndarray) else each for each in arguments])
 
 
 def empty(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
     """Aligned with the cache's lines, if it is large enough to gain from that."""
     array = np.empty(shape, dtype)
-    if array.size < 4096 or not array.ctypes.data % 64:
+    if array.size < 4096 or not _address(array) % 64:
         return array
     raw = np.empty(array.nbytes + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -_address(raw) % 64
     return raw[start : start + array.nbytes].view(dtype).reshape(shape)

@@ -16,8 +16,8 @@ from .orbitals import from_complex, to_complex
 
 # The series stops at a term of this norm. The next, which is left out, is at round-off.
 LAST_TERM = 1e-14
-# From a term of this norm on, single precision is as good as round-off.
-SINGLE_TERM = 1e-8
+# Single precision is as good as round-off for terms that add up to no more than this.
+SINGLE_TERMS = 3e-7
 # The largest |H| dt for one series. Components that fast are tiny, so little cancels.
 LONGEST_SERIES = 12.0
 # Beyond this many series in a step, as for steep walls, diagonalising a 1D Hamiltonian is cheaper.
@@ -32,7 +32,8 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     The two phase factors supply the commutator [T, dv/dt] of the Magnus series.
     """
     layout = lattice.layout
-    pieces = int(step * (lattice.kinetic_limit + layout.peak(abs(mean))) / LONGEST_SERIES) + 1
+    phase = step * (lattice.kinetic_limit + layout.peak(abs(mean)))
+    pieces = int(phase / LONGEST_SERIES) + 1
     cosine, sine = np.cos(moment), np.sin(moment)
     if lattice.dimension == 1 and not lattice.banded and pieces > MOST_PIECES:
         start = to_complex(layout.gather(rotated(orbitals, cosine, sine))).T
@@ -42,25 +43,30 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     for batch in layout.batches(len(orbitals), 2):
         moved = rotated(orbitals[batch], cosine, sine)
         for _ in range(pieces):
-            _exponentiate(lattice, potentials, moved, step / pieces)
+            _exponentiate(lattice, potentials, moved, step / pieces, phase / pieces)
         rotated(moved, cosine, back, result[batch])
     return result
 
 
-def _exponentiate(lattice: Lattice, potentials: tuple[Array, Array], orbitals: Array, step: float) -> None:
-    """Replace c by exp(-i H dt) c, given v in both precisions. H is real, so -i only steers each power's parts."""
+def _exponentiate(
+    lattice: Lattice, potentials: tuple[Array, Array], orbitals: Array, step: float, phase: float
+) -> None:
+    """Replace c by exp(-i H dt) c, given v in both precisions and a bound `phase` on |H| dt.
+
+    H is real, so -i only steers each power's parts.
+    """
     power, factor, change = orbitals, 1.0, np.zeros_like(orbitals)
-    # Later terms amplify the round-off of an early one.
-    growth = np.exp(min(step * lattice.kinetic_limit, LONGEST_SERIES))
     for order in count(1):
         power = lattice.hamiltonian(potentials[power.dtype == np.float32], power)
         factor *= step / order
         norm = np.sqrt(lattice.team.sum(add_power(change, power, factor, order)))
-        if not factor * norm > LAST_TERM:
+        # All later terms together are at most this, and so is what they make of this one's error.
+        rest = factor * norm * np.expm1(phase) / (order + 1)
+        if not factor * norm > LAST_TERM or (power.dtype == np.float32 and rest < 2 * LAST_TERM):
             break
         if norm > 1e20:  # The powers of a steep potential would overflow.
             power, factor, norm = power / power.dtype.type(norm), factor * norm, 1.0
-        if factor * norm < SINGLE_TERM / growth and lattice.layout.largest_block > 4096:
+        if rest < SINGLE_TERMS and lattice.layout.largest_block > 4096:
             power = power.astype(np.float32, copy=False)
     orbitals += change
 

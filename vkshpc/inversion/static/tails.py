@@ -18,6 +18,8 @@ EMPTY_LEVELS = 4
 EMPTY_RESIDUAL = 1e-4
 # A continued potential is kept if its ground state misses the density by no more than this, or as before.
 HARMLESS = 1e-6
+# Where nothing is expected, the potential may follow the fit upwards by this many Hartree. A rise binds nothing.
+RISE = 1.0
 
 
 def with_quiet_tails(
@@ -32,6 +34,8 @@ def with_quiet_tails(
     assert levels is not None
     least, filling = faintest * layout.peak(aim), levels.filling[levels.filling > 0]
     continued = expected + Extension(lattice)(ground.potential - expected, 1e9 * (aim > least), 1.0)
+    if not layout.peak(abs(expected)):
+        continued += np.clip(ground.potential - continued, 0, RISE)
     trust = np.clip(1 + np.log10(aim / least + 1e-300), 0, 1)
     potential, newton = trust * ground.potential + (1 - trust) * continued, Newton(lattice, filling, aim, scatter)
     quiet = newton.levels(potential, levels.width, 1e-4, levels)

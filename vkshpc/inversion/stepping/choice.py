@@ -7,8 +7,6 @@ from ..settings import Settings
 from ..target.density import Target
 from ..target.known import Known
 from .balance import BalanceScheme
-from .line import LineScheme
-from .noisy import LEAST_NOISE, NoisyScheme
 from .paper import PaperScheme
 from .stepper import Stepper
 from .still import StillScheme
@@ -21,5 +19,9 @@ def new_stepper(lattice: Lattice, target: Target, known: Known, settings: Settin
     elif target.still:
         scheme = StillScheme
     elif lattice.dimension == 1:
+        # SciPy's splines take a tenth of a second to import, which other grids are spared.
+        from .line import LineScheme
+        from .noisy import LEAST_NOISE, NoisyScheme
+
         scheme = NoisyScheme if target.quality.noise > LEAST_NOISE and not target.quality.coarse else LineScheme
     return scheme(lattice, target, known, settings)
