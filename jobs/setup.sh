@@ -66,4 +66,10 @@ kept = [name for name in wanted if not (name.startswith("h5py") and find_spec("h
 print(f"numpy=={numpy.__version__}", *kept, sep="\n")
 PYTHON
 .venv/bin/python -m pip install -q -r .venv/requirements.txt
-.venv/bin/python -m pip install -q --no-deps -e .
+
+# Compiling the inner loops takes a minute, so it is done only when their sources have changed.
+sources=$(cat pyproject.toml vkshpc/kernels/*.[ch] | cksum)
+if [ "$(cat .venv/built 2>/dev/null)" != "$sources" ] || ! ls vkshpc/kernels/_plain.* >/dev/null 2>&1; then
+    .venv/bin/python -m pip install -q --no-deps -e .
+    echo "$sources" >.venv/built
+fi

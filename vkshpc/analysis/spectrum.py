@@ -67,7 +67,7 @@ def _complete(operator: ScaledOperator, count: int) -> Eigenvalues:
     # The spectrum is bounded by a few times the diagonal, except near a zero of K_mm.
     parked = -2 * max(abs(_extreme(operator, SLEPc.EPS.Which.SMALLEST_REAL)), unit)
     layout = operator.layout
-    numbers = np.ravel_multi_index(layout.indices(), layout.shape)
+    numbers = layout.places
     sites = np.sort(np.concatenate(layout.team.collect(numbers[operator.active > 0])))
     matrix = explicit(layout, operator.parking(parked), sites)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import io
 import logging
 import os
@@ -13,6 +12,7 @@ from collections.abc import Sequence
 
 from ..errors import Cancelled, InputError, VkshpcError
 from ..parallel.backend import launcher_rank, launcher_size, start
+from ..parallel.heap import keep_freed_memory
 from .commands import ACTIONS
 from .options import parsers
 
@@ -39,16 +39,8 @@ def _run(words: list[str]) -> None:
     ACTIONS[options.command](options)
 
 
-def _keep_freed_memory() -> None:
-    """glibc gives large arrays back to the system, and the page faults of the next cost as much as the arithmetic."""
-    trim_threshold, most_mappings = -1, -4
-    if "MALLOC_MMAP_MAX_" not in os.environ and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
-        libc.mallopt(most_mappings, 0)
-        libc.mallopt(trim_threshold, 2**31 - 1)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
-    _keep_freed_memory()
+    keep_freed_memory()
     if launcher_size() is None:
         # Without this, Open MPI starts a daemon that a lone process has no use for.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")

@@ -25,18 +25,25 @@ INLINE void NAME(stencil_plane)(const int reach, const KINETIC *t, long i, const
             near[0][m] = i >= m ? row - m * plane : zeros, near[1][m] = i + m < t->nx ? row + m * plane : zeros;
             near[2][m] = j >= m ? row - m * nz : zeros, near[3][m] = j + m < t->ny ? row + m * nz : zeros;
         }
-        for (long first = 0; first < nz; first += LANES) {
-            const long k = MIN(first, nz - LANES);
-            VECTOR along_x = {0}, along_y = {0}, along_z = centre * AT(row + k);
-            if (has_x)
-                UNROLL for (int m = reach; m; m--) along_x += wx[m] * (AT(near[0][m] + k) + AT(near[1][m] + k));
-            if (has_y)
-                UNROLL for (int m = reach; m; m--) along_y += wy[m] * (AT(near[2][m] + k) + AT(near[3][m] + k));
-            if (has_z)
-                UNROLL for (int m = reach; m; m--) along_z += wz[m] * (AT(line + k - m) + AT(line + k + m));
-            if (v) along_z += AT(v + start + k) * AT(row + k);
-            AT(out + start + k) = along_x + along_y + along_z;
+        /* Several vectors at a time share the loads of the weights and of the rows' addresses. */
+#define RUN(count) { \
+            const long k = MIN(first, nz - count * LANES); \
+            VECTOR sums[count]; \
+            UNROLL for (int u = 0; u < count; u++) sums[u] = (VECTOR){0}; \
+            UNROLL for (int m = reach; m; m--) { \
+                if (has_x) PAIRS(count, wx[m], near[0][m] + k, near[1][m] + k); \
+                if (has_y) PAIRS(count, wy[m], near[2][m] + k, near[3][m] + k); \
+                if (has_z) PAIRS(count, wz[m], line + k - m, line + k + m); \
+            } \
+            UNROLL for (long u = 0, at = k; u < count; u++, at += LANES) \
+                AT(out + start + at) = sums[u] + (v ? centre + AT(v + start + at) : centre + (VECTOR){0}) * AT(row + at); \
+            first += count * LANES; \
         }
+#define PAIRS(count, weight, a, b) \
+    UNROLL for (int u = 0; u < count; u++) sums[u] += weight * (AT(a + u * LANES) + AT(b + u * LANES))
+        long first = 0;
+        while (nz >= 4 * LANES && nz - first > 2 * LANES) RUN(4)
+        while (first < nz) RUN(1)
     }
 }
 

@@ -62,7 +62,7 @@ def solved(layout: Layout, solver: Any, count: int) -> tuple[Array, Array]:
 
 def explicit(layout: Layout, product: Linear, sites: Array) -> Array:
     """The operator's matrix among some sites, numbered in C order, on every rank."""
-    numbers, indices = np.ravel_multi_index(layout.indices(), layout.shape), np.unravel_index(sites, layout.shape)
+    numbers, indices = layout.places, np.unravel_index(sites, layout.shape)
     matrix = np.array([layout.pick(product(1.0 * (numbers == site)), indices) for site in sites])
     return np.asarray(matrix + matrix.T) / 2
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -59,6 +60,11 @@ class Layout:
         comm = self.team.comm.Split(int(np.ravel_multi_index(place, self.process_grid)), position)
         self.team.cleanup.callback(comm.Free)
         return Pencil(self.team, comm, self._bounds[axis], prod(self.local_shape[axis + 1 :]))
+
+    @cached_property
+    def places(self) -> Array:
+        """The number of each of this rank's sites in the whole grid, in C order."""
+        return np.asarray(np.ravel_multi_index(self.indices(), self.shape), np.int64)
 
     def lines(self, axis: int, fields: Array) -> Array:
         """Stacked fields as whole lines along `axis`, shaped (before, length, after)."""

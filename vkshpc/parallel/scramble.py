@@ -12,14 +12,16 @@ from .layout import Layout
 
 def scrambled(layout: Layout, seed: int) -> Array:
     """A pseudo-random 64-bit word for each grid point, the same on any number of ranks."""
-    flat = np.ravel_multi_index(layout.indices(), layout.shape).astype(np.uint64)
-    return mix_bits(flat + np.uint64(seed * prod(layout.shape) + 1))
+    return mix_bits(layout.places.view(np.uint64) + np.uint64(seed * prod(layout.shape) + 1))
 
 
 def mix_bits(words: Array) -> Array:
+    """In place."""
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(multiplier)
-    return np.asarray(words ^ (words >> np.uint64(31)))
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(multiplier)
+    words ^= words >> np.uint64(31)
+    return words
 
 
 def random_field(layout: Layout, seed: int) -> Array:

@@ -57,7 +57,8 @@ class Reader(ExitStack):
             else:
                 values = dataset[region] if all(shape) else np.empty(shape, dataset.dtype)
         # h5py's types spell out their byte order, and mpi4py 3 cannot send those.
-        return np.array(values, dtype).view(np.dtype(dtype).char)
+        shared = isinstance(dataset, np.ndarray)
+        return (np.array if shared else np.asarray)(values, dtype).view(np.dtype(dtype).char)
 
 
 class FrameReader:

@@ -40,7 +40,7 @@ def _weighted(words: Array, places: Array, offset: int) -> int:
 
 def of_blocks(layout: Layout, blocks: Array, before: int) -> int:
     """This rank's share for stacked fields that follow `before` others."""
-    places = np.ravel_multi_index(layout.indices(), layout.shape).astype(np.uint64).ravel()
+    places = layout.places.view(np.uint64).ravel()
     fields = blocks.reshape(prod(blocks.shape[: blocks.ndim - len(layout.shape)]), layout.local_size)
     return sum(_weighted(_words(field), places, k * prod(layout.shape)) for k, field in enumerate(fields, before))
 

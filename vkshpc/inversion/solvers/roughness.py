@@ -10,7 +10,9 @@ from itertools import combinations_with_replacement
 from math import comb, prod
 
 import numpy as np
+from scipy.sparse import diags
 
+from ...kernels.kinetic import KineticSum
 from ...lattice.banded import Matrix, stencil_matrix
 from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
@@ -47,6 +49,24 @@ class Stiffness:
         basis = (vectors[:, kept] / np.sqrt(values[kept])).T
         self._quadratics, images = combine(basis, monomials), layout.flat(combine(basis, images))
         self._images = {"d": images, "f": images.astype(np.float32)}
+        self._stencils: dict[str, tuple[KineticSum, Array]] = {}
+
+    def _laplacian(self, field: Array) -> Array:
+        """Along axes that are whole here it is a stencil, and a term at the open ends."""
+        layout = self._lattice.layout
+        if (key := field.dtype.char) not in self._stencils:
+            whole = [axis for axis in range(field.ndim) if axis not in layout.pencils]
+            ends, matrices = np.zeros(field.shape), [None] * field.ndim
+            for axis in whole:
+                matrix, middle = self._laplacians[axis], 2 / self._lattice.grid.spacings[axis] ** 2
+                ends += (matrix.diagonal() - middle)[layout.indices()[axis]]
+                matrices[axis] = matrix + self._lattice.held(diags(middle - matrix.diagonal()))
+            self._stencils[key] = KineticSum(field.shape, matrices, field.dtype), ends.astype(field.dtype)
+        stencil, ends = self._stencils[key]
+        total = stencil(field, ends)
+        if layout.pencils:
+            total += self._lattice.sum_along(self._laplacians, field, list(layout.pencils))
+        return total
 
     def _shares(self, field: Array) -> Array:
         return np.asarray(self._lattice.team.sum(self._images[field.dtype.char] @ field.ravel()))
@@ -57,4 +77,4 @@ class Stiffness:
 
     def __call__(self, field: Array) -> Array:
         free = (self._shares(field) @ self._images[field.dtype.char]).reshape(field.shape)
-        return np.asarray(self._lattice.sum_along(self._laplacians, field) - free)
+        return np.asarray(self._laplacian(field) - free)

@@ -62,7 +62,7 @@ def sample_points(layout: Layout, density: Array, count: int) -> tuple[Array, ..
     """About `count` grid indices in adjacent pairs: half spread evenly, half where the density is."""
     size, positive = np.prod(layout.shape), np.maximum(density, 0)
     chance = count / 4 * (1 / size + positive / max(layout.total(positive), 1e-300))
-    flat = np.ravel_multi_index(layout.indices(), layout.shape)
+    flat = layout.places
     chosen = flat[(random_field(layout, 0) + 0.5 < chance) & (flat < size - 1)]
     firsts = np.sort(np.concatenate(layout.team.collect(chosen)))
     return np.unravel_index(np.column_stack([firsts, firsts + 1]).ravel(), layout.shape)
