@@ -120,6 +120,8 @@ class KrylovSolver:
             return self.correct(residual, departure, tolerance, reduction)
         self._last_size = size
         method, reduction = self._refreshed(), max(0.25 * tolerance / size, reduction)
+        if self._definite and method.restarts_freely:
+            reduction = max(reduction, SINGLE)
         self._precision = np.float32 if reduction >= SINGLE and self._definite else float
         self.iterations += method.solve(
             self._given.assign(right / size), self._solution.vec, reduction, self._precision

@@ -26,6 +26,8 @@ class Minres:
         self._cycle: Cycle | None = None
         self._precision: Any = float
         self._own = pc_type == "python" and "pc_type" not in chosen
+        #: With the cycle, each iteration gains about as much, so little is lost when the caller starts again.
+        self.restarts_freely = self._own
         self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True

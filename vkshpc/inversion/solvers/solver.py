@@ -95,7 +95,7 @@ def solve(
 ) -> Correction:
     """K^-1 `right` by a prepared solver, as a departure from zero, refined until its true residual is small."""
     solution, least = np.zeros_like(right) if guess is None else guess, np.inf
-    for attempt in range(6):
+    for attempt in range(8):
         operator.lattice.team.pulse()
         change, size, leftover = solver.correct(right - operator(solution), solution, tolerance, 1e-10)
         if attempt >= solver.least_corrections and not tolerance < size < least / 2:
