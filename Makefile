@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: setup example test lint test-current benchmark clean
+.PHONY: setup example test test-slow lint test-current benchmark clean
 
 setup: .venv/has-plot .venv/has-xarray .venv/has-ions
 
@@ -23,14 +23,17 @@ example: setup
 	$(MPIEXEC) -n 2 $(BIN)/vkshpc verify build/example/trace.h5 build/example/result.h5
 
 test: .venv/has-test
-	$(BIN)/python -m pytest $(TESTS)
+	$(BIN)/python -m pytest -m "not slow" $(TESTS)
+
+test-slow: .venv/has-test
+	$(BIN)/python -m pytest -m slow $(TESTS)
 
 lint: .venv/has-lint
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
-# The tests on PyPI's newest PETSc, SLEPc, NumPy and (serial) h5py. PETSc is built from source, once.
+# All tests on PyPI's newest PETSc, SLEPc, NumPy and (serial) h5py. PETSc is built from source, once.
 test-current: $(CURRENT)/has-petsc
 	$(CURRENT)/bin/python -m pip install -q -e '.[test]'
 	$(CURRENT)/bin/python -m pytest $(TESTS)

@@ -30,6 +30,7 @@ def start(line, tmp_path):
     return start
 
 
+@pytest.mark.slow
 def test_slurm_script_checkpoints_and_requeues(start, tmp_path):
     words = ("invert.slurm", "my trace.h5", "$out.h5", "--checkpoint-every", "1")
     job = start(*words, VKSHPC_LAUNCHER="mpiexec -n 2", SLURM_JOB_ID="7")
@@ -46,6 +47,7 @@ def test_slurm_script_checkpoints_and_requeues(start, tmp_path):
     assert len(vkshpc.Result(tmp_path / "$out.h5").frames) == 121
 
 
+@pytest.mark.slow
 def test_pbs_script_submits_itself_again(start, tmp_path):
     variables = {
         "PBS_O_WORKDIR": str(tmp_path),

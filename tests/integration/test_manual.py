@@ -11,6 +11,7 @@ import pytest
 from support import ENVIRONMENT, ROOT, TIME_OUT, python
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/molecules.md"])
 def test_the_page_runs(tmp_path, page):
     blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

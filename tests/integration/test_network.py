@@ -50,6 +50,7 @@ def entrance(name, folder):
     return script
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("serial", ["0", "1"])
 def test_a_checkpoint_and_a_resume_over_tcp(hosts, space, tmp_path, serial):
     (trace := blind(space)).save(tmp_path / "trace.h5")

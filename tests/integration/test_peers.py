@@ -5,7 +5,7 @@ import pytest
 
 from support import ROOT, python
 
-pytestmark = pytest.mark.peer
+pytestmark = [pytest.mark.peer, pytest.mark.slow]
 
 
 def figures(script, *words):

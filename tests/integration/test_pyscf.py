@@ -20,6 +20,7 @@ def molecule():
     )
 
 
+@pytest.mark.slow
 def test_the_correction_recovers_another_functional(molecule):
     """Slater exchange differs from the correction's LDA by up to 0.07 Hartree."""
     matrix, errors = dft.RKS(molecule, xc="slater").run(conv_tol=1e-11).make_rdm1(), []
@@ -54,6 +55,7 @@ def test_what_is_refused(keywords, scale, words):
         vkshpc.Trace.from_pyscf(pair, scale * np.linalg.inv(pair.intor("int1e_ovlp")))
 
 
+@pytest.mark.slow
 def test_a_series_is_the_same_on_any_number_of_ranks(tmp_path):
     script = (
         "import sys, vkshpc; from pyscf import gto, scf; from mpi4py import MPI; "

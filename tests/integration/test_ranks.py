@@ -31,6 +31,7 @@ def test_the_same_potential_on_any_number_of_ranks(request, tmp_path, case):
     assert run("verify", trace, out, "--limit", 1e-8, ranks=2).stdout.count("replay") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--solver", "multigrid"), ("--scheme", "paper")])
 def test_empty_ranks(tmp_path, options):
     model = {
@@ -46,6 +47,7 @@ def test_empty_ranks(tmp_path, options):
     assert "inertia" in run("spectrum", "out.h5", "--time", 0.1, ranks=3, cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["helium", "quantum_dot", "three_electrons", "trap", "beat", "scattering"])
 def test_simulations_do_not_depend_on_the_ranks(tmp_path, name):
     run("simulate", name, "-o", tmp_path / "trace.h5", "--stop", 0.05, ranks=3)
@@ -54,6 +56,7 @@ def test_simulations_do_not_depend_on_the_ranks(tmp_path, name):
         np.testing.assert_allclose(parallel.read(dataset), serial.read(dataset), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_ground_state_and_spectrum_in_3d(space, tmp_path):
     blind(space, slice(1), orbitals=False).save(tmp_path / "trace.h5")
     run("invert", "trace.h5", "-o", "out.h5", ranks=2, cwd=tmp_path)
@@ -62,6 +65,7 @@ def test_ground_state_and_spectrum_in_3d(space, tmp_path):
     assert f"{vkshpc.spectrum(result, 0).eigenvalues[0]:.4e}" in report
 
 
+@pytest.mark.slow
 def test_a_pair_of_unequal_wells_in_3d(tmp_path):
     wells = " ".join(f"- {z} / sqrt((x - {at})^2 + y^2 + z^2 + 1)" for z, at in ((2.4, -4.5), (2.9, 4.5)))
     model = {
@@ -76,6 +80,7 @@ def test_a_pair_of_unequal_wells_in_3d(tmp_path):
     assert found["potential"] < 1e-6 and found["missed"] == 0 and found["bar"] < 1e-6 and not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_fractional_occupations_and_verdicts_on_any_number_of_ranks(tmp_path, ranks):
     """A round density with half a shell, cut off on one side, and with a v_ext that pushes it."""
@@ -102,6 +107,7 @@ def test_bad_input_on_one_rank_gives_one_message(plane, tmp_path, ranks):
     assert error.count("holds NaN") == 1 and "Traceback" not in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault, status", [("step", 1), ("read", 2)])
 def test_a_failure_on_one_rank_ends_all(plane, tmp_path, fault, status):
     blind(plane).save(trace_file := tmp_path / "trace.h5")
@@ -117,6 +123,7 @@ def test_serial_commands_run_once_under_mpiexec(tmp_path):
     assert run("info", "t.h5", ranks=2, cwd=tmp_path).stdout.count("vkshpc-trace") == 1
 
 
+@pytest.mark.slow
 def test_the_look_ahead_on_changing_ranks(tmp_path):
     """The run is stopped and resumed in the middle of a near-node."""
     trace = vkshpc.simulate("rabi", tmp_path / "trace.h5", stop=8.5)

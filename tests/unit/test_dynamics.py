@@ -34,24 +34,28 @@ def rabi_result(rabi):
     return vkshpc.invert(blind(rabi))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [True, False])
 def test_one_electron_is_followed_through_ionisation(laser, given):
     result = vkshpc.invert(trace := blind(laser, derivatives=given, orbitals=given))
     assert error_against(laser, result) < 1e-3 and vkshpc.verify(trace, result).replay < 1e-6
 
 
+@pytest.mark.slow
 def test_two_orbitals_are_followed_through_ionisation():
     source = vkshpc.simulate(pulse("-2 / sqrt(x^2 + 1)", [2, 2]))
     result = vkshpc.invert(trace := blind(source, derivatives=False, orbitals=False))
     assert error_against(source, result) < 1e-3 and vkshpc.verify(trace, result).replay < 1e-6
 
 
+@pytest.mark.slow
 def test_round_off_does_not_decide_the_outcome(laser):
     for seed in range(2):
         density = laser.density * (1 + 1e-15 * np.random.default_rng(seed).normal(size=laser.density.shape))
         assert error_against(laser, vkshpc.invert(blind(laser, density=density))) < 1e-4
 
 
+@pytest.mark.slow
 def test_near_nodes_of_driven_helium_are_passed_and_reported(rabi, rabi_result):
     errors, time = rabi_result.read("diagnostics/density_error"), rabi_result.time
     assert errors.max() < 1e-5 and errors[-1] < 1e-6
@@ -80,6 +84,7 @@ def test_a_stream_waits_for_the_frames_that_the_look_ahead_needs(rabi):
     assert max(frame.density_error for frame in frames) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_dynamical_step_of_a_beat_matches_the_one_orbital_formula():
     trace = vkshpc.simulate("beat", stop=4)
     result = vkshpc.invert(trace)
@@ -90,11 +95,13 @@ def test_the_dynamical_step_of_a_beat_matches_the_one_orbital_formula():
         assert dense.potential_error(result.v_ks[[row]], exact, trace.density[[frame]]) < 1e-3
 
 
+@pytest.mark.slow
 def test_scattering_keeps_the_phase_across_its_neck():
     trace = vkshpc.simulate("scattering", stop=7)
     assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-6
 
 
+@pytest.mark.slow
 def test_an_electron_is_transferred():
     trace = vkshpc.simulate("charge_transfer", stop=40)
     (x,) = trace.axes
@@ -102,6 +109,7 @@ def test_an_electron_is_transferred():
     assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-5
 
 
+@pytest.mark.slow
 def test_a_long_run_in_2d_stays_accurate_and_cheap():
     well = "0.25 * x^2 + 0.32 * y^2 + 0.6 * exp(-((x - 0.5)^2 + y^2) / 2)"
     model = {
@@ -151,6 +159,7 @@ def test_the_window_finds_a_known_spline_from_its_densities():
     assert dense.potential_error(basis(knots[1:]) @ fit.spline, basis(knots[1:]) @ true, aims, level=0.03) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil, bound", [("noise", 5e-2), ("decimals", 1e-2)])
 def test_a_noisy_trace_is_fitted_to_its_ends(spoil, bound):
     well = "0.3 * x^2 + 0.004 * x^4 + 0.2 * x * sin(1.3 * t) + 0.4 * sin(t)^2 * exp(-(x - 1)^2)"

@@ -28,6 +28,7 @@ def test_degenerate_shells_are_whole_and_orthonormal(team, solver, points, dimen
     np.testing.assert_allclose(states.reshape(count, -1) @ states.reshape(count, -1).T, np.eye(count), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points, dimension, count", [(19, 2, 3), (17, 3, 20)])
 def test_a_closed_shell_simulates_with_the_symmetry_of_its_trap(points, dimension, count):
     trace = vkshpc.simulate(

@@ -54,6 +54,7 @@ def test_rounding_is_found_in_frames_with_scales_of_their_own(line):
     assert rounding_of_frames(line.density[:20]) == (0, 0)
 
 
+@pytest.mark.slow
 def test_rounded_site_occupations_of_one_frame(command, tmp_path):
     x = 0.08 * np.arange(-256, 257)
     np.save(tmp_path / "n.npy", np.round(0.08 / np.cosh(x) ** 2, 10) / 0.08)

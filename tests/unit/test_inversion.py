@@ -87,6 +87,7 @@ def wavepacket():
     return vkshpc.simulate("wavepacket")
 
 
+@pytest.mark.slow
 def test_wavepacket_through_its_nodes_and_its_parting(wavepacket):
     result = vkshpc.invert(trace := blind(wavepacket))
     assert error_against(wavepacket, result) < 1e-5
@@ -95,6 +96,7 @@ def test_wavepacket_through_its_nodes_and_its_parting(wavepacket):
     assert "nearly free relative offset" in vkshpc.spectrum(result, np.pi / 2).meaning[0]
 
 
+@pytest.mark.slow
 def test_paper_scheme_on_the_wavepacket(wavepacket):
     result = vkshpc.invert(blind(wavepacket), scheme="paper")
     (x,), frames = result.axes, [800, 1600]

@@ -69,6 +69,7 @@ def test_a_state_that_vanishes_at_a_site_adds_a_null_vector(team, seed, level):
     assert (abs(np.linalg.eigvalsh(matrix)) < 1e-9).sum() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape, kind",
     [((12,), "dense"), ((12,), "jacobi"), ((4, 5), "jacobi"), ((4, 3, 3), "multigrid"), ((9, 7, 5), "cycle")],

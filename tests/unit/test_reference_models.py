@@ -75,6 +75,7 @@ def test_double_well_reproduces_the_paper():
     assert "nearly free relative offset" in spectrum.meaning[0] and "x = -9.5" in spectrum.meaning[0]
 
 
+@pytest.mark.slow
 def test_the_double_well_is_followed_through_its_near_node():
     trace = vkshpc.simulate(example("double_well", grid=box((-13.5, 13.5, 136)), time={"step": 0.01, "stop": 6.5}))
     result = vkshpc.invert(trace)

@@ -39,6 +39,7 @@ def test_the_step_between_unequal_wells(distance, occupations, kinetic):
     assert abs(ground_density([x], result.v_ks[0], occupations, kinetic) - density).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_pairs_of_wells(seed):
     """Deep ones have necks of down to 1e-10 of the peak, and shallow ones tails that could bind a false state."""

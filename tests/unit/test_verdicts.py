@@ -100,6 +100,7 @@ def test_an_absorbing_boundary_is_named(command, tmp_path, renormalised):
     assert "absorbing boundary" in warning and f"{1 - 0.4 * density[-1].sum():.1e}" in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true, assumed", [("fd3", "sinc"), ("sinc", "fd5"), ("fd7", "sinc")])
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_a_wrong_kinetic_form_is_named_and_widens_the_bars(true, assumed, dimension):

@@ -158,6 +158,11 @@ class BalanceScheme(Stepper):
             stuck = corrections == MOST_CORRECTIONS or (corrections > 3 and not size < previous_size)
             if converged or stuck:
                 break
+            if lattice.dimension > 1 and lattice.grid.kinetic.startswith("fd"):
+                # A short wave of frequency w swings within the step, and so answers less, by w^2 times the lag.
+                # Without a stencil, T would carry the large changes of the tails into the bulk.
+                lag = step * (mean_weight * step / 2 - moment_weight) * aim.density / (aim.density + 100 * floor)
+                change = change + lag * lattice.kinetic(lattice.kinetic(change))
             better = accelerate(potential, change)
             if not layout.peak(abs(better - potential)) * step < 100:
                 break
