@@ -60,7 +60,8 @@ def relax(x: Array, right: Array, shift: Array, faces: Array, inverse: Array, st
     if _compiled(x, right, shift, faces, inverse):
         call("relax", x.dtype, x, right, shift, faces, inverse, out, step, x.size, *(*strides, 0, 0)[:3])
         return out
-    residual, flat = (right - shift * x).ravel(), x.ravel()
+    residual: Array = (right - shift * x).ravel()
+    flat = x.ravel()
     for weights, stride in zip(faces.reshape(len(faces), -1), strides, strict=True):
         flow = weights[:-stride] * (flat[stride:] - flat[:-stride])
         residual[:-stride] += flow

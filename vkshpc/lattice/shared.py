@@ -22,7 +22,8 @@ class SharedOrbitals:
 
     def __init__(self, lattice: Lattice, orbitals: Array, occupations: Array) -> None:
         self.lattice, self._fixed_energy = lattice, np.nan
-        self.inner, self._bands = lattice.bands(len(orbitals)) or (lattice, None)
+        whole = lattice.bands(len(orbitals))
+        self.inner, self._bands = (lattice, None) if whole is None else whole
         self.values = orbitals if self._bands is None else self._bands.take(orbitals)
         self.occupations = occupations if self._bands is None else occupations[self._bands.mine]
 
@@ -42,7 +43,9 @@ class SharedOrbitals:
         return other
 
     def propagated(self, mean: Array, moment: Array, step: float) -> SharedOrbitals:
-        return self.with_values(magnus_step(self.inner, self.values, *self.inward(np.array([mean, moment])), step))
+        if self._bands is not None:
+            mean, moment = self._bands.whole(np.array([mean, moment]))
+        return self.with_values(magnus_step(self.inner, self.values, mean, moment, step))
 
     def density(self) -> Array:
         return self.outward(density_of(self.values, self.occupations))

@@ -39,13 +39,13 @@ class Pencil:
         self._plans: dict[tuple[int, Any], tuple[list[Any], list[Any]]] = {}
 
     def to_lines(self, blocks: Array, before: int) -> Array:
-        lines = np.empty((before, self.length, self.share), _precision(blocks))
+        lines: Array = np.empty((before, self.length, self.share), _precision(blocks))
         block_side, line_side = self._plan(before, lines.dtype)
         self._exchange(np.ascontiguousarray(blocks, lines.dtype), block_side, lines, line_side)
         return lines
 
     def to_blocks(self, lines: Array, shape: tuple[int, ...]) -> Array:
-        blocks = np.empty(shape, _precision(lines))
+        blocks: Array = np.empty(shape, _precision(lines))
         assert prod(shape) == len(lines) * self._part * self._after
         block_side, line_side = self._plan(len(lines), blocks.dtype)
         self._exchange(np.ascontiguousarray(lines, blocks.dtype), line_side, blocks, block_side)

@@ -84,7 +84,7 @@ class _Grid:
     def solve(self, right: Array) -> Array:
         if self._coarser is None:
             x = np.zeros_like(right)
-            x[self._inside].flat = self._inverse @ right[self._inside].ravel()
+            x[self._inside].flat[:] = self._inverse @ right[self._inside].ravel()
             return x
         x = self._relaxed(right.dtype.type(STEPS[0]) * self._arrays[right.dtype.char][2] * right, right, STEPS[1:])
         x += self._coarser.solve(self._restricted(self._relaxed(x, right, [0.0]))).take(self._parents).reshape(x.shape)

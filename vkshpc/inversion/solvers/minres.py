@@ -31,9 +31,11 @@ class Minres:
         self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True
-        self._fixed_tolerance, self._needs_entries = "ksp_rtol" in chosen, pc_type not in ("jacobi", "none")
+        self._fixed_tolerance = bool({"ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test"} & set(chosen))
+        self._needs_entries = pc_type not in ("jacobi", "none")
         self._assembled_for: Array | None = None
         self._before, self._after = (lattice.team.own(Field(lattice.layout)) for _ in range(2))
+        self._reduction = self._goal = 0.0
         self._create()
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
         self.name = f"{self._ksp.getType()}{qlp}+{kind if self._own else pc_type}"
@@ -44,6 +46,11 @@ class Minres:
         ksp.setType("minres")
         ksp.setTolerances(max_it=500 + 20 * max(self._lattice.grid.shape))
         ksp.setOperators(self._matrix, entries)
+        if not self._fixed_tolerance:
+            # With a relative tolerance, QLP also stops at |r| <= rtol |A| |x| and at |A r| <= rtol |A| |r|.
+            # On a matrix with weak modes that is far too early, and the caller would take it for a stall.
+            ksp.setTolerances(rtol=0.0)
+            ksp.setConvergenceTest(self._verdict)
         with default_options(self._defaults):
             ksp.setFromOptions()
             if self._own:
@@ -52,6 +59,14 @@ class Minres:
                 # Multigrid must smooth with its own definite matrix, not with K.
                 self._pc.setUseAmat(False)
                 ksp.setUp()
+
+    def _verdict(self, ksp: Any, iteration: int, norm: float) -> int:
+        reasons = PETSc.KSP.ConvergedReason
+        if not iteration:
+            self._goal = self._reduction * norm
+        if not np.isfinite(norm):
+            return int(reasons.DIVERGED_NANORINF)
+        return int(reasons.CONVERGED_RTOL if norm <= self._goal else reasons.ITERATING)
 
     def destroy(self) -> None:
         self._pc.destroy()
@@ -86,9 +101,7 @@ class Minres:
 
     def solve(self, right: Any, solution: Any, reduction: float, precision: Any) -> int:
         """Returns the number of iterations. `precision` is that of the cycle."""
-        self._precision = precision
-        if not self._fixed_tolerance:
-            self._ksp.setTolerances(rtol=reduction)
+        self._precision, self._reduction = precision, reduction
         with petsc_errors(SolverError):
             self._ksp.solve(right, solution)
         return int(self._ksp.getIterationNumber())
