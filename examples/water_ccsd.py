@@ -18,7 +18,7 @@ lib.num_threads(1)
 logging.basicConfig(level=logging.INFO, format="%(message)s")
 # The potential's tail is only as good as the density's, so the basis has diffuse functions.
 water = gto.M(
-    atom="O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692", basis="gth-aug-tzv2p", pseudo="gth-pade", verbose=0
+    atom="O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692", basis="gth-aug-qzv3p", pseudo="gth-pade", verbose=0
 )
 
 

@@ -4,7 +4,7 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, edit, error_against, shaken
-from vkshpc.inversion.stepping import balance, choice
+from vkshpc.inversion.stepping import balance
 
 
 def test_driven_orbitals_replay_under_an_independent_solver(line):
@@ -36,7 +36,7 @@ def test_other_kinetic_forms(kinetic):
 
 def test_the_stepper_is_of_fourth_order_or_better(monkeypatch):
     monkeypatch.setattr(balance, "ROUGHNESS", np.inf)
-    monkeypatch.setattr(choice, "LineScheme", balance.BalanceScheme)
+    monkeypatch.setattr("vkshpc.inversion.stepping.line.LineScheme", balance.BalanceScheme)
     model = shaken(stop=1.6, step=0.02) | {"grid": box((-6, 6, 25))}
     model["potential"] = {"external": "x^2 / 2 + 0.5 * x * sin(4 * t)"}
     source = vkshpc.simulate(model)

@@ -56,7 +56,7 @@ def read_geometry(path: Path, dimension: int) -> list[Atom]:
         try:
             found = reader.read(io.StringIO("\n".join(lines) + "\n"), 0, format="extxyz", parallel=False)
         except Exception as error:
-            raise InputError(f"{path}: is not an XYZ file ({reason(error)})") from None
+            raise InputError(f"{path}: is not an XYZ file ({reason(error) or 'it is empty'})") from None
         unit = 1.0 if re.search(r"\bbohr\b", "".join(text.splitlines()[1:2]), re.IGNORECASE) else ANGSTROM
         atoms = [Atom(int(atom.number), 0.0, tuple(atom.position * unit)) for atom in found if atom.number]
     if not atoms or not np.isfinite([atom.position for atom in atoms]).all():

@@ -103,8 +103,9 @@ def petsc_errors(kind: type[VkshpcError]) -> Iterator[None]:
     PETSc.Sys.pushErrorHandler("python")
     try:
         yield
-    except PETSc.Error as error:
-        if error.ierr < 0:
+    except (PETSc.Error, SystemError) as raised:
+        error = raised.__cause__ if isinstance(raised, SystemError) else raised  # slepc4py 3.26 wraps it.
+        if getattr(error, "ierr", -1) < 0:
             raise  # An exception in one of our callbacks, perhaps on this rank alone.
         lines = (line.partition("] ")[2] for line in str(error).splitlines())
         reason = " ".join(line for line in lines if line and "() at " not in line and "http" not in line)
