@@ -70,3 +70,13 @@ def test_a_series_is_the_same_on_any_number_of_ranks(tmp_path):
         traces.append(vkshpc.Trace.open(path))
     np.testing.assert_allclose(traces[0].density, traces[1].density, atol=1e-6)
     np.testing.assert_allclose(np.diff(traces[1].read("v_ext"), axis=0)[0, 0, 0], 0.1 * traces[1].axes[2])
+
+
+@pytest.mark.slow
+def test_the_highest_level_of_ccsd_is_near_its_ionisation_energy():
+    pair = gto.M(atom="H 0 0 -0.37; H 0 0 0.37", basis="gth-aug-tzv2p", pseudo="gth-pade", verbose=0)
+    solution = pair.RHF().run().CCSD().run()
+    trace = vkshpc.Trace.from_pyscf(pair, solution.make_rdm1(ao_repr=True), spacing=0.4, margin=7)
+    result = vkshpc.invert(trace, gauge="asymptotic")
+    assert abs(result.read("initial/energies")[0] + solution.ipccsd(nroots=1)[0]) < 0.025 and not result.warnings
+    assert result.density[result.resolved].min() > 1e-4 * result.density.max()

@@ -27,8 +27,10 @@ logger = logging.getLogger("vkshpc")
 LDA = "lda,vwn"
 # The default spacing, over the smallest radius in the pseudopotentials.
 SPACING = 1.1
+# The correction ends at this share of the peak density.
+TAIL = 1e-6
 # Below this share of the peak, a basis says little about the density.
-TAIL = 1e-5
+RELIABLE = 1e-4
 
 
 def _module(name: str) -> Any:

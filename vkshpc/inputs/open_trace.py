@@ -48,6 +48,7 @@ class OpenTrace:
             projectors, self.atoms = read_projectors(data, self.grid), read_atoms(data)
             self.stated_noise = [number_attribute(data, name, 0) for name in NOISES]
             self.stated_loss = number_attribute(data, "particle_loss", 0)
+            self.reliable_from = float(np.clip(number_attribute(data, "reliable_from", 0), 0, 1))
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
             self.stores_external = use_external and external is None and "v_ext" in data
             if self.stores_external:

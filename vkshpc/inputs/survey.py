@@ -84,7 +84,8 @@ class _Pass:
         check_sign(self.lattice, name, channel.frame(worst)[0], trace.time[worst], quality)
         limit = max(DRIFT_LIMIT, 3 * quality.noise)
         drift = check_particle_number(name, np.concatenate(totals), trace.time, channel.occupations.sum(), limit)
-        return replace(quality, loss=max(steady_loss(np.concatenate(totals), quality.noise), trace.stated_loss)), drift
+        loss = max(steady_loss(np.concatenate(totals), quality.noise), trace.stated_loss)
+        return replace(quality, loss=loss, reliable_from=trace.reliable_from), drift
 
 
 @logged("VksSurvey")

@@ -160,4 +160,7 @@ class Trace(Stored):
             grid, function = Grid(keywords["axes"], kinetic), space_time(field, "field", 3)
             times = np.atleast_1d(numeric("time", time)) if function.moves else [0.0]
             keywords["v_ext"] = keywords["v_ext"] + np.squeeze([whole_field(grid, function, t) for t in times])
-        return cls(time=time, **keywords)
+        trace = cls(time=time, **keywords)
+        assert isinstance(trace._origin, Arrays)
+        trace._origin.attrs["reliable_from"] = trace.attributes["reliable_from"] = pyscf.RELIABLE
+        return trace

@@ -245,7 +245,7 @@ class Stepper(ABC):
         iterations, self._iterations_before = self.iterations - self._iterations_before, self.iterations
         quality = self.target.quality
         faintest = min(max(RESOLVED, 30 * quality.relative_noise, 1e3 * quality.absolute_noise), 0.1)
-        resolved = aim.density > faintest * peak
+        resolved = aim.density > max(faintest, quality.reliable_from) * peak
         overlap = orthonormality_error(layout, orbitals)
         cut = self.edges.cut(
             potential - self.known(time), aim.density * (aim.density > 30 * quality.absolute_noise * peak)

@@ -23,7 +23,8 @@ EXPLAINED = 5.0
 
 def faintest_density(quality: Quality) -> float:
     """The share of the peak below which the potential is unknown. Noise in the bulk disturbs the tails as well."""
-    return float(FAINTEST + 1e3 * quality.absolute_noise + DISTURBED * np.sqrt(quality.relative_noise))
+    noise = 1e3 * quality.absolute_noise + DISTURBED * np.sqrt(quality.relative_noise)
+    return float(FAINTEST + noise + quality.reliable_from)
 
 
 class Noise:

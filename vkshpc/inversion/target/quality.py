@@ -41,7 +41,7 @@ class Quality:
     Hartree. `coarse` says that this comes from the frames' spacing, not from noise. `jump` is the
     first frame that does not continue the ones before it. `disagreeing` lists the given time
     derivatives that are not those of the density, and are left out. `loss` is the share of the
-    electrons that the source lost steadily.
+    electrons that the source lost steadily. Below `reliable_from` of its peak, the density is smooth but not physical.
     """
 
     relative_noise: float = 0.0
@@ -52,6 +52,7 @@ class Quality:
     jump: int | None = None
     disagreeing: tuple[int, ...] = ()
     loss: float = 0.0
+    reliable_from: float = 0.0
 
     @property
     def noise(self) -> float:
