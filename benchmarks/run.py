@@ -9,6 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import accuracy
+import basis
 import dynamics
 import peers
 import scaling
@@ -20,7 +21,7 @@ GROUPS = (
     (speed.release, speed.floor, peers.fortran, peers.gpaw, peers.idea),
     (solvers.kernel, solvers.iterations, solvers.preconditioners),
     (scaling.ranks, scaling.memory, scaling.growth, scaling.traffic),
-    (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static),
+    (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
 )
 SECTIONS = {function.__name__: function for group in GROUPS for function in group}
 
@@ -28,7 +29,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--fortran", type=Path, help="your own build of the authors' tddftinversion program")
-    parser.add_argument("--steps", type=int, default=40, help="frames in the two-rank comparison")
+    parser.add_argument("--steps", type=int, default=24, help="frames in the two-rank comparison")
     parser.add_argument("--folder", type=Path, help="keep the traces here, and reuse them")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -33,8 +33,9 @@ def release(options: Namespace) -> None:
     rows = []
     for name, model in CASES.items():
         trace = write_trace(model, options.folder / f"{name}.h5")
-        before = python("-m", "vkshpc", "invert", trace, "-o", result_of(trace), "--overwrite", cwd=folder)[0]
-        rows.append([name, before, now := invert(trace), before / now])
+        words = "-m", "vkshpc", "invert", trace, "-o", result_of(trace), "--overwrite"
+        before, now = np.min([[python(*words, cwd=folder)[0], invert(trace)] for _ in range(2)], 0)
+        rows.append([name, before, now, before / now])
     table(["case", f"{RELEASE}, s", "now, s", "ratio"], rows)
 
 
