@@ -20,7 +20,7 @@ import trust
 GROUPS = (
     (speed.release, speed.floor, peers.fortran, peers.gpaw, peers.idea),
     (solvers.kernel, solvers.iterations, solvers.preconditioners),
-    (scaling.ranks, scaling.memory, scaling.growth, scaling.traffic),
+    (scaling.ranks, scaling.helium, scaling.memory, scaling.growth, scaling.traffic),
     (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
 )
 SECTIONS = {function.__name__: function for group in GROUPS for function in group}

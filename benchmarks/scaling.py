@@ -37,10 +37,11 @@ def ranks(options: Namespace) -> None:
     header = [f"trap, 64^3, 8 orbitals, {options.steps} frames: 1 rank, s", "2 ranks, s", "ratio", "two copies' ratio"]
     table([*header, "share of that"], [[one, two, one / two, 2 * one / both, both / (2 * two)]])
 
-    trace, seconds = write_trace("helium", options.folder / "helium.h5"), []
-    for count in (1, 2):
-        whole, start = (min(invert(trace, *stop, ranks=count) for _ in range(3)) for stop in ([], ["--stop", 0]))
-        seconds.append(whole - start)
+
+def helium(options: Namespace) -> None:
+    trace, runs = write_trace("helium", options.folder / "helium.h5"), ([], ["--stop", 0])
+    times = [[[invert(trace, *stop, ranks=count) for count in (1, 2)] for stop in runs] for _ in range(6)]
+    seconds = np.subtract(*np.min(times, 0))
     table(["`helium` without its start: 1 rank, s", "2 ranks, s", "ratio"], [[*seconds, seconds[0] / seconds[1]]])
 
 

@@ -23,7 +23,8 @@ class SharedOrbitals:
     def __init__(self, lattice: Lattice, orbitals: Array, occupations: Array) -> None:
         self.lattice, self._fixed_energy = lattice, np.nan
         whole = lattice.bands(len(orbitals))
-        self.inner, self._bands = (lattice, None) if whole is None else whole
+        self.inner = lattice if whole is None else whole[0]
+        self._bands = None if whole is None else whole[1]
         self.values = orbitals if self._bands is None else self._bands.take(orbitals)
         self.occupations = occupations if self._bands is None else occupations[self._bands.mine]
 
