@@ -10,7 +10,7 @@ pytestmark = [pytest.mark.peer, pytest.mark.slow]
 
 def figures(script, *words):
     printed = python(ROOT / "examples" / script, *words).stdout
-    return [float(value) for value in re.findall(r"(?:replay|potential|v_xc) (\S+)", printed)]
+    return [float(value) for value in re.findall(r"(?:replay|potential|v_xc) (\d\S+)", printed)]
 
 
 @pytest.mark.skipif(not find_spec("iDEA"), reason="needs iDEA-latest")
