@@ -1,5 +1,7 @@
 """Distributed operators against dense matrices, also on grids that leave ranks empty."""
 
+from itertools import product
+
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import expm
@@ -32,10 +34,15 @@ def check(lattice, t, count):
     np.testing.assert_allclose(motion.reshape(3, -1), dense.motion(hamiltonian, rho), atol=1e-8)
     kinetic = dense.kinetic(lattice.grid.axes, lattice.grid.kinetic)
     np.testing.assert_allclose(shared.kinetic_energy(), np.trace(kinetic @ rho).real)
-    moved = to_complex(layout.gather(shared.propagated(potential[block], 0 * potential[block], 0.02).blocks()))
-    np.testing.assert_allclose(
-        moved.reshape(count, -1), orbitals.reshape(count, -1) @ expm(-0.02j * hamiltonian), atol=1e-11
+    exact, step = (
+        orbitals.reshape(count, -1) @ expm(-0.02j * hamiltonian),
+        (potential[block], 0 * potential[block], 0.02),
     )
+    after, motion = shared.stepped(*step, -potential[block])
+    for moved in (after, shared.propagated(*step)):
+        np.testing.assert_allclose(to_complex(layout.gather(moved.blocks())).reshape(count, -1), exact, atol=1e-11)
+    expected = dense.motion(t - np.diag(potential.ravel()), dense.density_matrix(exact, occupations))
+    np.testing.assert_allclose(layout.gather(np.array(motion)).reshape(3, -1), expected, atol=1e-8)
 
     operator, matrix = ForceBalance(lattice, shared, occupations), dense.force_balance(t, rho)
     np.testing.assert_allclose(layout.gather(operator(potential[block])).ravel(), matrix @ potential.ravel(), atol=1e-8)
@@ -56,7 +63,7 @@ with Team() as team:
         shapes = random.normal(size=(2, field.size)) * (random.random((2, field.size)) < 0.6)
         strengths = np.array([[0.5, -0.2], [-0.2, -0.3]])
         pseudo = Lattice(team, grid, Projectors(csr_matrix(shapes), strengths))
-        for count in (1, 12):
+        for count in (1, 11):
             check(lattice, t, count)
             if len(shape) < 4:
                 check(pseudo, t + grid.cell * shapes.T @ strengths @ shapes, count)
@@ -65,6 +72,16 @@ with Team() as team:
         if len(shape) == 4:
             reordered = layout.gather(Permutation(layout, (1, 2, 3, 0))(field[block]))
             np.testing.assert_array_equal(reordered, field.transpose(1, 2, 3, 0))
+
+    for form, shape in product(("fd5", "fourier"), [(2,), (900,), (2, 5), (3, 19), (2, 2, 17), (9, 3, 17), (3, 9, 17)]):
+        grid, field = (
+            Grid(tuple(np.arange(size) / (2 + k) for k, size in enumerate(shape)), form),
+            random.normal(size=shape),
+        )
+        layout = (lattice := Lattice(team, grid)).layout
+        with Team(MPI.COMM_SELF) as alone:
+            serial = Stiffness(Lattice(alone, grid))(field)
+        np.testing.assert_allclose(layout.gather(Stiffness(lattice)(field[layout.block])), serial, atol=1e-11)
 
     for form in ("sinc", "fourier"):
         grid, (level, field) = (

@@ -76,7 +76,7 @@ class ForceBalance:
     def _hopping(self, potential: Array) -> Array:
         """sum_j r_j T (r_j v)."""
         inner, layout, dtype = self._inner, self._inner.layout, potential.dtype
-        potential = self._shared.inward(potential)
+        (potential,) = self._shared.inward(potential)
         total = inner.kinetic_sum(None, dtype).hopping(self._parts_for(None, dtype), self._weights, potential)
         for axis in layout.pencils:
             lines = layout.lines(axis, potential)

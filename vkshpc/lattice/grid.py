@@ -49,6 +49,11 @@ class Grid:
         return tuple(float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in self.axes)
 
     @property
+    def has_stencil(self) -> bool:
+        """Whether T reaches only a few neighbours."""
+        return self.kinetic.startswith("fd")
+
+    @property
     def cell(self) -> float:
         """The volume of one site."""
         return prod(self.spacings)

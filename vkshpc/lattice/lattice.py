@@ -35,7 +35,7 @@ class Lattice:
         self.team, self.grid, self.dimension = team, grid, len(grid.axes)
         self.layout = Layout(team, grid.shape)
         longest = max(grid.shape)
-        local = grid.kinetic.startswith("fd") and projectors is None
+        local = grid.has_stencil and projectors is None
         self.banded = self.dimension == 1 and local and longest > LONGEST_DENSE
         if not self.banded:
             team.require_memory(8 * AXIS_MATRICES * longest**2, f"an axis of {longest} points")

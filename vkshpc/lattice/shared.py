@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from functools import partial
 
@@ -28,8 +29,13 @@ class SharedOrbitals:
         self.values = orbitals if self._bands is None else self._bands.take(orbitals)
         self.occupations = occupations if self._bands is None else occupations[self._bands.mine]
 
-    def inward(self, fields: Array) -> Array:
-        return fields if self._bands is None else self._bands.whole(fields)
+    @property
+    def whole(self) -> bool:
+        return self._bands is not None
+
+    def inward(self, *fields: Array) -> Sequence[Array]:
+        """From blocks to fields on `inner`, in one exchange."""
+        return fields if self._bands is None else [*self._bands.whole(np.array(fields))]
 
     def outward(self, sums: Array) -> Array:
         """From sums over `values` to sums over all orbitals."""
@@ -38,28 +44,34 @@ class SharedOrbitals:
     def blocks(self) -> Array:
         return self.values if self._bands is None else self._bands.give(self.values)
 
-    def with_values(self, values: Array) -> SharedOrbitals:
-        other = copy(self)
-        other.values = values
-        return other
+    def _after(self, step: float, mean: Array, moment: Array) -> SharedOrbitals:
+        after = copy(self)
+        after.values = magnus_step(self.inner, self.values, mean, moment, step)
+        return after
 
     def propagated(self, mean: Array, moment: Array, step: float) -> SharedOrbitals:
-        if self._bands is not None:
-            mean, moment = self._bands.whole(np.array([mean, moment]))
-        return self.with_values(magnus_step(self.inner, self.values, mean, moment, step))
+        return self._after(step, *self.inward(mean, moment))
+
+    def stepped(self, mean: Array, moment: Array, step: float, potential: Array) -> tuple[SharedOrbitals, Motion]:
+        """`propagated`, and the `motion` there. No rank waits for another between the two."""
+        mean, moment, potential = self.inward(mean, moment, potential)
+        after = self._after(step, mean, moment)
+        return after, after._motion(potential)
 
     def density(self) -> Array:
         return self.outward(density_of(self.values, self.occupations))
 
     def motion(self, potential: Array) -> Motion:
-        potential = self.inward(potential)
+        return self._motion(*self.inward(potential))
+
+    def _motion(self, potential: Array) -> Motion:
         hamiltonian = partial(self.inner.hamiltonian, potential)
         motion, energy = motion_and_energy(self.inner, hamiltonian, self.values, self.occupations)
         self._fixed_energy = energy - np.vdot(potential, motion[0])
         return Motion(*self.outward(motion))
 
     def kinetic_energy(self) -> float:
-        """T_s, from the last `motion`."""
+        """T_s, from the last motion."""
         own, term = self._fixed_energy, self.inner.non_local
         if term is not None:
             parts = term.rows_of(self.values)[:, term.sites]

@@ -19,8 +19,7 @@ from ..inputs.arguments import as_interaction, axes_from, numeric, projector_arr
 from ..inputs.checks import DRIFT_LIMIT, check_finite, check_occupations, check_particle_number, check_sign, check_times
 from ..inversion.settings import Settings
 from ..inversion.stepping.choice import new_stepper
-from ..inversion.stepping.look_ahead import FramesNeeded
-from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.stepping.stepper import FramesNeeded, Step, Stepper
 from ..inversion.target.density import Target
 from ..inversion.target.known import Known
 from ..inversion.target.quality import assess, sample_points

@@ -120,7 +120,8 @@ class KrylovSolver:
             return self.correct(residual, departure, tolerance, reduction)
         self._last_size = size
         method, reduction = self._refreshed(), max(0.25 * tolerance / size, reduction)
-        if self._definite and method.restarts_freely:
+        if self._definite and method.cycles:
+            # With the cycle, each iteration gains about as much, so little is lost when the caller starts again.
             reduction = max(reduction, SINGLE)
         self._precision = np.float32 if reduction >= SINGLE and self._definite else float
         self.iterations += method.solve(

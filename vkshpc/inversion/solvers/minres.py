@@ -25,9 +25,7 @@ class Minres:
         pc_type = chosen.get("pc_type") or {"multigrid": multigrid_type(), "cycle": "python"}.get(kind, kind)
         self._cycle: Cycle | None = None
         self._precision: Any = float
-        self._own = pc_type == "python" and "pc_type" not in chosen
-        #: With the cycle, each iteration gains about as much, so little is lost when the caller starts again.
-        self.restarts_freely = self._own
+        self.cycles = pc_type == "python" and "pc_type" not in chosen
         self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True
@@ -38,7 +36,7 @@ class Minres:
         self._reduction = self._goal = 0.0
         self._create()
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
-        self.name = f"{self._ksp.getType()}{qlp}+{kind if self._own else pc_type}"
+        self.name = f"{self._ksp.getType()}{qlp}+{kind if self.cycles else pc_type}"
 
     def _create(self, entries: Any = None) -> None:
         self._ksp = ksp = PETSc.KSP().create(self._lattice.team.comm)
@@ -53,7 +51,7 @@ class Minres:
             ksp.setConvergenceTest(self._verdict)
         with default_options(self._defaults):
             ksp.setFromOptions()
-            if self._own:
+            if self.cycles:
                 self._pc.setPythonContext(Shell(self._lattice.layout, self._cycled))
             if entries is not None:
                 # Multigrid must smooth with its own definite matrix, not with K.
@@ -82,7 +80,7 @@ class Minres:
             if layout.dot(drift, moving) <= STALE * layout.total(moving):
                 return
         self._assembled_for = level
-        if self._own:
+        if self.cycles:
             self._cycle = Cycle(self._lattice, level)
             return
         entries = weighted_laplacian(self._lattice, level)

@@ -17,6 +17,7 @@ from ...lattice.banded import Matrix, stencil_matrix
 from ...lattice.lattice import Lattice
 from ...lattice.polynomials import combine
 from ...parallel.backend import Array
+from ...parallel.margins import planes_beside
 
 
 def differences(lattice: Lattice, axis: int, order: int, fewer: int = 0) -> Matrix:
@@ -52,20 +53,20 @@ class Stiffness:
         self._stencils: dict[str, tuple[KineticSum, Array]] = {}
 
     def _laplacian(self, field: Array) -> Array:
-        """Along axes that are whole here it is a stencil, and a term at the open ends."""
-        layout = self._lattice.layout
+        """A stencil within the block, a term at the open ends, and the pull of the sites beside the block."""
+        layout, grid = self._lattice.layout, self._lattice.grid
         if (key := field.dtype.char) not in self._stencils:
-            whole = [axis for axis in range(field.ndim) if axis not in layout.pencils]
             ends, matrices = np.zeros(field.shape), [None] * field.ndim
-            for axis in whole:
-                matrix, middle = self._laplacians[axis], 2 / self._lattice.grid.spacings[axis] ** 2
+            for axis, own in enumerate(layout.block if field.size else ()):
+                matrix, middle = self._laplacians[axis], 2 / grid.spacings[axis] ** 2
                 ends += (matrix.diagonal() - middle)[layout.indices()[axis]]
-                matrices[axis] = matrix + self._lattice.held(diags(middle - matrix.diagonal()))
+                matrices[axis] = (matrix + self._lattice.held(diags(middle - matrix.diagonal())))[own, own]
             self._stencils[key] = KineticSum(field.shape, matrices, field.dtype), ends.astype(field.dtype)
         stencil, ends = self._stencils[key]
         total = stencil(field, ends)
-        if layout.pencils:
-            total += self._lattice.sum_along(self._laplacians, field, list(layout.pencils))
+        for axis in layout.pencils:
+            for end, plane in planes_beside(layout, axis, field.swapaxes(0, axis), grid.kinetic == "fourier"):
+                total.swapaxes(0, axis)[end] -= plane / grid.spacings[axis] ** 2
         return total
 
     def _shares(self, field: Array) -> Array:

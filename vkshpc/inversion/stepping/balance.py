@@ -42,7 +42,7 @@ class Trial:
 
     time: float
     aim: Motion
-    orbitals: Array
+    orbitals: SharedOrbitals
     potential: Array
     density: Array
     residual: float
@@ -51,7 +51,6 @@ class Trial:
     error: float
     roughness: float  # the fourth difference of v, over its bound
     lurch: float  # the largest phase that it makes in a step, at any site
-    kinetic_energy: float
 
 
 def extrapolation(times: list[float], to: float) -> Array:
@@ -69,6 +68,7 @@ class BalanceScheme(Stepper):
     """Force balance alone."""
 
     error = 0.0  # of the density at the last step
+    _carried: SharedOrbitals | None = None  # the last step's whole orbitals, which spare the next a transpose
 
     def gauged(self, potential: Array, orbitals: Array, aim: Motion, time: float) -> Array:
         """The density-weighted mean is zero, which also keeps H small for the propagator."""
@@ -80,7 +80,7 @@ class BalanceScheme(Stepper):
 
     def restore(self, fields: dict[str, Array], numbers: dict[str, Array]) -> None:
         super().restore(fields, numbers)
-        self.error = float(numbers.get("error", 0))
+        self.error, self._carried = float(numbers.get("error", 0)), None
 
     @logged("VksStep")
     def advance(self) -> Step:
@@ -107,10 +107,11 @@ class BalanceScheme(Stepper):
     def _take(self, trial: Trial) -> Step:
         time, aim, step = trial.time, trial.aim, trial.time - self.time
         self.wanted_step = step * (2 if len(self.times) < HISTORY or trial.roughness < 1 / 40 else 1)
-        accepted = self.accept(time, trial.orbitals, trial.potential, trial.density, aim, trial.residual)
+        accepted = self.accept(time, trial.orbitals.blocks(), trial.potential, trial.density, aim, trial.residual)
         self.expectation.learn(time, trial.potential, trial.bias, trial.noise, step / self.nominal_step)
         self.error, self.solved_at = trial.error, time
-        return replace(accepted, kinetic_energy=trial.kinetic_energy)
+        self._carried = trial.orbitals if trial.orbitals.whole else None
+        return replace(accepted, kinetic_energy=trial.orbitals.kinetic_energy())
 
     def _predict(self, time: float, aim: Motion, floor: float) -> Array:
         """The first guess, by the order of extrapolation that did best in the last step, up to a cubic."""
@@ -141,11 +142,11 @@ class BalanceScheme(Stepper):
         potential = self.gauged(self._predict(time, aim, floor), self.orbitals.values, aim, time)
         accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
         reduction = max(1e-3, MOVING * (step / self.longest_step) ** 2)
-        operator, previous_size, start = None, np.inf, SharedOrbitals(lattice, self.orbitals.values, self.occupations)
+        start = self._carried or SharedOrbitals(lattice, self.orbitals.values, self.occupations)
+        operator, previous_size = None, np.inf
         for corrections in range(MOST_CORRECTIONS + 1):
             mean, moment = past_mean + mean_weight * potential, past_moment + moment_weight * potential
-            orbitals = start.propagated(mean, moment, step)
-            now = orbitals.motion(potential)
+            orbitals, now = start.stepped(mean, moment, step, potential)
             if operator is None:
                 operator = ForceBalance(lattice, orbitals, self.occupations)
                 solver.prepare(operator, floor, DISTRUST * self.error, noise.variance)
@@ -158,7 +159,7 @@ class BalanceScheme(Stepper):
             stuck = corrections == MOST_CORRECTIONS or (corrections > 3 and not size < previous_size)
             if converged or stuck:
                 break
-            if lattice.dimension > 1 and lattice.grid.kinetic.startswith("fd"):
+            if lattice.dimension > 1 and lattice.grid.has_stencil:
                 # A short wave of frequency w swings within the step, and so answers less, by w^2 times the lag.
                 # Without a stencil, T would carry the large changes of the tails into the bulk.
                 lag = step * (mean_weight * step / 2 - moment_weight) * aim.density / (aim.density + 100 * floor)
@@ -180,17 +181,5 @@ class BalanceScheme(Stepper):
         )
         roughness /= max(ROUGHNESS, 100 * self.tolerance, 1e3 * error)
         lurch = layout.peak(abs(jerk) * (EMPTY + aim.density / (aim.density + RESOLVED * peak))) * step
-        return Trial(
-            time,
-            aim,
-            orbitals.blocks(),
-            potential,
-            now.density,
-            size,
-            noise.size(leftover),
-            float(np.linalg.norm(noise.levels * (gain**2, 2 * gain, 1))),
-            error,
-            roughness,
-            lurch,
-            orbitals.kinetic_energy(),
-        )
+        bias, explained = noise.size(leftover), float(np.linalg.norm(noise.levels * (gain**2, 2 * gain, 1)))
+        return Trial(time, aim, orbitals, potential, now.density, size, bias, explained, error, roughness, lurch)

@@ -13,8 +13,8 @@ from ..target.density import Target
 from ..target.known import Known
 from .anchor import Anchor
 from .balance import BalanceScheme, Trial
-from .look_ahead import FramesNeeded, LookAhead, Plan
-from .stepper import HISTORY, State, Step
+from .look_ahead import LookAhead, Plan
+from .stepper import HISTORY, FramesNeeded, State, Step
 
 # Force balance is given up when its potential leaves the smooth course by this many radians in a step,
 # at any site. That is the first sign of a near-node, and comes before a bond can be reversed.

@@ -49,10 +49,6 @@ MOST_GROWN = 1400
 MOST_FITS = 4
 
 
-class FramesNeeded(Exception):
-    """The window reaches beyond the frames that a stream has so far."""
-
-
 @dataclass(frozen=True)
 class Plan:
     spline: Array  # from now on, on a `SplineBasis`

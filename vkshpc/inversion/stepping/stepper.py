@@ -46,6 +46,10 @@ SHARP = 0.06
 State = tuple[dict[str, Array], dict[str, Array]]
 
 
+class FramesNeeded(Exception):
+    """A step must look beyond the frames that a stream has so far."""
+
+
 class Trouble(IntEnum):
     """Why a step is less certain. A later cause brings about the earlier ones."""
 

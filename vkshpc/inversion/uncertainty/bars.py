@@ -109,7 +109,7 @@ class Envelope:
         the grid lines through the bulk, as 1 / sqrt(n). Ripples beside a `misfit` of the density
         are those of an unfinished fit, and hardly count.
         """
-        if self._lattice.grid.kinetic.startswith("fd"):
+        if self._lattice.grid.has_stencil:
             return 0.0
         relative = density / self._layout.peak(density)
         lowest, highest, factor = RINGING[self._lattice.dimension - 1]

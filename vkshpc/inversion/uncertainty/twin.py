@@ -52,6 +52,12 @@ class Twin:
         shared = abs(cross_overlaps(self._layout, self.orbitals.values, self._run.orbitals.values)) ** 2
         return float(np.sqrt(max(1 - weights @ shared @ weights / (weights @ weights), 0)))
 
+    def _propagate(self, mean: Array, moment: Array, step: float) -> None:
+        moved = SharedOrbitals(self._lattice, self.orbitals.values, self._run.occupations).propagated(
+            mean, moment, step
+        )
+        self.orbitals.assign(moved.blocks())
+
     def _hold(self, aim: Array, step: Step) -> None:
         """Move towards the run, as far as it takes to fit the density again."""
         run, layout, orbitals = self._run, self._layout, self.orbitals.values
@@ -72,8 +78,7 @@ class Twin:
         aim, length = run.target.at(step.time, second_reading=True), step.time - run.times[:2][-1]
         if length:
             mean, moment = combine(step_weights(run.times), run.potentials.values[: len(run.times)])
-            start = SharedOrbitals(lattice, self.orbitals.values, run.occupations)
-            self.orbitals.assign(start.propagated(mean + self.difference, moment, length).blocks())
+            self._propagate(mean + self.difference, moment, length)
             self._hold(aim.density, step)
         now = run.motion(self.orbitals.values, step.potential + self.difference)
         gain = run.gain(length) * (1 if run.target.quality.noise > NOISY else TIGHTER)
