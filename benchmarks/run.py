@@ -29,7 +29,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--fortran", type=Path, help="your own build of the authors' tddftinversion program")
-    parser.add_argument("--steps", type=int, default=24, help="frames in the two-rank comparison")
+    parser.add_argument("--steps", type=int, default=100, help="frames in the two-rank comparison")
     parser.add_argument("--folder", type=Path, help="keep the traces here, and reuse them")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -27,7 +27,7 @@ def probe(trace: Path, ranks: int, solver: str = "auto", stop: float = np.inf) -
 
 def ranks(options: Namespace) -> None:
     """Two serial copies side by side show how much of a second core the machine gives."""
-    trace = write_trace(trap(64, 8, options.steps), options.folder / "trap64x8.h5")
+    trace = write_trace(trap(64, 8, options.steps), options.folder / f"trap64x8x{options.steps}.h5")
     shutil.copy(trace, copy := trace.with_stem("copy"))
     times = []
     for _ in range(2):
@@ -39,9 +39,10 @@ def ranks(options: Namespace) -> None:
 
 
 def helium(options: Namespace) -> None:
+    """Medians, since the difference of two best times would hang on one lucky run."""
     trace, runs = write_trace("helium", options.folder / "helium.h5"), ([], ["--stop", 0])
-    times = [[[invert(trace, *stop, ranks=count) for count in (1, 2)] for stop in runs] for _ in range(6)]
-    seconds = np.subtract(*np.min(times, 0))
+    times = [[[invert(trace, *stop, ranks=count) for count in (1, 2)] for stop in runs] for _ in range(15)]
+    seconds = np.subtract(*np.median(times, 0))
     table(["`helium` without its start: 1 rank, s", "2 ranks, s", "ratio"], [[*seconds, seconds[0] / seconds[1]]])
 
 

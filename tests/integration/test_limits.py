@@ -13,12 +13,13 @@ import vkshpc
 from support import blind, python, run, shaken
 from vkshpc.storage.block_writer import chunk_shape
 
+pytestmark = pytest.mark.slow
+
 
 def cap():
     resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize("error", [37, 524], ids=["NFS", "Cray DVS"])
 def test_a_file_system_without_locks(trace_file, tmp_path, error):
@@ -56,7 +57,6 @@ def test_blocks_and_chunks_are_split_where_they_are_too_large(plane, tmp_path):
     assert chunk_shape((9, 3, 564, 564, 564), 8) == (1, 1, 1, 564, 564)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, head, filler, megabytes, message",
     [
@@ -79,7 +79,6 @@ def test_a_long_axis_that_cannot_fit(tmp_path):
     assert "GB of memory" in error and "Traceback" not in error
 
 
-@pytest.mark.slow
 def test_a_large_table_needs_little_more_memory_than_its_size(tmp_path):
     x = np.linspace(-8, 8, 500)
     rows = np.column_stack([np.arange(700).repeat(500), np.tile(x, 700), np.tile(np.exp(-(x**2)) / np.pi**0.5, 700)])

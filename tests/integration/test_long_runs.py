@@ -10,6 +10,8 @@ import dense
 import vkshpc
 from support import ENVIRONMENT, ROOT, TIME_OUT, blind, edit, error_against, python, python_command, run, shaken
 
+pytestmark = pytest.mark.slow
+
 KILLED = ROOT / "tests" / "programs" / "killed.py"
 INVERT = ("invert", "trace.h5", "-o", "out.h5", "--resume")
 
@@ -51,7 +53,6 @@ def test_sigkill_in_the_middle_of_writing(folder, uninterrupted, place, call):
     check_same(folder, uninterrupted)
 
 
-@pytest.mark.slow
 def test_sigkill_from_outside_again_and_again_on_changing_ranks(folder, uninterrupted):
     state = folder / "out.h5.checkpoint" / "state.h5"
     for ranks, delay in ((2, 0.0), (3, 0.03), (1, 0.01)):
@@ -72,7 +73,6 @@ def test_sigkill_from_outside_again_and_again_on_changing_ranks(folder, uninterr
     check_same(folder, uninterrupted)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name, ranks", [("SIGTERM", None), ("SIGUSR1", 2)])
 def test_a_signal_checkpoints_and_stops(folder, uninterrupted, command, name, ranks):
     done = python(KILLED, name, 1, "_write", *INVERT, cwd=folder, ranks=ranks, status=75)
@@ -83,7 +83,6 @@ def test_a_signal_checkpoints_and_stops(folder, uninterrupted, command, name, ra
     check_same(folder, uninterrupted)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("serial", ["0", "1"])
 def test_a_full_disk(folder, uninterrupted, serial):
     """A limit on the size of a file lets the checkpoints through, and stops their joining."""
@@ -162,7 +161,6 @@ def test_a_checkpoint_of_version_1_resumes(request, tmp_path, case):
     assert error_against(source, vkshpc.invert(trace, out, resume=True)) < 1e-5
 
 
-@pytest.mark.slow
 def test_a_noisy_run_resumes_on_other_ranks(line, tmp_path):
     density = line.density * (1 + 1e-4 * np.random.default_rng(0).normal(size=line.density.shape))
     (trace := blind(line, derivatives=False, density=density)).save(tmp_path / "trace.h5")

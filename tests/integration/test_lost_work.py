@@ -18,6 +18,8 @@ from vkshpc.storage.checkpoints import Journal
 from vkshpc.storage.folder import Folder
 from vkshpc.workflows import progress, stopping
 
+pytestmark = pytest.mark.slow
+
 KILLED = ROOT / "tests" / "programs" / "killed.py"
 INVERT = ("invert", "trace.h5", "-o", "out.h5")
 

@@ -7,12 +7,12 @@ from samples import kicked_pseudo_atom
 from support import ROOT, blind, box, edit, error_against, honesty_against, program, python, run
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
+@pytest.mark.parametrize("ranks", [1, 2, 3, *(pytest.param(count, marks=pytest.mark.slow) for count in (4, 6))])
 def test_operators(ranks):
     assert "checked" in program("operators.py", ranks=ranks).stdout
 
 
-@pytest.mark.parametrize("case", ["line", "plane", "space"])
+@pytest.mark.parametrize("case", ["line", "plane", pytest.param("space", marks=pytest.mark.slow)])
 def test_the_same_potential_on_any_number_of_ranks(request, tmp_path, case):
     source = request.getfixturevalue(case)
     blind(source, slice(9)).save(trace := tmp_path / "trace.h5")
@@ -134,6 +134,7 @@ def test_the_look_ahead_on_changing_ranks(tmp_path):
     assert dense.potential_error(result.v_ks[result.frames], whole.v_ks[whole.frames], trace.density) < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_projectors_on_any_number_of_ranks(tmp_path, ranks):
     (case := kicked_pseudo_atom(2)).trace(True, v_ext=case.local, interaction="none").save(tmp_path / "trace.h5")

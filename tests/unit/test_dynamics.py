@@ -67,6 +67,7 @@ def test_near_nodes_of_driven_helium_are_passed_and_reported(rabi, rabi_result):
     assert dense.potential_error(rabi_result.v_ks[-1:], exact, rabi.density[-1:]) < 0.05, "no bond stays reversed"
 
 
+@pytest.mark.slow
 def test_what_is_stored_is_what_was_used(rabi, rabi_result):
     reported = rabi_result.read("diagnostics/density_error")[rabi_result.frames]
     np.testing.assert_allclose(vkshpc.verify(rabi, rabi_result).errors, reported, atol=2e-8)

@@ -75,6 +75,7 @@ def streams():
     )
 
 
+@pytest.mark.slow
 def test_a_growing_error_gets_a_horizon_before_it_matters(streams, command, tmp_path):
     result = vkshpc.invert(trace := blind(streams), tmp_path / "result.h5")
     miss = result.v_ks[result.frames] - streams.read("v_ext")

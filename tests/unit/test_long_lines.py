@@ -57,6 +57,7 @@ def long():
     return vkshpc.simulate(model | {"potential": {"external": well}, "electrons": {"occupations": [2, 2]}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frames, given", [(slice(None), True), (slice(None), False), (slice(1), False)])
 def test_4000_points_need_no_matrix_of_the_grid(long, frames, given):
     trace = blind(long, frames, derivatives=given, orbitals=given, v_ext="0", interaction="none")

@@ -61,6 +61,7 @@ def test_csv_through_pandas(command, results, tmp_path):
     assert len(table) == 19 * 18 * 17
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["auto", "lines", "map", "errors", "spectrum", "animation"])
 def test_every_kind_of_plot(command, results, tmp_path, dimension, kind):

@@ -38,6 +38,7 @@ def test_a_flipped_laser_is_named(field, kinetic):
     assert abs(flipped.read("diagnostics/zero_force")).max() == pytest.approx(4 * field, rel=0.03)
 
 
+@pytest.mark.slow
 def test_times_in_femtoseconds_are_named():
     source = helium()
     trace = vkshpc.Trace(source.density, source.axes, source.time / 41.341, occupations=[2], v_ext=source.read("v_ext"))
@@ -45,6 +46,7 @@ def test_times_in_femtoseconds_are_named():
     assert "41.3 times as fast" in warning and "femtosecond" in warning
 
 
+@pytest.mark.slow
 def test_spin_channels_may_push_each_other():
     """Two packets in a trap, with a spring between them."""
     shift = 0.5 * np.cos(np.sqrt(2) * T)[:, None]
@@ -55,6 +57,7 @@ def test_spin_channels_may_push_each_other():
     assert the_warning(vkshpc.invert(trace, v_ext="x^2 / 2 + 0.1 * x"), "zero-force")
 
 
+@pytest.mark.slow
 def test_noise_is_no_zero_force_residual():
     source = helium()
     trace = blind(source, slice(21), False, False, six_digits(source.density[:21]), v_ext=source.read("v_ext")[:21])
@@ -113,6 +116,7 @@ def test_a_wrong_kinetic_form_is_named_and_widens_the_bars(true, assumed, dimens
     assert found["missed"] <= 0.01 and found["masked"] <= 0.15
 
 
+@pytest.mark.slow
 def test_the_kinetic_form_shows_through_v_xc():
     source = helium(kinetic="fd7")
     trace = blind(source, slice(13), False, False, kinetic="sinc", v_ext=source.read("v_ext")[:13])
