@@ -85,15 +85,17 @@ def model(shape: tuple[int, ...], orbitals: int, count: int, k_products: float, 
     """The cost of a step for each rank, with more ranks than orbitals, from the numbers of products with K and with H.
 
     Beside those products, a step makes one more with K for its row sums, moves the orbitals to lines
-    once, and applies about six passes of small kernels to one field.
+    once, and applies about six passes of small kernels to one field. The penalty's margins count only as messages.
     """
     block, splits = prod(shape) / count, [parts for parts in process_grid(shape, count) if parts > 1]
     batches = -(-orbitals // max(1, int(BATCH_VALUES // (2 * block))))
-    small = 2 * (2 * k_products + 1 + 6)
+    small = 2 * (k_products + 1 + 6)
     return {
-        "flops": block * sum(shape) * (2 * orbitals * (k_products + 1 + h_products) + 2 * (k_products + 6)),
+        "flops": block * sum(shape) * (2 * orbitals * (k_products + 1 + h_products) + 2 * 6),
         "bytes": 8 * block * (small + 2 * orbitals * (2 * h_products + 1)) * sum(1 - 1 / parts for parts in splits),
-        "messages": (small + 2 * batches * h_products + 1) * sum(parts - 1 for parts in splits),
+        "messages": sum(
+            (small + 2 * batches * h_products + 1) * (parts - 1) + k_products * (2 - 2 / parts) for parts in splits
+        ),
     }
 
 

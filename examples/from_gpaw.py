@@ -47,7 +47,7 @@ def kicked(name="H2O", steps=100):
     """The trace, GPAW's local potential and v_xc in each frame, and the seconds that its steps took."""
     with tempfile.TemporaryDirectory() as scratch:
         ground = ground_state(name, Path(scratch))
-        calculator = TDDFT(ground, solver={"name": "CSCG", "tolerance": 1e-14}, txt=f"{scratch}/log")
+        calculator = TDDFT(ground, txt=f"{scratch}/log")
         waves = calculator.wfs
         # GPAW's own kick and propagator expect PAW setups.
         for setup in waves.setups:

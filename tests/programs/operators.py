@@ -44,6 +44,12 @@ def check(lattice, t, count):
     expected = dense.motion(t - np.diag(potential.ravel()), dense.density_matrix(exact, occupations))
     np.testing.assert_allclose(layout.gather(np.array(motion)).reshape(3, -1), expected, atol=1e-8)
 
+    after, motion = shared.turned(potential[block] / 3, potential[block])
+    turned = orbitals * np.exp(1j * potential / 3)
+    np.testing.assert_allclose(to_complex(layout.gather(after.blocks())), turned, atol=1e-14)
+    expected = dense.motion(hamiltonian, dense.density_matrix(turned, occupations))
+    np.testing.assert_allclose(layout.gather(np.array(motion)).reshape(3, -1), expected, atol=1e-8)
+
     operator, matrix = ForceBalance(lattice, shared, occupations), dense.force_balance(t, rho)
     np.testing.assert_allclose(layout.gather(operator(potential[block])).ravel(), matrix @ potential.ravel(), atol=1e-8)
     np.testing.assert_allclose(layout.gather(operator.diagonal).ravel(), matrix.diagonal(), atol=1e-9)
@@ -72,6 +78,13 @@ with Team() as team:
         if len(shape) == 4:
             reordered = layout.gather(Permutation(layout, (1, 2, 3, 0))(field[block]))
             np.testing.assert_array_equal(reordered, field.transpose(1, 2, 3, 0))
+
+    # Many small projectors are held as a sparse matrix.
+    grid, shapes = Grid((np.arange(10) / 2, np.arange(6) / 2)), np.kron(np.eye(20), random.normal(size=3))
+    strengths = np.kron(np.eye(10), strengths)
+    t = dense.kinetic(grid.axes, "sinc") + grid.cell * shapes.T @ strengths @ shapes
+    for count in (1, 6):
+        check(Lattice(team, grid, Projectors(csr_matrix(shapes), strengths)), t, count)
 
     for form, shape in product(("fd5", "fourier"), [(2,), (900,), (2, 5), (3, 19), (2, 2, 17), (9, 3, 17), (3, 9, 17)]):
         grid, field = (

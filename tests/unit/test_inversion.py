@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ import dense
 import vkshpc
 from support import blind, box, edit, error_against, shaken
 from vkshpc.inversion.stepping import balance
+from vkshpc.lattice.magnus import magnus_step
 
 
 def test_driven_orbitals_replay_under_an_independent_solver(line):
@@ -25,6 +28,18 @@ def test_two_and_three_dimensions(request, case, solver):
     result = vkshpc.invert(trace := blind(source), solver=solver)
     assert error_against(source, result) < 1e-5
     assert vkshpc.verify(trace, result).replay < 1e-8
+
+
+def test_slight_corrections_spare_propagations_and_lose_nothing(plane, monkeypatch):
+    runs, trace = [], blind(plane)
+    for slight in (0.0, balance.SLIGHT):
+        monkeypatch.setattr(balance, "SLIGHT", slight)
+        monkeypatch.setattr("vkshpc.lattice.shared.magnus_step", counted := Mock(wraps=magnus_step))
+        runs.append((vkshpc.invert(trace, error_bars=False), counted.call_count))
+    (thorough, many), (quick, few) = runs
+    assert few < 0.7 * many
+    assert dense.potential_error(quick.v_ks, thorough.v_ks, quick.density) < 1e-7
+    assert dense.replay_error(trace, quick) < 1e-9
 
 
 @pytest.mark.parametrize("kinetic", ["fd3", "fd9", "fourier"])

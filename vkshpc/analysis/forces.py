@@ -24,10 +24,13 @@ def _non_local_push(stepper: Stepper, step: Step) -> Array:
     """What a non-local V adds to the acceleration of the density's centre: -<[d/dx, V]> - <[H, [V, x]]>."""
     lattice, term, push = stepper.lattice, stepper.lattice.non_local, np.zeros(stepper.lattice.dimension)
     assert term is not None
+    places = [term.at_sites(np.broadcast_to(x, lattice.layout.local_shape)) for x in lattice.coordinates()]
     for orbital, share in zip(stepper.orbitals.values, stepper.occupations, strict=True):
-        image, moved = term(orbital), lattice.hamiltonian(step.potential, orbital)
-        for axis, (x, slope) in enumerate(zip(lattice.coordinates(), lattice.gradient(orbital), strict=True)):
-            push[axis] += 2 * share * (np.vdot(slope, image) - np.vdot(moved, term(x * orbital) - x * image))
+        values, moved = term.at_sites(orbital), term.at_sites(lattice.hamiltonian(step.potential, orbital))
+        image = term.on_sites(values)
+        for axis, (x, matrix) in enumerate(zip(places, lattice.gradient_matrices, strict=True)):
+            slope = term.at_sites(lattice.along(axis, matrix, orbital))
+            push[axis] += 2 * share * (slope * image - moved * (term.on_sites(x * values) - x * image)).sum()
     return np.asarray(lattice.team.sum(push))
 
 

@@ -52,7 +52,7 @@ class ForceBalance:
     @cached_property
     def _parts_on_sites(self) -> Array:
         assert self._inner.non_local is not None
-        return self._inner.non_local.rows_of(self._parts)[:, self._inner.non_local.sites]
+        return self._inner.non_local.at_sites(self._parts)
 
     def _row_sums(self, dtype: Any) -> Array:
         if (key := np.dtype(dtype).char) not in self._sums:

@@ -58,26 +58,29 @@ class NonLocal:
         shape = entries.shape[0], len(self.sites)
         self._sparse = csr_matrix((entries.data[mine] * np.sqrt(cell), (entries.row[mine], columns)), shape)
         self._strengths = csr_matrix(projectors.strengths)
-        # Projectors that overlap much are quicker as a dense matrix.
-        self._rows = self._sparse.toarray() if prod(shape) <= 8 * self._sparse.nnz else self._sparse
+        # Projectors that are few, or overlap much, are quicker as dense matrices.
+        dense = prod(shape) <= 8 * self._sparse.nnz
+        self._rows, self._images = (
+            each.toarray() if dense else each for each in (self._sparse, self._strengths @ self._sparse)
+        )
 
     def on_sites(self, values: Array) -> Array:
         """V on rows of values at `sites`."""
-        overlaps = self._layout.team.sum(self._rows @ values.T)
-        return np.asarray(self._rows.T @ (self._strengths @ overlaps)).T
+        return np.asarray(self._layout.team.sum(values @ self._rows.T) @ self._images)
 
-    def rows_of(self, fields: Array) -> Array:
+    def at_sites(self, fields: Array) -> Array:
+        """A row of values for each of the stacked fields."""
+        return self._flat(fields).take(self.sites, 1)
+
+    def _flat(self, fields: Array) -> Array:
         """Stacked fields as a view with one row each."""
         return fields.reshape(prod(fields.shape[: fields.ndim - len(self._layout.shape)]), self._layout.local_size)
 
     @logged("VksNonLocal")
     def add(self, fields: Array, total: Array) -> Array:
         """Add V times the fields to the contiguous `total`, and return that."""
-        self.rows_of(total)[:, self.sites] += self.on_sites(self.rows_of(fields)[:, self.sites])
+        self._flat(total)[:, self.sites] += self.on_sites(self.at_sites(fields))
         return total
-
-    def __call__(self, fields: Array) -> Array:
-        return self.add(fields, np.zeros(fields.shape, fields.dtype))
 
     @cached_property
     def diagonal(self) -> Array:

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from ..kernels.pointwise import rotated
 from ..parallel.backend import Array
 from .densities import Motion, density_of, motion_and_energy
 from .lattice import Lattice
-from .magnus import magnus_step
+from .magnus import cosine_and_sine, magnus_step
 
 
 class SharedOrbitals:
@@ -58,6 +59,12 @@ class SharedOrbitals:
         after = self._after(step, mean, moment)
         return after, after._motion(potential)
 
+    def turned(self, phase: Array, potential: Array) -> tuple[SharedOrbitals, Motion]:
+        """The orbitals times exp(i phase), and their `motion`."""
+        after, (phase, potential) = copy(self), self.inward(phase, potential)
+        after.values = rotated(self.values, *cosine_and_sine(phase))
+        return after, after._motion(potential)
+
     def density(self) -> Array:
         return self.outward(density_of(self.values, self.occupations))
 
@@ -74,6 +81,6 @@ class SharedOrbitals:
         """T_s, from the last motion."""
         own, term = self._fixed_energy, self.inner.non_local
         if term is not None:
-            parts = term.rows_of(self.values)[:, term.sites]
+            parts = term.at_sites(self.values)
             own = own - self.occupations.repeat(2) @ (parts * term.on_sites(parts)).sum(1)
         return float(self.lattice.team.sum(own))

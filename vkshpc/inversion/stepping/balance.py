@@ -29,6 +29,9 @@ MOST_CORRECTIONS = 8
 # K leaves out that a change of v moves the orbitals within the step. So a closer solve than this share of the
 # residual gains nothing at the longest step, and that share falls as the step's square.
 MOVING = 0.02
+# Corrections that turn the orbitals by less than this many tolerances, in radians, are applied as that phase alone.
+# What a new propagation would add is a fraction of that.
+SLIGHT = 0.1
 # The orbitals' errors end up in the tails. A site with less than this many times the density error
 # has a phase that cannot be trusted.
 DISTRUST = 100.0
@@ -131,6 +134,16 @@ class BalanceScheme(Stepper):
         line = combine(extrapolation(times[:2], time), history[:2])
         return line + self.solver.steady(guess - line, aim.density, floor)
 
+    def _boosted(self, change: Array, lag: float, aim: Motion, floor: float) -> Array:
+        """A short wave of frequency w swings within the step, and so answers less, by w^2 times the `lag`.
+
+        Without a stencil, T would carry the large changes of the tails into the bulk.
+        """
+        lattice = self.lattice
+        if lattice.dimension == 1 or not lattice.grid.has_stencil:
+            return change
+        return change + lag * aim.density / (aim.density + 100 * floor) * lattice.kinetic(lattice.kinetic(change))
+
     def _try(self, time: float) -> Trial:
         """Iterate propagation and force balance until they agree."""
         lattice, layout, solver, step = self.lattice, self.lattice.layout, self.solver, time - self.time
@@ -142,14 +155,17 @@ class BalanceScheme(Stepper):
         potential = self.gauged(self._predict(time, aim, floor), self.orbitals.values, aim, time)
         accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
         reduction = max(1e-3, MOVING * (step / self.longest_step) ** 2)
+        lag = step * (mean_weight * step / 2 - moment_weight)
         start = self._carried or SharedOrbitals(lattice, self.orbitals.values, self.occupations)
-        operator, previous_size = None, np.inf
-        for corrections in range(MOST_CORRECTIONS + 1):
+
+        def stepped(potential: Array) -> tuple[SharedOrbitals, Motion]:
             mean, moment = past_mean + mean_weight * potential, past_moment + moment_weight * potential
-            orbitals, now = start.stepped(mean, moment, step, potential)
-            if operator is None:
-                operator = ForceBalance(lattice, orbitals, self.occupations)
-                solver.prepare(operator, floor, DISTRUST * self.error, noise.variance)
+            return start.stepped(mean, moment, step, potential)
+
+        (orbitals, now), previous_size, turned = stepped(potential), np.inf, 0.0
+        operator = ForceBalance(lattice, orbitals, self.occupations)
+        solver.prepare(operator, floor, DISTRUST * self.error, noise.variance)
+        for corrections in range(MOST_CORRECTIONS + 1):
             residual = aim.acceleration - now.acceleration
             residual -= 2 * gain * (now.rate - aim.rate) + gain**2 * (now.density - aim.density)
             # A change of v also moves n' within the step, and so the feedback.
@@ -159,16 +175,15 @@ class BalanceScheme(Stepper):
             stuck = corrections == MOST_CORRECTIONS or (corrections > 3 and not size < previous_size)
             if converged or stuck:
                 break
-            if lattice.dimension > 1 and lattice.grid.has_stencil:
-                # A short wave of frequency w swings within the step, and so answers less, by w^2 times the lag.
-                # Without a stencil, T would carry the large changes of the tails into the bulk.
-                lag = step * (mean_weight * step / 2 - moment_weight) * aim.density / (aim.density + 100 * floor)
-                change = change + lag * lattice.kinetic(lattice.kinetic(change))
-            better = accelerate(potential, change)
+            phase = -step * mean_weight * change
+            turned += np.sqrt(layout.dot(phase, aim.density * phase) / self.target.electrons)
+            # In 1D a propagation is cheap, and the anchor relies on exact ones.
+            slight = lattice.dimension > 1 and turned < SLIGHT * self.tolerance
+            better = potential + change if slight else accelerate(potential, self._boosted(change, lag, aim, floor))
             if not layout.peak(abs(better - potential)) * step < 100:
                 break
-            potential, previous_size = better, size
-        assert operator is not None
+            potential, previous_size, turned = better, size, turned if slight else 0.0
+            orbitals, now = orbitals.turned(phase, potential) if slight else stepped(potential)
         error = float(layout.total(abs(now.density - aim.density))) / self.target.electrons
         cubic = extrapolation(past_times, time)
         # Scaled as if the steps were even, so that a longer step is not blamed for amplified noise.
