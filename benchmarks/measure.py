@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
+ROUNDS = 3
 ENVIRONMENT = os.environ | {
     "OPENBLAS_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
@@ -21,9 +22,9 @@ ENVIRONMENT = os.environ | {
 }
 
 
-def python(*words: object, ranks: int = 1, cwd: Path | None = None) -> tuple[float, str]:
-    """The wall time and the output of a Python process."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+def python(*words: object, ranks: int = 1, cwd: Path | None = None, launched: bool = False) -> tuple[float, str]:
+    """The wall time and the output of a Python process. Unless `launched`, one rank needs no mpiexec."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 or launched else []
     began = time.perf_counter()
     done = subprocess.run(
         [*launcher, sys.executable, *map(str, words)], env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True
@@ -50,6 +51,12 @@ def best_time(action: Callable[[], object], repeats: int) -> float:
         action()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def ratio(above: Sequence[float], below: Sequence[float]) -> str:
+    """Of the total times, and its range over the rounds. A core's speed drifts, so best times would compare luck."""
+    each = [first / second for first, second in zip(above, below, strict=True)]
+    return f"{sum(above) / sum(below):.2f} ({min(each):.2f} to {max(each):.2f})"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

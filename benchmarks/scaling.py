@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from cases import line, trap, write_trace
-from measure import HERE, invert, python, table
+from measure import HERE, ROUNDS, invert, python, ratio, table
 from vkshpc.parallel.layout import BATCH_VALUES, process_grid
 
 # The projection's assumed machine, for each rank.
@@ -20,22 +20,37 @@ FLOPS, BYTES_PER_SECOND, LATENCY = 1e10, 5e8, 3e-6
 
 
 def probe(trace: Path, ranks: int, solver: str = "auto", stop: float = np.inf) -> dict[str, np.ndarray]:
-    """Each rank's mean cost of a step, and its peak memory."""
-    printed = python(HERE / "probe.py", trace, solver, stop, ranks=ranks)[1]
+    """Each rank's mean cost of a step, and its peak memory. A direct child would inherit this process' peak."""
+    printed = python(HERE / "probe.py", trace, solver, stop, ranks=ranks, launched=True)[1]
     return {name: np.array(values) for name, values in json.loads(printed).items()}
 
 
 def ranks(options: Namespace) -> None:
-    """Two serial copies side by side show how much of a second core the machine gives."""
+    """Two serial copies side by side show how much of a second core the machine gives.
+
+    Ranks that work in step go at the pace of the slower core, and so does the slower copy.
+    """
     trace = write_trace(trap(64, 8, options.steps), options.folder / f"trap64x8x{options.steps}.h5")
     shutil.copy(trace, copy := trace.with_stem("copy"))
     times = []
-    for _ in range(2):
+    for _ in range(ROUNDS):
         with ThreadPoolExecutor() as pool:
-            times.append([invert(trace), invert(trace, ranks=2), np.mean(list(pool.map(invert, [trace, copy])))])
-    one, two, both = np.min(times, 0)
-    header = [f"trap, 64^3, 8 orbitals, {options.steps} frames: 1 rank, s", "2 ranks, s", "ratio", "two copies' ratio"]
-    table([*header, "share of that"], [[one, two, one / two, 2 * one / both, both / (2 * two)]])
+            times.append([invert(trace), invert(trace, ranks=2), *sorted(pool.map(invert, [trace, copy]))])
+    one, two, quicker, slower = np.transpose(times)
+    runs = {
+        "1 rank": (one, 1),
+        "2 ranks": (two, 1),
+        "the slower of two copies": (slower, 2),
+        "the quicker": (quicker, 2),
+    }
+    rows = [
+        [name, seconds.mean(), ratio(count * one, seconds), ratio(seconds, count * two)]
+        for name, (seconds, count) in runs.items()
+    ]
+    table(
+        [f"trap, 64^3, 8 orbitals, {options.steps} frames", "s", "work a second, over 1 rank's", "2 ranks' over that"],
+        rows,
+    )
 
 
 def helium(options: Namespace) -> None:

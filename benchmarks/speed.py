@@ -11,7 +11,7 @@ import numpy as np
 
 import vkshpc
 from cases import coupled, trap, write_trace
-from measure import HERE, invert, python, result_of, table
+from measure import HERE, ROUNDS, invert, python, ratio, result_of, table
 from vkshpc.lattice.densities import density_of
 from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
@@ -34,8 +34,8 @@ def release(options: Namespace) -> None:
     for name, model in CASES.items():
         trace = write_trace(model, options.folder / f"{name}.h5")
         words = "-m", "vkshpc", "invert", trace, "-o", result_of(trace), "--overwrite"
-        before, now = np.min([[python(*words, cwd=folder)[0], invert(trace)] for _ in range(2)], 0)
-        rows.append([name, before, now, before / now])
+        before, now = np.transpose([[python(*words, cwd=folder)[0], invert(trace)] for _ in range(ROUNDS)])
+        rows.append([name, before.mean(), now.mean(), ratio(before, now)])
     table(["case", f"{RELEASE}, s", "now, s", "ratio"], rows)
 
 
