@@ -16,6 +16,7 @@ def invert(plane, tmp_path):
     return lambda *words, **keywords: run("invert", "trace.h5", "-o", "out.h5", *words, cwd=tmp_path, **keywords)
 
 
+@pytest.mark.slow
 def test_the_default_solver_and_the_log_events(invert):
     report = invert("-ksp_view", "-log_view").stdout
     assert "type: minres" in report and "type: jacobi" in report and "type: python" in report
@@ -29,6 +30,7 @@ def test_minres_runs_as_qlp(invert):
     assert "\nP " in invert(*watch).stdout and "\nP " not in invert(*watch, "-ksp_minres_qlp", "false").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [("-ksp_type", "gmres"), ("-pc_type", "gamg")])
 def test_petsc_options_reach_the_k_solver(invert, plane, tmp_path, options):
     invert(*options, ranks=2)
@@ -41,6 +43,7 @@ def test_petsc_options_reach_lsqr_and_slepc(invert, tmp_path):
     assert "type: lobpcg" in run("simulate", "trap", "-o", "t.h5", "--stop", 0, "-eps_view", cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_a_crippled_or_unknown_solver_is_not_silent(invert):
     assert "Traceback" not in invert("-ksp_type", "nonsense", status=2).stderr
     assert "residual" in invert("-ksp_max_it", 1, status=3).stderr

@@ -95,10 +95,12 @@ def test_fractional_occupations_and_verdicts_on_any_number_of_ranks(tmp_path, ra
     assert "Check v_ext" in result.warnings[0] and "edge of the box" in result.warnings[1]
 
 
+@pytest.mark.slow
 def test_a_communicator_of_the_users_choice():
     assert program("communicators.py", "-ksp_type", "nonsense", ranks=3).stdout.count("checked") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_bad_input_on_one_rank_gives_one_message(plane, tmp_path, ranks):
     blind(plane).save(trace_file := tmp_path / "trace.h5")

@@ -28,6 +28,7 @@ def test_bars_follow_a_loose_tolerance(plane):
     assert found["potential"] > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["digits", "decimals", "far frames"])
 def test_bars_cover_imperfect_data(line, damage):
     frames = slice(None, None, 10 if damage == "far frames" else 2)
@@ -135,6 +136,7 @@ def test_thinned_output_and_a_stream_have_the_same_bars(line):
     np.testing.assert_allclose([frame.v_ks_error for frame in frames], whole.v_ks_error, rtol=0.5, atol=3e-7)
 
 
+@pytest.mark.slow
 def test_plots_show_the_bands():
     source = vkshpc.simulate(shaken(stop=0.3))
     result = vkshpc.invert(blind(source, derivatives=False, density=source.density.round(6)))

@@ -59,6 +59,7 @@ def test_tails_that_level_off_bind_no_state(knows):
     np.testing.assert_allclose(own - own[0], levels[:4] - levels[0], atol=2e-2)
 
 
+@pytest.mark.slow
 def test_a_dissociation_curve_is_one_command(command, tmp_path):
     x = np.linspace(-16, 16, 101)
     densities, _, potentials = map(np.array, zip(*(chain(distance, x) for distance in (2, 4, 6)), strict=True))

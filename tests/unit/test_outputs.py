@@ -106,6 +106,7 @@ def test_dry_run_and_thinning(command, trace_file, tmp_path):
     assert vkshpc.verify(trace_file, out).replay < 1e-6
 
 
+@pytest.mark.slow
 def test_the_change_since_the_first_frame(command, results, tmp_path):
     result = vkshpc.Result(results[1])
     (curve,) = vkshpc.plot(result, fields="density", times=0.04, change=True).axes[0].lines

@@ -104,12 +104,14 @@ def test_driven_helium_matches_the_one_orbital_formula():
     assert abs(result.read("diagnostics/zero_force")).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quantum_dot", "three_electrons"])
 def test_the_other_interacting_examples_invert(name):
     trace = vkshpc.simulate(name, stop=0.1)
     assert vkshpc.verify(trace, vkshpc.invert(trace)).replay < 1e-7
 
 
+@pytest.mark.slow
 def test_hookes_atom_has_its_analytic_v_xc_and_carries_it_rigidly():
     """Two electrons with 1 / r in r^2 / 8. Everything is radial about a centre that obeys Newton."""
     from scipy.interpolate import make_interp_spline

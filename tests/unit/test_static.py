@@ -27,6 +27,7 @@ def check_inverted(result, potential, density, bound):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [6, 10, 14])
 @pytest.mark.parametrize("occupations", [[2], [1, 1], [2, 2, 1], [2, 2, 2, 2]])
 @pytest.mark.parametrize("kinetic", ["fd3", "sinc"])
@@ -60,6 +61,7 @@ def test_the_step_survives_into_a_run_in_time():
     assert dense.potential_error(result.v_ks, potential, result.density) < 1e-6
 
 
+@pytest.mark.slow
 def test_unequal_wells_in_2d():
     axes = [np.linspace(-11, 11, 45), np.linspace(-6, 6, 25)]
     x, y = np.ix_(*axes)
