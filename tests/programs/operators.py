@@ -69,7 +69,7 @@ with Team() as team:
         shapes = random.normal(size=(2, field.size)) * (random.random((2, field.size)) < 0.6)
         strengths = np.array([[0.5, -0.2], [-0.2, -0.3]])
         pseudo = Lattice(team, grid, Projectors(csr_matrix(shapes), strengths))
-        for count in (1, 11):
+        for count in (1, 11, 12):
             check(lattice, t, count)
             if len(shape) < 4:
                 check(pseudo, t + grid.cell * shapes.T @ strengths @ shapes, count)

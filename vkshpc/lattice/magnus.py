@@ -34,7 +34,7 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     layout = lattice.layout
     phase = step * (lattice.kinetic_limit + layout.peak(abs(mean)))
     pieces = int(phase / LONGEST_SERIES) + 1
-    cosine, sine = cosine_and_sine(moment)
+    cosine, sine = _turn(moment)
     if lattice.dimension == 1 and not lattice.banded and pieces > MOST_PIECES:
         start = to_complex(layout.gather(rotated(orbitals, cosine, sine))).T
         moved = dense_exponential(lattice.line_matrix, layout.gather(mean), start.copy(), step)
@@ -48,8 +48,8 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     return result
 
 
-def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
-    """For the usual tiny angles, two terms of their series are exact, and far quicker."""
+def _turn(angle: Array) -> tuple[Array, Array]:
+    """The cosine and the sine. For the usual tiny angles, two terms of their series are exact, and far quicker."""
     squares = angle * angle
     if squares.max(initial=0) < 1e-8:
         return 1 - squares / 2, angle * (1 - squares / 6)

@@ -85,7 +85,7 @@ class NonLocal:
     @cached_property
     def diagonal(self) -> Array:
         field = np.zeros(self._layout.local_size)
-        field[self.sites] = np.asarray(self._sparse.multiply(self._strengths @ self._sparse).sum(0)).ravel()
+        field[self.sites] = np.asarray(self._sparse.multiply(self._images).sum(0)).ravel()
         return field.reshape(self._layout.local_shape)
 
     @cached_property

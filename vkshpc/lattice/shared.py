@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.pointwise import rotated
 from ..parallel.backend import Array
 from .densities import Motion, density_of, motion_and_energy
 from .lattice import Lattice
-from .magnus import cosine_and_sine, magnus_step
+from .magnus import magnus_step
+from .orbitals import with_phase
 
 
 class SharedOrbitals:
@@ -62,7 +62,7 @@ class SharedOrbitals:
     def turned(self, phase: Array, potential: Array) -> tuple[SharedOrbitals, Motion]:
         """The orbitals times exp(i phase), and their `motion`."""
         after, (phase, potential) = copy(self), self.inward(phase, potential)
-        after.values = rotated(self.values, *cosine_and_sine(phase))
+        after.values = with_phase(self.values, phase)
         return after, after._motion(potential)
 
     def density(self) -> Array:
