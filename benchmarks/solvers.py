@@ -10,10 +10,10 @@ from cases import trap, write_trace
 from measure import best_time, invert, table
 from vkshpc.inversion.solvers.choice import choose_solver
 from vkshpc.inversion.solvers.solver import solve
-from vkshpc.lattice.force_balance import ForceBalance
-from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.dynamics.force_balance import ForceBalance
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals import from_complex
+from vkshpc.lattice.orbitals.algebra import from_complex
+from vkshpc.lattice.space.grid import Grid
 from vkshpc.parallel.team import Team
 
 KINDS = ("jacobi", "cycle", "multigrid")

@@ -12,11 +12,11 @@ import numpy as np
 import vkshpc
 from cases import coupled, trap, write_trace
 from measure import HERE, ROUNDS, invert, python, ratio, result_of, table
-from vkshpc.lattice.densities import density_of
-from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.dynamics.magnus import magnus_step
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.magnus import magnus_step
-from vkshpc.lattice.orbitals import from_complex
+from vkshpc.lattice.orbitals.algebra import from_complex
+from vkshpc.lattice.orbitals.densities import density_of
+from vkshpc.lattice.space.grid import Grid
 from vkshpc.parallel.team import Team
 
 RELEASE = "c5fda16"

@@ -5,7 +5,7 @@ The names below are the public API. Modules inside the package are not.
 
 from .api import invert, plot, simulate, spectrum, verify
 from .errors import InputError, Interrupted, NotFollowedError, VkshpcError
-from .lattice.interaction import Interaction
+from .lattice.potentials.interaction import Interaction
 from .objects.result import Result
 from .objects.trace import Trace
 from .version import VERSION as __version__

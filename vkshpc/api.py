@@ -13,7 +13,7 @@ from .errors import NotFollowedError
 from .inputs.arguments import FilePath, as_interaction, numeric, switch
 from .inputs.open_trace import OpenTrace
 from .inversion.settings import Settings
-from .lattice.interaction import Interaction
+from .lattice.potentials.interaction import Interaction
 from .objects.base import Stored
 from .objects.result import Result
 from .objects.trace import Trace

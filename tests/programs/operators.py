@@ -10,12 +10,12 @@ from scipy.sparse import csr_matrix
 import dense
 from vkshpc.inversion.solvers.cycle import Cycle, suits_cycle
 from vkshpc.inversion.solvers.roughness import Stiffness
-from vkshpc.lattice.force_balance import ForceBalance
-from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.dynamics.force_balance import ForceBalance
+from vkshpc.lattice.dynamics.shared import SharedOrbitals
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals import from_complex, to_complex
-from vkshpc.lattice.projectors import Projectors
-from vkshpc.lattice.shared import SharedOrbitals
+from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
+from vkshpc.lattice.space.grid import Grid
+from vkshpc.lattice.terms.projectors import Projectors
 from vkshpc.parallel.layout import Permutation
 from vkshpc.parallel.team import Team
 

@@ -6,9 +6,9 @@ import pytest
 import dense
 import vkshpc
 from support import box, run
-from vkshpc.lattice.eigenstates import lowest_states
-from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.orbitals.eigenstates import lowest_states
+from vkshpc.lattice.space.grid import Grid
 from vkshpc.parallel.shell import default_options
 
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 import dense
 import vkshpc
 from support import blind, error_against, honesty_against, shaken, six_digits
-from vkshpc.inversion.target.rounding import rounding_of, rounding_of_frames
-from vkshpc.inversion.target.stencil import Stencil, hermite_stencil
+from vkshpc.inversion.data.rounding import rounding_of, rounding_of_frames
+from vkshpc.inversion.data.stencil import Stencil, hermite_stencil
 
 
 @given(st.integers(0, 999), st.floats(0, 1))

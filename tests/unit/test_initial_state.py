@@ -6,9 +6,9 @@ import vkshpc
 from support import blind, box, error_against
 from vkshpc.inversion.initial.phases import Phases
 from vkshpc.inversion.solvers.choice import choose_solver
-from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals import from_complex, to_complex
+from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
+from vkshpc.lattice.space.grid import Grid
 
 
 def first_frame(model):

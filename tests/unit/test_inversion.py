@@ -7,7 +7,7 @@ import dense
 import vkshpc
 from support import blind, box, edit, error_against, shaken
 from vkshpc.inversion.stepping import balance
-from vkshpc.lattice.magnus import magnus_step
+from vkshpc.lattice.dynamics.magnus import magnus_step
 
 
 def test_driven_orbitals_replay_under_an_independent_solver(line):
@@ -34,7 +34,7 @@ def test_slight_corrections_spare_propagations_and_lose_nothing(plane, monkeypat
     runs, trace = [], blind(plane)
     for slight in (0.0, balance.SLIGHT):
         monkeypatch.setattr(balance, "SLIGHT", slight)
-        monkeypatch.setattr("vkshpc.lattice.shared.magnus_step", counted := Mock(wraps=magnus_step))
+        monkeypatch.setattr("vkshpc.lattice.dynamics.shared.magnus_step", counted := Mock(wraps=magnus_step))
         runs.append((vkshpc.invert(trace, error_bars=False), counted.call_count))
     (thorough, many), (quick, few) = runs
     assert few < 0.7 * many

@@ -9,11 +9,11 @@ from vkshpc.inversion.solvers.cycle import Cycle
 from vkshpc.kernels import library
 from vkshpc.kernels.kinetic import KineticSum
 from vkshpc.kernels.lines import multiply
-from vkshpc.lattice.densities import motion_of
-from vkshpc.lattice.grid import Grid
+from vkshpc.lattice.dynamics.magnus import magnus_step
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.magnus import magnus_step
-from vkshpc.lattice.orbitals import from_complex, to_complex
+from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
+from vkshpc.lattice.orbitals.densities import motion_of
+from vkshpc.lattice.space.grid import Grid
 
 # Odd and even lengths, on either side of each width of vector and tile.
 SHAPES = [(3,), (37,), (2, 17), (19, 8), (7, 50), (3, 2, 5), (5, 13, 16), (14, 7, 33), (1, 9, 27), (25, 4, 49)]

@@ -10,9 +10,9 @@ import dense
 import vkshpc
 from support import box
 from vkshpc import Interaction
-from vkshpc.lattice.grid import Grid
-from vkshpc.lattice.hartree import Hartree
 from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.potentials.hartree import Hartree
+from vkshpc.lattice.space.grid import Grid
 
 
 @pytest.fixture(scope="module")

@@ -11,10 +11,10 @@ from support import blind, box, error_against, honesty_against
 from vkshpc.inversion.extension import Extension
 from vkshpc.inversion.solvers.choice import choose_solver
 from vkshpc.lattice import lattice as lattices
-from vkshpc.lattice.eigenstates import lowest_states
-from vkshpc.lattice.force_balance import ForceBalance
-from vkshpc.lattice.grid import Grid
-from vkshpc.lattice.orbitals import from_complex
+from vkshpc.lattice.dynamics.force_balance import ForceBalance
+from vkshpc.lattice.orbitals.algebra import from_complex
+from vkshpc.lattice.orbitals.eigenstates import lowest_states
+from vkshpc.lattice.space.grid import Grid
 
 X = np.linspace(-9, 8, 90)
 

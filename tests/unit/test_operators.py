@@ -8,15 +8,15 @@ import dense
 from vkshpc.inversion.solvers.choice import choose_solver
 from vkshpc.inversion.solvers.krylov import KrylovSolver
 from vkshpc.inversion.solvers.solver import solve
-from vkshpc.lattice.densities import current_of, motion_of
-from vkshpc.lattice.force_balance import ForceBalance
-from vkshpc.lattice.grid import KINETIC_FORMS, Grid
-from vkshpc.lattice.hartree import Hartree
-from vkshpc.lattice.interaction import Interaction, pair_potential
-from vkshpc.lattice.lanczos import commutator_free_step
+from vkshpc.lattice.dynamics.force_balance import ForceBalance
+from vkshpc.lattice.dynamics.krylov import commutator_free_step
+from vkshpc.lattice.dynamics.magnus import magnus_step
 from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.magnus import magnus_step
-from vkshpc.lattice.orbitals import from_complex, to_complex
+from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
+from vkshpc.lattice.orbitals.densities import current_of, motion_of
+from vkshpc.lattice.potentials.hartree import Hartree
+from vkshpc.lattice.potentials.interaction import Interaction, pair_potential
+from vkshpc.lattice.space.grid import KINETIC_FORMS, Grid
 from vkshpc.parallel.layout import process_grid
 
 

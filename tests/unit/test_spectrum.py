@@ -8,7 +8,7 @@ import dense
 import vkshpc
 from support import blind, box
 from vkshpc.analysis import spectrum
-from vkshpc.lattice.force_balance import ForceBalance
+from vkshpc.lattice.dynamics.force_balance import ForceBalance
 from vkshpc.workflows import spectrum as workflow
 
 

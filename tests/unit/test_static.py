@@ -6,8 +6,8 @@ import dense
 import vkshpc
 from vkshpc.inversion.static.levels import levels_of
 from vkshpc.inversion.static.response import Response
-from vkshpc.lattice.grid import Grid
 from vkshpc.lattice.lattice import Lattice
+from vkshpc.lattice.space.grid import Grid
 
 PLANE = [np.linspace(-5.5, 5.5, 25)] * 2
 TRAP = sum(x**2 for x in np.ix_(*PLANE)) / 2

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..errors import InputError
-from ..lattice.atoms import Atom
-from ..lattice.grid import Grid
-from ..lattice.hartree import Hartree
-from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
-from ..lattice.projectors import sparse_rows, support_of
+from ..lattice.potentials.atoms import Atom
+from ..lattice.potentials.hartree import Hartree
+from ..lattice.potentials.interaction import Interaction
+from ..lattice.space.grid import Grid
+from ..lattice.terms.projectors import sparse_rows, support_of
 from ..parallel.backend import MPI, Array
 from ..parallel.team import Team
 

@@ -11,7 +11,7 @@ from scipy.linalg import toeplitz
 from ..errors import InputError
 from ..inputs.arguments import numeric
 from ..inputs.checks import check_times
-from ..lattice.interaction import Interaction, pair_potential
+from ..lattice.potentials.interaction import Interaction, pair_potential
 from ..parallel.backend import Array
 
 

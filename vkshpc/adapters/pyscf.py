@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, SolverError
 from ..inputs.arguments import numeric
-from ..lattice.atoms import Atom, atomic_number
-from ..lattice.grid import Grid
-from ..lattice.hartree import Hartree
-from ..lattice.interaction import Interaction
 from ..lattice.lattice import Lattice
-from ..lattice.polynomials import combine
-from ..lattice.pseudopotentials import RADII, Species, gth_species, ionic_terms
+from ..lattice.potentials.atoms import Atom, atomic_number
+from ..lattice.potentials.hartree import Hartree
+from ..lattice.potentials.interaction import Interaction
+from ..lattice.potentials.pseudopotentials import RADII, Species, gth_species, ionic_terms
+from ..lattice.space.grid import Grid
+from ..lattice.space.polynomials import combine
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..reference.mean_field import self_consistent_density

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..errors import InputError
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..inversion.data.quality import FEW_FRAMES, Quality
 from ..inversion.initial.state import InitialState
 from ..inversion.stepping.stepper import Stepper
-from ..inversion.target.quality import FEW_FRAMES, Quality
-from ..lattice.atoms import Atom
 from ..lattice.lattice import Lattice
+from ..lattice.potentials.atoms import Atom
 from ..parallel.backend import Array
 
 CORE_RADIUS = 0.55  # in bohr

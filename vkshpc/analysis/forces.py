@@ -51,7 +51,7 @@ def net_forces(stepper: Stepper, step: Step) -> dict[str, Array]:
     doubt = layout.total(abs(slopes) * (EGG_BOX * abs(parts[0]) + errors))
     if lattice.non_local is not None:
         outer += _non_local_push(stepper, step)
-    if lattice.grid.kinetic != "fourier":
+    if not lattice.grid.periodic:
         acceleration = target.at(step.time).acceleration
         doubt += abs(np.array([layout.total(x * acceleration) for x in lattice.coordinates()]) - residual - outer)
     return dict(zip(COLUMNS, (residual, doubt, outer, driving), strict=True))

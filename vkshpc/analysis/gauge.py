@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..inversion.data.known import Known
+from ..inversion.data.noise import faintest_density
 from ..inversion.stepping.stepper import Step, Stepper
-from ..inversion.target.known import Known
-from ..inversion.target.noise import faintest_density
 from ..inversion.uncertainty.bars import BULK, RESOLVED_ERROR
 from ..parallel.backend import Array
 from .verdicts import spin_label

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..inversion.data.known import Known
 from ..inversion.stepping.stepper import Step, Stepper
-from ..inversion.target.known import Known
 from ..inversion.uncertainty.bars import BULK
-from ..lattice.densities import current_of, kinetic_energy
 from ..lattice.lattice import Lattice
+from ..lattice.orbitals.densities import current_of, kinetic_energy
 from ..parallel.backend import Array
 from .forces import net_forces
 from .gauge import check_asymptotic, fitted_tail

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.space.grid import AXIS_NAMES
 from ..objects.result import Result
 from ..parallel.backend import Array
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..lattice.atoms import SYMBOLS
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.potentials.atoms import SYMBOLS
+from ..lattice.space.grid import AXIS_NAMES
 from ..objects.result import Result
 from ..parallel.backend import Array
 from .pictures import (

@@ -15,10 +15,10 @@ import numpy as np
 from ..errors import InputError, naming
 from ..inputs.checks import check_finite, check_times
 from ..inputs.open_trace import read_orbitals
-from ..inversion.target.density import Window
-from ..lattice.lanczos import commutator_free_step
+from ..inversion.data.density import Window
+from ..lattice.dynamics.krylov import commutator_free_step
 from ..lattice.lattice import Lattice
-from ..lattice.walls import check_walls
+from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.block_reader import FrameReader, Reader

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolverError, VkshpcError
-from ..lattice.force_balance import ForceBalance
+from ..lattice.dynamics.force_balance import ForceBalance
 from ..parallel.backend import Array, SLEPc, logged
 from ..parallel.eigensolver import all_eigenpairs, eigensolver, explicit, precondition, solved
 from ..parallel.layout import Field

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..inversion.stepping.stepper import Trouble
 from ..inversion.uncertainty.bars import RESOLVED_ERROR
-from ..lattice.grid import place_name
+from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
 from ..storage.hdf5 import attribute
 from ..storage.schema import read_grid

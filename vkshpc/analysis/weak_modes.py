@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..lattice.grid import place_name
 from ..lattice.lattice import Lattice
+from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
 from .spectrum import NULL
 

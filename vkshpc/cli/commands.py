@@ -16,7 +16,7 @@ from ..formats.tables import read_pair_table
 from ..formats.units import Geometry
 from ..inputs.open_trace import OpenTrace
 from ..inversion.settings import Settings
-from ..lattice.interaction import Interaction
+from ..lattice.potentials.interaction import Interaction
 from ..objects.result import Result
 from ..parallel.team import Team, on_one_rank
 from ..storage.outputs import check_output, replacing

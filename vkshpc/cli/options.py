@@ -10,8 +10,8 @@ from ..analysis.spectrum import PAPER_CUT
 from ..formats.snapshot import AXIS_PLACES
 from ..formats.unit_names import LENGTHS, TIMES, VALUES
 from ..inversion.settings import SCHEMES, SOLVERS, Settings
-from ..lattice.grid import KINETIC_FORMS
-from ..lattice.interaction import FORMS
+from ..lattice.potentials.interaction import FORMS
+from ..lattice.space.grid import KINETIC_FORMS
 from ..storage.schema import SPINS
 from ..version import VERSION
 from ..workflows.output import Destination

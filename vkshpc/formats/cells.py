@@ -18,7 +18,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.text import extent, number, text_lines
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from .foreign import SUPPORTED
 from .snapshot import DENSITY_NAMES, TIME_NAMES, check_memory

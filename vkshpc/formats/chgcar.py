@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.text import numbers, text_lines
-from ..lattice.atoms import Atom, atomic_number
+from ..lattice.potentials.atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .voxels import file_bytes, read_values
 

@@ -10,8 +10,8 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.atoms import Atom
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.potentials.atoms import Atom
+from ..lattice.space.grid import AXIS_NAMES
 from ..objects.result import Result
 from ..parallel.backend import Array
 from ..storage.hdf5 import open_file

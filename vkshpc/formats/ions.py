@@ -16,8 +16,8 @@ import numpy as np
 from ..adapters.pyscf import named_species
 from ..errors import InputError, reason
 from ..inputs.text import extent, numbers, text_lines
-from ..lattice.atoms import SYMBOLS, Atom, atomic_number
-from ..lattice.pseudopotentials import Radial, Shell, Species, gth_species
+from ..lattice.potentials.atoms import SYMBOLS, Atom, atomic_number
+from ..lattice.potentials.pseudopotentials import Radial, Shell, Species, gth_species
 from ..parallel.backend import Array
 from .series import read_file
 from .snapshot import Hints

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError, reason
 from ..inputs.text import unpacked
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from .snapshot import DENSITY_NAMES, TIME_NAMES, Hints, Snapshot, check_memory, check_size
 from .unit_names import split_unit

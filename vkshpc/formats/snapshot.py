@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 
 from ..errors import InputError
-from ..inversion.target.rounding import rounding_of
-from ..lattice.atoms import Atom
+from ..inversion.data.rounding import rounding_of
+from ..lattice.potentials.atoms import Atom
 from ..parallel.backend import Array
 from ..parallel.team import node_memory, process_memory
 

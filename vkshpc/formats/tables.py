@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..lattice.grid import AXIS_NAMES
+from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from .cells import Table, cell_value, read_cells
 from .matrices import counts_rows, holds_frames, is_ruler, read_matrix

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, naming, suggestion
-from ..lattice.atoms import Atom
-from ..lattice.grid import AXIS_NAMES, Grid
+from ..lattice.potentials.atoms import Atom
+from ..lattice.space.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from .snapshot import Snapshot
 from .unit_names import LENGTHS, known_unit

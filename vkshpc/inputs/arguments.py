@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from ..errors import InputError
-from ..lattice.atoms import Atom, atomic_number
-from ..lattice.grid import Grid
-from ..lattice.interaction import Interaction
-from ..lattice.projectors import Projectors
+from ..lattice.potentials.atoms import Atom, atomic_number
+from ..lattice.potentials.interaction import Interaction
+from ..lattice.space.grid import Grid
+from ..lattice.terms.projectors import Projectors
 from ..parallel.backend import Array
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import DENSE, STRENGTHS, projector_datasets

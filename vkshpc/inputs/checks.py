@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import InputError
-from ..inversion.target.quality import Quality
-from ..lattice.grid import place_name
+from ..inversion.data.quality import Quality
 from ..lattice.lattice import Lattice
+from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
 
 # The particle number may stray this far from the occupations' sum, and is then renormalised.

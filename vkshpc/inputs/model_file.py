@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, naming, suggestion
-from ..lattice.formula import SpaceTime, space_time
-from ..lattice.grid import AXIS_NAMES, Grid
-from ..lattice.interaction import Interaction, on_grid
+from ..lattice.potentials.formula import SpaceTime, space_time
+from ..lattice.potentials.interaction import Interaction, on_grid
+from ..lattice.space.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from ..reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
 from .checks import check_occupations

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, naming
-from ..lattice.formula import SpaceTime, evaluate_on, space_time
-from ..lattice.interaction import Interaction, on_grid
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import from_complex
-from ..lattice.walls import check_non_local
+from ..lattice.orbitals.algebra import from_complex
+from ..lattice.potentials.formula import SpaceTime, evaluate_on, space_time
+from ..lattice.potentials.interaction import Interaction, on_grid
+from ..lattice.potentials.walls import check_non_local
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.block_reader import FrameReader, Reader

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import naming
-from ..inversion.target.quality import Quality, assess, sample_points, steady_loss
-from ..inversion.target.rounding import rounding_of_frames
-from ..lattice.walls import check_walls
+from ..inversion.data.quality import Quality, assess, sample_points, steady_loss
+from ..inversion.data.rounding import rounding_of_frames
+from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array, logged
 from ..parallel.scramble import mix_bits, scrambled
 from ..storage.block_reader import run_length

@@ -74,9 +74,9 @@ class KineticSum:
         call("apply", self._dtype, self._description, fields, v, out, self._spare, fields.size // self._size)
         return out
 
-    def hopping(self, parts: Array, weights: Array, potential: Array) -> Array:
-        """sum_j weight_j part_j T (part_j v)."""
-        total = np.zeros(self._shape, self._dtype)
+    def hopping(self, parts: Array, weights: Array, potential: Array, total: Array | None = None) -> Array:
+        """sum_j weight_j part_j T (part_j v), added to the contiguous `total` if there is one."""
+        total = np.zeros(self._shape, self._dtype) if total is None else total
         parts, weights, potential = (np.ascontiguousarray(each, self._dtype) for each in (parts, weights, potential))
         assert parts.shape == (len(weights), *self._shape) and potential.shape == self._shape
         if self._compiled:

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..adapters import gpaw, idea, pyscf
 from ..errors import InputError
 from ..inputs.arguments import FilePath, as_interaction, atoms_from, axes_from, numeric, projector_arrays
-from ..lattice.formula import space_time, whole_field
-from ..lattice.grid import Grid
-from ..lattice.interaction import Interaction
+from ..lattice.potentials.formula import space_time, whole_field
+from ..lattice.potentials.interaction import Interaction
+from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import DENSE, atom_datasets

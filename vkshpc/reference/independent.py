@@ -8,11 +8,11 @@ from math import prod
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.densities import Motion, motion_of, real_product
-from ..lattice.eigenstates import lowest_states
-from ..lattice.formula import evaluate_on
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import from_complex, inverse_root, mixed, overlaps, with_phase
+from ..lattice.orbitals.algebra import from_complex, inverse_root, mixed, overlaps, with_phase
+from ..lattice.orbitals.densities import Motion, motion_of, real_product
+from ..lattice.orbitals.eigenstates import lowest_states
+from ..lattice.potentials.formula import evaluate_on
 from ..parallel.backend import Array
 from .model import Model
 from .starts import DEGENERATE, given_orbitals

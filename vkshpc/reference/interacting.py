@@ -9,12 +9,12 @@ from math import prod
 import numpy as np
 
 from ..errors import InputError, VkshpcError
-from ..lattice.densities import Motion, motion_of
-from ..lattice.formula import evaluate_on
-from ..lattice.grid import Grid
-from ..lattice.interaction import pair_potential
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import from_complex, to_complex, with_phase
+from ..lattice.orbitals.algebra import from_complex, to_complex, with_phase
+from ..lattice.orbitals.densities import Motion, motion_of
+from ..lattice.potentials.formula import evaluate_on
+from ..lattice.potentials.interaction import pair_potential
+from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
 from ..parallel.layout import Permutation
 from .model import GROUND_STATE, SPIN_STATES, Model
@@ -80,7 +80,7 @@ class InteractingElectrons(System):
 
     def hamiltonian(self, potential: Array, state: Array) -> Array:
         """The last electron's share of H, symmetrised, which also enforces the symmetry at each product."""
-        product = self._joint.sum_along(self._joint.kinetic_matrices, state, self._axes[-1])
+        product = self._joint.sum_along(self._joint.kinetic.matrices, state, self._axes[-1])
         product += potential * state
         for part in product[0]:
             for electron in range(1, self._count - 1):

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..errors import SolverError
 from ..inversion.anderson import Anderson
-from ..lattice.eigenstates import Eigenproblem
 from ..lattice.lattice import Lattice
-from ..lattice.polynomials import combine
+from ..lattice.orbitals.eigenstates import Eigenproblem
+from ..lattice.space.polynomials import combine
 from ..parallel.backend import Array
 
 MOST_CYCLES, MIXING = 80, 0.6

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..lattice.formula import SpaceTime
-from ..lattice.grid import Grid
-from ..lattice.interaction import Interaction
+from ..lattice.potentials.formula import SpaceTime
+from ..lattice.potentials.interaction import Interaction
+from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
 
 

@@ -8,10 +8,10 @@ from math import prod
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.eigenstates import lowest_states
-from ..lattice.formula import evaluate_on
 from ..lattice.lattice import Lattice
-from ..lattice.polynomials import combine
+from ..lattice.orbitals.eigenstates import lowest_states
+from ..lattice.potentials.formula import evaluate_on
+from ..lattice.space.polynomials import combine
 from ..parallel.backend import Array
 from ..parallel.shell import Linear
 from .model import GROUND_STATE, Model, Superposition

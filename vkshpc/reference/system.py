@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import VkshpcError
-from ..lattice.densities import Motion
-from ..lattice.formula import evaluate_on
-from ..lattice.lanczos import commutator_free_step, states_at
+from ..lattice.dynamics.krylov import commutator_free_step, states_at
 from ..lattice.lattice import Lattice
-from ..lattice.walls import check_walls
+from ..lattice.orbitals.densities import Motion
+from ..lattice.potentials.formula import evaluate_on
+from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from .model import Model

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..errors import InputError
-from ..lattice.atoms import SYMBOLS, Atom
-from ..lattice.grid import Grid
-from ..lattice.projectors import Projectors, sparse_rows, support_of
+from ..lattice.potentials.atoms import SYMBOLS, Atom
+from ..lattice.space.grid import Grid
+from ..lattice.terms.projectors import Projectors, sparse_rows, support_of
 from ..parallel.backend import Array
 from .hdf5 import dataset, dataset_names, vector
 

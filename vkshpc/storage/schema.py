@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.grid import AXIS_NAMES, Grid
-from ..lattice.interaction import Interaction
+from ..lattice.potentials.interaction import Interaction
+from ..lattice.space.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from .hdf5 import attribute, number_attribute, vector
 

@@ -19,11 +19,11 @@ from ..formats.snapshot import POTENTIAL_NAMES, Hints, Snapshot, unrounded
 from ..formats.unit_names import ENERGIES, TIMES, known_unit
 from ..formats.units import Geometry, Placement, choice, settled_unit
 from ..inputs.checks import DRIFT_LIMIT, check_occupations, check_times
-from ..inversion.target.quality import steady_loss
-from ..inversion.target.rounding import rounding_of
-from ..lattice.formula import space_time, whole_field
-from ..lattice.interaction import Interaction, on_grid
-from ..lattice.pseudopotentials import ionic_terms
+from ..inversion.data.quality import steady_loss
+from ..inversion.data.rounding import rounding_of
+from ..lattice.potentials.formula import space_time, whole_field
+from ..lattice.potentials.interaction import Interaction, on_grid
+from ..lattice.potentials.pseudopotentials import ionic_terms
 from ..parallel.backend import Array
 from ..storage.hdf5 import open_file
 from ..storage.molecule import atom_datasets, projector_datasets

@@ -20,15 +20,15 @@ from ..analysis.verdicts import horizon, run_warnings, spin_label, uncertain_int
 from ..errors import InputError, NotFollowedError, naming
 from ..inputs.open_trace import OpenTrace
 from ..inputs.survey import Survey, survey
+from ..inversion.data.density import Target
+from ..inversion.data.known import Known
 from ..inversion.initial.state import stationary_levels
 from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.stepper import Step
-from ..inversion.target.density import Target
-from ..inversion.target.known import Known
 from ..inversion.uncertainty.kinetic import better_form
 from ..inversion.uncertainty.watch import Watch
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import to_complex
+from ..lattice.orbitals.algebra import to_complex
 from ..parallel.backend import Array
 from ..parallel.shell import user_options
 from ..storage.block_reader import Reader

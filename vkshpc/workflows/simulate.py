@@ -10,11 +10,11 @@ from typing import Any
 
 from ..errors import InputError
 from ..inputs.model_file import model_from, read_model
-from ..lattice.densities import Motion
-from ..lattice.formula import evaluate_on
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import to_complex
-from ..lattice.walls import check_walls
+from ..lattice.orbitals.algebra import to_complex
+from ..lattice.orbitals.densities import Motion
+from ..lattice.potentials.formula import evaluate_on
+from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..reference.independent import IndependentElectrons

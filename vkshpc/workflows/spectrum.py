@@ -13,7 +13,7 @@ from ..analysis.replay import StoredRun
 from ..analysis.spectrum import MOST_WRONG_SIGN, PAPER_CUT, Eigenvalues, eigenvalues_of
 from ..analysis.weak_modes import interpret
 from ..errors import InputError, naming
-from ..lattice.force_balance import ForceBalance
+from ..lattice.dynamics.force_balance import ForceBalance
 from ..objects.result import nearest_time
 from ..parallel.backend import Array
 from ..parallel.team import Team

@@ -17,21 +17,21 @@ from ..analysis.verdicts import CUT, DIVERGED
 from ..errors import InputError
 from ..inputs.arguments import as_interaction, axes_from, numeric, projector_arrays, switch
 from ..inputs.checks import DRIFT_LIMIT, check_finite, check_occupations, check_particle_number, check_sign, check_times
+from ..inversion.data.density import Target
+from ..inversion.data.known import Known
+from ..inversion.data.quality import assess, sample_points
+from ..inversion.data.rounding import rounding_of_frames
 from ..inversion.settings import Settings
 from ..inversion.stepping.choice import new_stepper
 from ..inversion.stepping.stepper import FramesNeeded, Step, Stepper
-from ..inversion.target.density import Target
-from ..inversion.target.known import Known
-from ..inversion.target.quality import assess, sample_points
-from ..inversion.target.rounding import rounding_of_frames
 from ..inversion.uncertainty.kinetic import better_form
 from ..inversion.uncertainty.watch import Watch
-from ..lattice.formula import evaluate_on, space_time
-from ..lattice.grid import Grid
-from ..lattice.interaction import Interaction, on_grid
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals import from_complex
-from ..lattice.walls import check_non_local
+from ..lattice.orbitals.algebra import from_complex
+from ..lattice.potentials.formula import evaluate_on, space_time
+from ..lattice.potentials.interaction import Interaction, on_grid
+from ..lattice.potentials.walls import check_non_local
+from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.molecule import read_projectors

@@ -10,9 +10,9 @@ from ..analysis.replay import StoredRun
 from ..errors import InputError, naming
 from ..inputs.checks import check_finite
 from ..inputs.open_trace import Channel, OpenTrace
-from ..inversion.target.density import normalised
-from ..lattice.densities import density_of
-from ..lattice.orbitals import orthonormality_error
+from ..inversion.data.density import normalised
+from ..lattice.orbitals.algebra import orthonormality_error
+from ..lattice.orbitals.densities import density_of
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..parallel.team import Team

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import InputError
-from ...lattice.densities import density_of, real_product
-from ...lattice.orbitals import inverse_root, mixed, overlaps
+from ...lattice.orbitals.algebra import inverse_root, mixed, overlaps
+from ...lattice.orbitals.densities import density_of, real_product
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
 

@@ -6,16 +6,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...lattice.densities import density_of, density_rate
-from ...lattice.force_balance import ForceBalance
+from ...lattice.dynamics.force_balance import ForceBalance
 from ...lattice.lattice import Lattice
-from ...lattice.orbitals import with_phase
+from ...lattice.orbitals.algebra import with_phase
+from ...lattice.orbitals.densities import density_of, density_rate
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
+from ..data.noise import EXPLAINED, Noise
 from ..extension import Extension
 from ..solvers.solver import Solver, smoothest, solve
-from ..target.noise import EXPLAINED, Noise
 
 FLOORS = (1e-6, 1e-10, 1e-14, 0.0)
 # n' is nearly linear in a phase that the grid resolves, so these Newton steps reach any noise worth the name.

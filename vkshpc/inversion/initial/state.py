@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.densities import Motion, density_of
 from ...lattice.lattice import Lattice
-from ...lattice.orbitals import cross_overlaps
+from ...lattice.orbitals.algebra import cross_overlaps
+from ...lattice.orbitals.densities import Motion, density_of
 from ...parallel.backend import Array, logged
+from ..data.noise import Noise
 from ..solvers.solver import Solver
-from ..target.noise import Noise
 from .amplitudes import match_density, orthonormalised
 from .phases import Phases
 
@@ -82,5 +82,5 @@ def consistent_state(
         orbitals = min(orbitals, phases.newton(phases.shared, separate, aim.rate, floor, tolerance), key=rate_error)
     differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in zip(orbitals, guess, strict=True))
     moved = max(np.sqrt(layout.dot(difference, difference)) for difference in differences)
-    energy = sum(f * layout.dot(c, lattice.fixed(c)) for c, f in zip(orbitals, occupations, strict=True))
+    energy = sum(f * layout.dot(c, lattice.hamiltonian(None, c)) for c, f in zip(orbitals, occupations, strict=True))
     return InitialState(orbitals, occupations, float(moved), shortfall(orbitals), energy)

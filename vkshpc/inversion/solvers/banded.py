@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import diags
 
-from ...lattice.banded import Matrix, shifted_factor, solved, upper_bands
+from ...lattice.space.banded import Matrix, shifted_factor, solved, upper_bands
 from ...parallel.backend import Array
 from .dense import SHIFTS, DenseSolver
 

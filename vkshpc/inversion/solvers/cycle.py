@@ -96,7 +96,7 @@ class Cycle:
 
     @logged("VksAssemble")
     def __init__(self, lattice: Lattice, level: Array) -> None:
-        grid, layout, periodic = lattice.grid, lattice.layout, lattice.grid.kinetic == "fourier"
+        grid, layout, periodic = lattice.grid, lattice.layout, lattice.grid.periodic
         own = np.pad(np.sqrt(level), 1)
         around = fill_margins(own.copy(), periodic, layout)
         faces = np.array([own * np.roll(around, -1, axis) / step**2 for axis, step in enumerate(grid.spacings)])

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from ...lattice.banded import Matrix, as_dense
 from ...lattice.lattice import Lattice
+from ...lattice.space.banded import Matrix, as_dense
 from ...parallel.backend import Array, logged
 from .roughness import differences
 from .solver import Correction, Floors
@@ -61,9 +61,9 @@ class DenseSolver:
         self._lattice = lattice
         self.iterations = 0
         # Scaled to act on the shortest wave, whose third difference is 8, as K does on a unit density.
-        self._third = differences(lattice, 0, 2, fewer=1) * (lattice.kinetic_diagonal / 4)
-        if periodic := lattice.grid.kinetic == "fourier":
-            self._third = -np.cumsum(differences(lattice, 0, 3), 1)[:, :-1] * lattice.kinetic_diagonal / 4
+        self._third = differences(lattice, 0, 2, fewer=1) * (lattice.kinetic.diagonal / 4)
+        if periodic := lattice.grid.periodic:
+            self._third = -np.cumsum(differences(lattice, 0, 3), 1)[:, :-1] * lattice.kinetic.diagonal / 4
         self._trends = np.linalg.qr(np.vander(np.linspace(-1, 1, lattice.grid.shape[0] - 1), 2))[0] * (not periodic)
         self._prepare_penalties(self._third)
 
@@ -77,7 +77,7 @@ class DenseSolver:
         self._share, self._electrons = density / density.sum(), density.sum()
         tension = TENSION * min(floor, self.floors.low * density.max()) * (floor > TAUT * density.max())
         self._scale = np.sqrt(level + self.floors.least * density.max())
-        self._factorise(operator, floor, tension * self._lattice.kinetic_diagonal**2)
+        self._factorise(operator, floor, tension * self._lattice.kinetic.diagonal**2)
 
     def _factorise(self, operator: Dense, floor: float, tension: float) -> None:
         self._pull = floor * self._penalty + tension * self._tension

@@ -17,13 +17,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...lattice.force_balance import ForceBalance
+from ...lattice.dynamics.force_balance import ForceBalance
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell
+from ..data.noise import DISTURBED
 from ..extension import Extension
-from ..target.noise import DISTURBED
 from .minres import Minres
 from .roughness import Stiffness, differences
 from .solver import Correction, Floors
@@ -82,7 +82,7 @@ class KrylovSolver:
         lattice, layout = self._lattice, self._lattice.layout
         self._operator, self._floor, self._faint, self._last_size = operator, floor, faint, np.inf
         self._electrons = float(layout.total(operator.density))
-        self._share, self._usual = operator.density / self._electrons, 2 * lattice.kinetic_diagonal * operator.density
+        self._share, self._usual = operator.density / self._electrons, 2 * lattice.kinetic.diagonal * operator.density
         # Against noise, a site's misfit counts as 1 / sqrt(n). Far down that would be this solver's own error,
         # and would press the floor down until the tails have nodes.
         disturbed = DISTURBED * (peak := layout.peak(operator.density)) * bool(np.ndim(noise))

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import diags
 
 from ...kernels.kinetic import KineticSum
-from ...lattice.banded import Matrix, stencil_matrix
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.space.banded import Matrix, stencil_matrix
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from ...parallel.margins import planes_beside
 
@@ -23,7 +23,7 @@ from ...parallel.margins import planes_beside
 def differences(lattice: Lattice, axis: int, order: int, fewer: int = 0) -> Matrix:
     """The matrix of all differences of one order along an axis, or along one with `fewer` sites."""
     size, weights = lattice.grid.shape[axis] - fewer, [(-1) ** (order - k) * comb(order, k) for k in range(order + 1)]
-    if lattice.grid.kinetic == "fourier":
+    if lattice.grid.periodic:
         return lattice.neighbours(axis, weights, 0)
     return lattice.held(stencil_matrix(weights, 0, (max(size - order, 0), size)))
 
@@ -43,7 +43,7 @@ class Stiffness:
         scaled = [(x - axis.mean()) / np.ptp(axis) for x, axis in zip(lattice.coordinates(), grid.axes, strict=True)]
         factors = [*combinations_with_replacement(scaled, 1), *combinations_with_replacement(scaled, 2)]
         monomials = np.array([prod(each) * np.ones(layout.local_shape) for each in factors])
-        monomials *= grid.kinetic != "fourier"
+        monomials *= not grid.periodic
         images = lattice.sum_along(self._laplacians, monomials)
         values, vectors = np.linalg.eigh(lattice.team.sum(layout.flat(monomials) @ layout.flat(images).T))
         kept = values > 1e-10 * values[-1]
@@ -65,7 +65,7 @@ class Stiffness:
         stencil, ends = self._stencils[key]
         total = stencil(field, ends)
         for axis in layout.pencils:
-            for end, plane in planes_beside(layout, axis, field.swapaxes(0, axis), grid.kinetic == "fourier"):
+            for end, plane in planes_beside(layout, axis, field.swapaxes(0, axis), grid.periodic):
                 total.swapaxes(0, axis)[end] -= plane / grid.spacings[axis] ** 2
         return total
 

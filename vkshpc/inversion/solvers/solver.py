@@ -16,9 +16,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...lattice.force_balance import ForceBalance
+from ...lattice.dynamics.force_balance import ForceBalance
 from ...parallel.backend import Array
-from ..target.noise import Noise
+from ..data.noise import Noise
 
 # A single solve lowers its floor by this factor at a time, until the roughness grows by PLATEAU.
 DESCENT, PLATEAU = 100.0, 1.5

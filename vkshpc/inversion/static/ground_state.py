@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.eigenstates import DIRECT_SIZE
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.orbitals.eigenstates import DIRECT_SIZE
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
+from ..data.noise import Noise
 from ..extension import Extension
-from ..target.noise import Noise
 from .guess import first_guess, improved_guess, one_orbital
 from .levels import Levels, levels_of
 from .newton import FIRST_WIDTH, LAST_WIDTH, Draft, Newton

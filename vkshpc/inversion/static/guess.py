@@ -6,9 +6,9 @@ from math import gamma
 
 import numpy as np
 
-from ...lattice.eigenstates import Eigenproblem
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.orbitals.eigenstates import Eigenproblem
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from ..anderson import Anderson
 from ..extension import Extension
@@ -31,12 +31,12 @@ def first_guess(lattice: Lattice, filling: Array, aim: Array, known: Array, spre
     """One orbital's potential, deepened for more by the Fermi energy of a uniform gas. `spread` is the noise."""
     layout, dimension, peak = lattice.layout, lattice.dimension, lattice.layout.peak(aim)
     least = -layout.peak(-spread)
-    faint = np.clip(least * lattice.kinetic_diagonal / NOISE_RIPPLE, FAINT * peak, peak / 30)
+    faint = np.clip(least * lattice.kinetic.diagonal / NOISE_RIPPLE, FAINT * peak, peak / 30)
     ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
     fermi = 2 * np.pi**2 * (aim / (lattice.grid.cell * filling[0] * ball)) ** (2 / dimension)
     rest = one_orbital(lattice, aim + faint / 100) - PAULI * (1 - filling[0] / filling.sum()) * fermi - known
     rest = Extension(lattice)(rest, aim, faint)
-    ripple = layout.peak(spread / (aim + faint)) * lattice.kinetic_diagonal
+    ripple = layout.peak(spread / (aim + faint)) * lattice.kinetic.diagonal
     blurs = [lattice.neighbours(axis, [1], 0) + lattice.steps_to(axis, -1, 1) / 4 for axis in range(dimension)]
     for _ in range(int(np.clip(np.sqrt(ripple / NOISE_RIPPLE) * 10, 0, 30))):
         rest = lattice.product_along(blurs, rest)

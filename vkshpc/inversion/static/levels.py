@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...lattice.eigenstates import SEARCH, Eigenproblem
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.orbitals.eigenstates import SEARCH, Eigenproblem
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 
 # Empty levels this near to an occupied one, in Hartree, are kept, since an eigensolver crawls where it

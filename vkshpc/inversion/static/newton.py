@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ..extension import Extension
 from .guess import NOISE_RIPPLE
@@ -56,7 +56,7 @@ class Newton:
         self.most_iterations = int(np.clip(MOST_WORK / (len(filling) * prod(lattice.grid.shape)), *ITERATIONS))
         self._aim, self._spread, self._extend = aim, spread, Extension(lattice)
         self._peak, self._electrons = lattice.layout.peak(aim), float(filling.sum())
-        self._deaf = -lattice.layout.peak(-spread) * lattice.kinetic_diagonal / NOISE_RIPPLE
+        self._deaf = -lattice.layout.peak(-spread) * lattice.kinetic.diagonal / NOISE_RIPPLE
         # Where the response alone keeps the noise's effect below NOISE_STEP, the noise is fitted.
         weakest = 2 * aim / lattice.kinetic_limit
         self._calming = np.maximum(spread / NOISE_STEP - weakest, 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from .levels import Levels, sharing_of
 

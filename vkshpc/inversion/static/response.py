@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...lattice.lattice import Lattice
-from ...lattice.polynomials import combine
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
@@ -34,7 +34,7 @@ class Response:
         pairs = abs(shares - shares[:, None]) / np.maximum(abs(energies - energies[:, None]), 1e-14)
         self._pairs = np.where(self._sharing > 0, 1 / width, pairs)
         # chi is about -2 n / A for the separable A. Where the damping outweighs that, it rules alone.
-        level = levels.density + damping * lattice.kinetic_diagonal / 2
+        level = levels.density + damping * lattice.kinetic.diagonal / 2
         self._root, self._damped = np.sqrt(levels.density / 2) / level, (1 - levels.density / level) ** 2 / damping
         self._modes, self._images, self._strengths = self._stiff_modes()
 

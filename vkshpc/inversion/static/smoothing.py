@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...lattice.banded import as_dense
 from ...lattice.lattice import Lattice
+from ...lattice.space.banded import as_dense
 from ...parallel.backend import Array
+from ..data.noise import Noise
 from ..solvers.dense import DenseSolver
-from ..target.noise import Noise
 
 # Levels closer than this count as one. Their response is singular, and they are left to the caller.
 DEGENERATE = 1e-9

@@ -6,8 +6,8 @@ from math import prod
 
 import numpy as np
 
-from ...lattice.eigenstates import Eigenproblem
 from ...lattice.lattice import Lattice
+from ...lattice.orbitals.eigenstates import Eigenproblem
 from ...parallel.backend import Array
 from ..extension import Extension
 from .ground_state import GroundState

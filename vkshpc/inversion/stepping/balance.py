@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...lattice.densities import Motion
-from ...lattice.force_balance import ForceBalance
-from ...lattice.polynomials import combine, taylor_weights
-from ...lattice.shared import SharedOrbitals
+from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.orbitals.densities import Motion
+from ...lattice.space.polynomials import combine, taylor_weights
 from ...parallel.backend import Array, logged
 from ..anderson import Anderson
 from .stepper import HISTORY, RESOLVED, State, Step, Stepper

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ...lattice.lattice import Lattice
+from ..data.density import Target
+from ..data.known import Known
 from ..settings import Settings
-from ..target.density import Target
-from ..target.known import Known
 from .balance import BalanceScheme
 from .paper import PaperScheme
 from .stepper import Stepper

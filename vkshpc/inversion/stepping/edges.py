@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import coo_matrix
 
-from ...lattice.banded import as_dense
-from ...lattice.kinetic import kinetic_matrix
 from ...lattice.lattice import Lattice
+from ...lattice.space.banded import as_dense
+from ...lattice.space.derivatives import kinetic_matrix
 from ...parallel.backend import Array
 
 # A cut matters from this share of the peak density on.
@@ -23,7 +23,7 @@ WELL = 0.3
 class Edges:
     def __init__(self, lattice: Lattice) -> None:
         self._lattice, grid = lattice, lattice.grid
-        self._axes = [axis for axis, size in enumerate(grid.shape) if size > 3 and grid.kinetic != "fourier"]
+        self._axes = [axis for axis, size in enumerate(grid.shape) if size > 3 and not grid.periodic]
         self._faces = {axis: lattice.layout.indices()[axis] % (grid.shape[axis] - 1) == 0 for axis in self._axes}
 
     def _at_both_ends(self, axis: int, corner: Array, field: Array) -> Array:
@@ -43,7 +43,7 @@ class Edges:
         for axis, faces in self._faces.items():
             if (share := layout.peak(density * faces) / peak) > TOUCHING:
                 slope = np.sqrt(density / (self._inward(axis, [0, 1], density) + density))
-                needed = self._lattice.kinetic_matrices[axis][0, 1] * layout.dot(density * faces, slope)
+                needed = self._lattice.kinetic.matrices[axis][0, 1] * layout.dot(density * faces, slope)
                 shares.append(share * (layout.dot(density, self._inward(axis, [1, -2, 1], rest)) < WELL * needed))
         return max(shares)
 

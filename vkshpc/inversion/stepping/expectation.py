@@ -11,8 +11,8 @@ import numpy as np
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
 from ...parallel.layout import Field
+from ..data.known import Known
 from ..solvers.solver import Solver
-from ..target.known import Known
 
 # The force imbalance that the penalty may cause, in tolerances: at a low floor, and at ten times the peak.
 # The first is below the solver's own error. The second is worth paying, since a high floor also

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...lattice.densities import Motion, density_of
 from ...lattice.lattice import Lattice
-from ...lattice.orbitals import from_complex, to_complex
+from ...lattice.orbitals.algebra import from_complex, to_complex
+from ...lattice.orbitals.densities import Motion, density_of
 from ...parallel.backend import Array, logged
+from ..data.density import Target
+from ..data.known import Known
 from ..settings import Settings
-from ..target.density import Target
-from ..target.known import Known
 from .anchor import Anchor
 from .balance import BalanceScheme, Trial
 from .look_ahead import LookAhead, Plan

@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from ...errors import SolverError
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, logged
-from ..target.density import Target
+from ..data.density import Target
 from .expectation import Expectation
 from .spline import SplineBasis
 from .window import Fit, Model, Window

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ...errors import NotFollowedError, SolverError
-from ...lattice.banded import as_dense
-from ...lattice.densities import Motion
+from ...lattice.orbitals.densities import Motion
+from ...lattice.space.banded import as_dense
 from ...parallel.backend import Array
-from ..target.noise import Noise
+from ..data.noise import Noise
 from .balance import BalanceScheme
 from .line import LineScheme
 from .look_ahead import Plan

@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 
 from ...kernels.pointwise import rotated
-from ...lattice.densities import Motion
-from ...lattice.force_balance import ForceBalance
-from ...lattice.lanczos import evolve
-from ...lattice.polynomials import combine, taylor_weights
+from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.dynamics.krylov import evolve
+from ...lattice.orbitals.densities import Motion
+from ...lattice.space.polynomials import combine, taylor_weights
 from ...parallel.backend import Array, logged
 from ..anderson import Anderson
 from ..initial.phases import Phases

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 from scipy.linalg.lapack import dpotrs
 
-from ...lattice.polynomials import combine
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from ..solvers.dense import cholesky
 from .spline import SplineBasis

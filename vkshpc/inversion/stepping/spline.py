@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...lattice.lanczos import GAUSS_POINTS, commutator_free_potentials
-from ...lattice.magnus import dense_exponential
+from ...lattice.dynamics.krylov import GAUSS_POINTS, commutator_free_potentials
+from ...lattice.dynamics.magnus import dense_exponential
 from ...parallel.backend import Array
 
 

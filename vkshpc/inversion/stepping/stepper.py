@@ -10,23 +10,23 @@ from math import ceil, prod
 import numpy as np
 
 from ...errors import NotFollowedError
-from ...lattice.densities import Motion, density_of
-from ...lattice.force_balance import ForceBalance
-from ...lattice.grid import place_name
+from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.dynamics.shared import SharedOrbitals
 from ...lattice.lattice import Lattice
-from ...lattice.orbitals import from_complex, orthonormality_error
-from ...lattice.shared import SharedOrbitals
+from ...lattice.orbitals.algebra import from_complex, orthonormality_error
+from ...lattice.orbitals.densities import Motion, density_of
+from ...lattice.space.grid import place_name
 from ...parallel.backend import Array
 from ...parallel.layout import Field
+from ..data.density import Target
+from ..data.known import Known
+from ..data.noise import Noise
 from ..initial.state import InitialState, consistent_state
 from ..settings import Settings
 from ..solvers.choice import choose_solver
 from ..solvers.solver import smoothest
 from ..static.ground_state import GroundState, starting_state
 from ..static.newton import Draft
-from ..target.density import Target
-from ..target.known import Known
-from ..target.noise import Noise
 from .edges import Edges
 from .expectation import Expectation
 from .sharpness import Jumps, wall_advice

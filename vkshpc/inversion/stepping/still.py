@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...lattice.densities import Motion, density_of, real_product
+from ...lattice.orbitals.densities import Motion, density_of, real_product
 from ...parallel.backend import Array
+from ..data.noise import faintest_density
 from ..extension import Extension
 from ..initial.state import InitialState
 from ..static.ground_state import GroundState, ground_state
 from ..static.levels import Levels
 from ..static.newton import LAST_WIDTH, Newton
 from ..static.tails import with_quiet_tails
-from ..target.noise import faintest_density
 from .balance import BalanceScheme
 from .sharpness import wall_advice
 from .stepper import RESOLVED, Step

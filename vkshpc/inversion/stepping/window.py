@@ -25,7 +25,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrs
 
-from ...lattice.banded import Matrix, as_dense
+from ...lattice.space.banded import Matrix, as_dense
 from ...parallel.backend import Array
 from ..solvers.dense import cholesky
 from .spline import SplineBasis

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...lattice.banded import Matrix, stencil_matrix
 from ...lattice.lattice import Lattice
+from ...lattice.space.banded import Matrix, stencil_matrix
 from ...parallel.backend import Array
+from ..data.noise import faintest_density
+from ..data.quality import Quality
 from ..solvers.roughness import differences
-from ..target.noise import faintest_density
-from ..target.quality import Quality
 
 # The largest error of a resolved potential, in Hartree.
 RESOLVED_ERROR = 0.05

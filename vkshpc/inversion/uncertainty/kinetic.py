@@ -10,17 +10,17 @@ import numpy as np
 from scipy.sparse import eye
 
 from ...errors import VkshpcError
-from ...lattice.densities import real_product
-from ...lattice.grid import KINETIC_FORMS, Grid
-from ...lattice.kinetic import kinetic_matrix
 from ...lattice.lattice import Lattice
+from ...lattice.orbitals.densities import real_product
+from ...lattice.space.derivatives import kinetic_matrix
+from ...lattice.space.grid import KINETIC_FORMS, Grid
 from ...parallel.backend import Array
+from ..data.density import Target
+from ..data.noise import FAINTEST
 from ..solvers.roughness import differences
 from ..stepping.balance import BalanceScheme
 from ..stepping.stepper import Step, Stepper
 from ..stepping.still import StillScheme
-from ..target.density import Target
-from ..target.noise import FAINTEST
 from .bars import BULK
 
 # Another form must leave less than this share of the roughness, and change the potential by this many Hartree.
@@ -37,7 +37,7 @@ def change_under(form: str, stepper: Stepper, density: Array) -> Array:
     axes, orbitals = zip(grid.shape, grid.spacings, strict=True), stepper.orbitals.values
     others = [kinetic_matrix(form, size, spacing, lattice.banded) for size, spacing in axes]
     images = lattice.sum_along(
-        [own - other for own, other in zip(lattice.kinetic_matrices, others, strict=True)], orbitals
+        [own - other for own, other in zip(lattice.kinetic.matrices, others, strict=True)], orbitals
     )
     energy = real_product(stepper.occupations, orbitals, images)
     return np.asarray(

@@ -12,11 +12,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...lattice.densities import density_of
-from ...lattice.force_balance import ForceBalance
-from ...lattice.orbitals import cross_overlaps, mixed, with_phase
-from ...lattice.polynomials import combine
-from ...lattice.shared import SharedOrbitals
+from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.orbitals.algebra import cross_overlaps, mixed, with_phase
+from ...lattice.orbitals.densities import density_of
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Field
 from ..initial.amplitudes import orthonormalised

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...lattice.grid import KINETIC_FORMS
+from ...lattice.space.grid import KINETIC_FORMS
 from ...parallel.backend import Array, logged
+from ..data.noise import FAINTEST
 from ..static.ground_state import GroundState
 from ..stepping.stepper import State, Step, Stepper
 from ..stepping.still import StillScheme
-from ..target.noise import FAINTEST
 from .bars import MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope
 from .kinetic import change_under
 from .still import static_evidence

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.pointwise import add_motion
-from ..parallel.backend import Array, logged
-from ..parallel.shell import Linear
-from .lattice import Lattice
+from ...kernels.pointwise import add_motion
+from ...parallel.backend import Array, logged
+from ...parallel.shell import Linear
+from ..lattice import Lattice
 
 
 class Motion(NamedTuple):
@@ -40,7 +40,7 @@ def density_of(orbitals: Array, occupations: Array) -> Array:
 
 def density_rate(lattice: Lattice, orbitals: Array, occupations: Array) -> Array:
     """n' = 2 sum f Im(conj(c) Tc)."""
-    return 2 * imaginary_product(occupations, orbitals, lattice.fixed(orbitals))
+    return 2 * imaginary_product(occupations, orbitals, lattice.generator(None, orbitals))
 
 
 def kinetic_energy(lattice: Lattice, orbitals: Array, occupations: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse import csr_matrix, diags, issparse
 
-from ..parallel.backend import Array
+from ...parallel.backend import Array
 
 # An array, or one of SciPy's sparse matrices.
 Matrix = Any

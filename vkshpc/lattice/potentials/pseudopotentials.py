@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..errors import InputError
-from ..parallel.backend import Array
+from ...errors import InputError
+from ...parallel.backend import Array
+from ..space.grid import Grid
+from ..terms.projectors import Projectors, sparse_rows, support_of
 from .atoms import SYMBOLS, Atom
-from .grid import Grid
-from .projectors import Projectors, sparse_rows, support_of
 
 Radial = Callable[[Array], Array]
 # A Gaussian times a low power is negligible from this many of its radii on.
@@ -84,7 +84,7 @@ def _around(grid: Grid, atom: Atom, reach: float) -> tuple[Array, Array, Array]:
     numbers, offsets = [], []
     for axis, step, centre in zip(grid.axes, grid.spacings, atom.position, strict=True):
         near = np.arange(np.ceil((centre - reach - axis[0]) / step), (centre + reach - axis[0]) / step).astype(int)
-        near = near if grid.kinetic == "fourier" else near[(near >= 0) & (near < len(axis))]
+        near = near if grid.periodic else near[(near >= 0) & (near < len(axis))]
         numbers.append(near % len(axis))
         offsets.append(axis[0] + step * near - centre)
     vectors = np.array(np.meshgrid(*offsets, indexing="ij"))
@@ -93,7 +93,7 @@ def _around(grid: Grid, atom: Atom, reach: float) -> tuple[Array, Array, Array]:
 
 
 def _local_potential(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> Array:
-    if grid.kinetic != "fourier":
+    if not grid.periodic:
         potential = np.zeros(grid.shape)
         for atom in atoms:
             squares = sum((x - centre) ** 2 for x, centre in zip(np.ix_(*grid.axes), atom.position, strict=True))
@@ -117,9 +117,7 @@ def ionic_terms(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species
     """The whole local potential, and the projectors. `species` is keyed by atomic number."""
     supports, blocks = [], []
     for atom in atoms:
-        if grid.kinetic != "fourier" and not all(
-            x[0] < at < x[-1] for x, at in zip(grid.axes, atom.position, strict=True)
-        ):
+        if not grid.periodic and not all(x[0] < at < x[-1] for x, at in zip(grid.axes, atom.position, strict=True)):
             place = ", ".join(f"{at:.4g}" for at in atom.position)
             raise InputError(f"atoms: {SYMBOLS[atom.number]} at ({place}) bohr is outside the grid; check the origin")
         for shell in species[atom.number].shells:

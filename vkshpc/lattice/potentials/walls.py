@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..errors import InputError
-from ..parallel.backend import Array
-from .lattice import Lattice
+from ...errors import InputError
+from ...parallel.backend import Array
+from ..lattice import Lattice
 
 # In Hartree. The round-off of a higher wall, 2e-7 Hartree, would spoil the levels.
 HIGHEST_WALL = 1e9
@@ -16,13 +16,13 @@ WALL_ADVICE = "A wall of 1e3 Hartree holds electrons as well, and so does the en
 def check_walls(lattice: Lattice, name: str, potentials: Array, duration: float = 0.0) -> None:
     """`duration` is how long Lanczos steps are to go on under these potentials."""
     height = lattice.layout.peak(abs(potentials))
-    if height > HIGHEST_WALL or (height * duration > MOST_PHASE and height > 1e4 * lattice.kinetic_diagonal):
+    if height > HIGHEST_WALL or (height * duration > MOST_PHASE and height > 1e4 * lattice.kinetic.diagonal):
         raise InputError(f"{name}: reaches {height:.1g} Hartree, which is too steep to work with. {WALL_ADVICE}")
 
 
 def check_non_local(lattice: Lattice) -> None:
     """Time steps shrink as its range grows, and no pseudopotential is far stronger than the kinetic energy."""
-    if lattice.non_local is not None and not lattice.non_local.width < 1e3 * lattice.kinetic_diagonal:
+    if lattice.non_local is not None and not lattice.non_local.width < 1e3 * lattice.kinetic.diagonal:
         raise InputError(
             f"nonlocal/strengths: with these projectors they span {lattice.non_local.width:.1g} Hartree, far beyond "
             "this grid's kinetic energies; check their units and the projectors' norms"

@@ -7,9 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...lattice.hartree import Hartree
-from ...lattice.interaction import Interaction
 from ...lattice.lattice import Lattice
+from ...lattice.potentials.hartree import Hartree
+from ...lattice.potentials.interaction import Interaction
 from ...parallel.backend import Array
 from .density import Target
 

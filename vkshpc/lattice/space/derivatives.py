@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 from scipy.linalg import toeplitz
 
-from ..parallel.backend import Array
+from ...parallel.backend import Array
 from .banded import Matrix, stencil_matrix
 
 

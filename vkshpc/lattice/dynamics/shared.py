@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from ..parallel.backend import Array
-from .densities import Motion, density_of, motion_and_energy
-from .lattice import Lattice
+from ...parallel.backend import Array
+from ..lattice import Lattice
+from ..orbitals.algebra import with_phase
+from ..orbitals.densities import Motion, density_of, motion_and_energy
 from .magnus import magnus_step
-from .orbitals import with_phase
 
 
 class SharedOrbitals:
@@ -72,7 +72,7 @@ class SharedOrbitals:
         return self._motion(*self.inward(potential))
 
     def _motion(self, potential: Array) -> Motion:
-        hamiltonian = partial(self.inner.hamiltonian, potential)
+        hamiltonian = partial(self.inner.generator, potential)
         motion, energy = motion_and_energy(self.inner, hamiltonian, self.values, self.occupations)
         self._fixed_energy = energy - np.vdot(potential, motion[0])
         return Motion(*self.outward(motion))

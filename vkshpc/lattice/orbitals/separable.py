@@ -6,9 +6,9 @@ from math import prod
 
 import numpy as np
 
-from ..parallel.backend import Array
-from .banded import lowest_level, shifted_factor, solved, upper_bands
-from .lattice import Lattice
+from ...parallel.backend import Array
+from ..lattice import Lattice
+from ..space.banded import lowest_level, shifted_factor, solved, upper_bands
 
 
 def _wells(lattice: Lattice, potential: Array, density: Array | None) -> list[Array]:
@@ -32,7 +32,7 @@ class Separable:
     def __init__(self, lattice: Lattice, potential: Array, density: Array | None = None) -> None:
         self._lattice, wells = lattice, _wells(lattice, potential, density)
         self._levels, self._bases = np.zeros(()), []
-        for kinetic, well, index in zip(lattice.kinetic_matrices, wells, lattice.layout.indices(), strict=True):
+        for kinetic, well, index in zip(lattice.kinetic.matrices, wells, lattice.layout.indices(), strict=True):
             energies, vectors = np.linalg.eigh(kinetic + np.diag(well))
             shift = (energies[:4][-1] - energies[0]) / lattice.dimension
             self._levels = self._levels + (energies - energies[0])[index] + shift
@@ -58,7 +58,7 @@ class ShiftedLine:
         self._lattice, bands, line = lattice, upper_bands(lattice.line_matrix), lattice.layout.gather(potential)
         bottom, box = line.min(), (np.pi / np.ptp(lattice.grid.axes[0])) ** 2
         bands[-1] += line
-        lowest = lowest_level(bands, bottom, bottom + lattice.kinetic_diagonal)
+        lowest = lowest_level(bands, bottom, bottom + lattice.kinetic.diagonal)
         factor = shifted_factor(bands, (shift := np.clip(lowest - bottom, box, box + 1)) - lowest)
         assert factor is not None
         self._factor, self._potential = factor, potential + shift - lowest

@@ -8,8 +8,8 @@ from math import prod
 
 import numpy as np
 
-from ..errors import InputError, suggestion
-from ..parallel.backend import Array
+from ...errors import InputError, suggestion
+from ...parallel.backend import Array
 
 AXIS_NAMES = "xyz"
 KINETIC_FORMS = ("sinc", "fourier", "fd3", "fd5", "fd7", "fd9", "fd11", "fd13")
@@ -47,6 +47,11 @@ class Grid:
     @property
     def spacings(self) -> tuple[float, ...]:
         return tuple(float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in self.axes)
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the box repeats. Otherwise orbitals vanish beyond it."""
+        return self.kinetic == "fourier"
 
     @property
     def has_stencil(self) -> bool:

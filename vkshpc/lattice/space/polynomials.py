@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..parallel.backend import Array
+from ...parallel.backend import Array
 
 
 def combine(weights: Array, fields: Array) -> Array:

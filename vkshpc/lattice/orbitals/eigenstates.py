@@ -8,15 +8,15 @@ from math import prod
 import numpy as np
 from scipy.linalg import eigh
 
-from ..errors import SolverError
-from ..parallel.backend import Array, SLEPc, logged
-from ..parallel.eigensolver import eigensolver, explicit, precondition, solved
-from ..parallel.layout import Field
-from ..parallel.scramble import random_field
-from ..parallel.shell import Linear, Shell, temporaries, user_options
-from .banded import as_dense
-from .lattice import Lattice
-from .polynomials import combine
+from ...errors import SolverError
+from ...parallel.backend import Array, SLEPc, logged
+from ...parallel.eigensolver import eigensolver, explicit, precondition, solved
+from ...parallel.layout import Field
+from ...parallel.scramble import random_field
+from ...parallel.shell import Linear, Shell, temporaries, user_options
+from ..lattice import Lattice
+from ..space.banded import as_dense
+from ..space.polynomials import combine
 from .refinement import Refined, refined
 from .separable import Separable, ShiftedLine
 

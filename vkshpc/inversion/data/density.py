@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...lattice.densities import Motion
-from ...lattice.polynomials import combine
+from ...lattice.orbitals.densities import Motion
+from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
 from .noise import Noise

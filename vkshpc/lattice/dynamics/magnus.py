@@ -7,12 +7,12 @@ from itertools import count
 import numpy as np
 from scipy.sparse import diags, issparse
 
-from ..kernels.library import empty
-from ..kernels.pointwise import add_power, rotated
-from ..parallel.backend import Array, logged
-from .banded import Matrix
-from .lattice import Lattice
-from .orbitals import from_complex, to_complex
+from ...kernels.library import empty
+from ...kernels.pointwise import add_power, rotated
+from ...parallel.backend import Array, logged
+from ..lattice import Lattice
+from ..orbitals.algebra import from_complex, to_complex
+from ..space.banded import Matrix
 
 # The series stops at a term of this norm. The next, which is left out, is at round-off.
 LAST_TERM = 1e-14
@@ -35,7 +35,7 @@ def magnus_step(lattice: Lattice, orbitals: Array, mean: Array, moment: Array, s
     phase = step * (lattice.kinetic_limit + layout.peak(abs(mean)))
     pieces = int(phase / LONGEST_SERIES) + 1
     cosine, sine = _turn(moment)
-    if lattice.dimension == 1 and not lattice.banded and pieces > MOST_PIECES:
+    if lattice.dimension == 1 and not lattice.banded and lattice.absorber is None and pieces > MOST_PIECES:
         start = to_complex(layout.gather(rotated(orbitals, cosine, sine))).T
         moved = dense_exponential(lattice.line_matrix, layout.gather(mean), start.copy(), step)
         return rotated(from_complex(moved[layout.block].T), cosine, -sine)
@@ -61,11 +61,11 @@ def _exponentiate(
 ) -> None:
     """Replace c by exp(-i H dt) c, given v in both precisions and a bound `phase` on |H| dt.
 
-    H is real, so -i only steers each power's parts.
+    The factor -i only steers each power's parts.
     """
     power, factor, change = orbitals, 1.0, np.zeros_like(orbitals)
     for order in count(1):
-        power = lattice.hamiltonian(potentials[power.dtype == np.float32], power)
+        power = lattice.generator(potentials[power.dtype == np.float32], power)
         factor *= step / order
         norm = np.sqrt(lattice.team.sum(add_power(change, power, factor, order)))
         # All later terms together are at most this, and so is what they make of this one's error.

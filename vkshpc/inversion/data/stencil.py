@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...lattice.polynomials import fit_weights, hermite_weights
+from ...lattice.space.polynomials import fit_weights, hermite_weights
 from ...parallel.backend import Array
 
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, suggestion
-from ..parallel.backend import Array
-from .grid import AXIS_NAMES, Grid, place_name
-from .lattice import Lattice
+from ...errors import InputError, suggestion
+from ...parallel.backend import Array
+from ..lattice import Lattice
+from ..space.grid import AXIS_NAMES, Grid, place_name
 
 LONGEST_FORMULA = 4000
 

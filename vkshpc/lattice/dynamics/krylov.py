@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..parallel.backend import Array, logged
-from ..parallel.layout import Layout
-from ..parallel.shell import Linear
+from ...parallel.backend import Array, logged
+from ...parallel.layout import Layout
+from ...parallel.shell import Linear
 
 TOLERANCE = 1e-14
 SHORT_BASIS = 24

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel.backend import Array, logged
-from ..parallel.layout import Layout
-from ..parallel.shell import Linear
+from ...parallel.backend import Array, logged
+from ...parallel.layout import Layout
+from ...parallel.shell import Linear
 
 
 class Refined(NamedTuple):

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..parallel.backend import Array, logged
-from ..parallel.layout import Layout
+from ...parallel.backend import Array, logged
+from ...parallel.shell import Linear
+from ..space.space import Space
+from .term import Hopping
 
 # A projector ends where it has fallen to this share of its peak.
 NEGLIGIBLE = 1e-14
@@ -23,6 +25,9 @@ class Projectors:
 
     values: Any
     strengths: Array
+
+    def on(self, space: Space) -> NonLocal:
+        return NonLocal(space, self)
 
     def matches(self, other: Projectors | None) -> bool:
         if other is None or self.values.shape != other.values.shape:
@@ -49,8 +54,9 @@ def support_of(field: Array, peak: float | None = None) -> tuple[Array, Array]:
 class NonLocal:
     """V on lattice amplitudes. A rank works only on the `sites` of its block that some projector touches."""
 
-    def __init__(self, layout: Layout, projectors: Projectors, cell: float) -> None:
-        self._layout, entries = layout, projectors.values.tocoo()
+    def __init__(self, space: Space, projectors: Projectors) -> None:
+        layout, cell, entries = space.layout, space.grid.cell, projectors.values.tocoo()
+        self._layout, self._cell, self.projectors = layout, cell, projectors
         places = np.array(np.unravel_index(entries.col, layout.shape)).T - [part.start for part in layout.block]
         mine = ((places >= 0) & (places < layout.local_shape)).all(1)
         flat = places[mine] @ [prod(layout.local_shape[axis + 1 :]) for axis in range(len(layout.shape))]
@@ -89,8 +95,39 @@ class NonLocal:
         return field.reshape(self._layout.local_shape)
 
     @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        """Its levels other than zero, and their orthonormal states as mixtures of the projectors."""
+        sizes, vectors = np.linalg.eigh(self._layout.team.sum((self._sparse @ self._sparse.T).toarray()))
+        kept = sizes > NEGLIGIBLE * sizes[-1]
+        root = vectors[:, kept] * np.sqrt(sizes[kept])
+        levels, mixing = np.linalg.eigh(root.T @ (self._strengths @ root))
+        return levels, root / sizes[kept] @ mixing
+
+    @property
     def width(self) -> float:
-        """Of its spectrum, zero included."""
-        levels, vectors = np.linalg.eigh(self._layout.team.sum((self._sparse @ self._sparse.T).toarray()))
-        root = vectors * np.sqrt(levels.clip(0))
-        return float(np.ptp(np.append(np.linalg.eigvalsh(root.T @ (self._strengths @ root)), 0)))
+        return float(np.ptp(np.append(self._modes[0], 0)))
+
+    def matrix(self) -> Array:
+        rows = self.projectors.values.toarray()
+        return np.asarray(self._cell * rows.T @ self.projectors.strengths @ rows)
+
+    def hopping(self, parts: Array, weights: Array) -> Hopping:
+        own = self.at_sites(parts)
+
+        def add(potential: Array, total: Array) -> None:
+            total.ravel()[self.sites] += weights @ (own * self.on_sites(own * potential.ravel()[self.sites]))
+
+        return add
+
+    def flight(self, duration: float) -> Linear:
+        levels, mixing = self._modes
+        change, rows = (mixing * np.expm1(-1j * duration * levels)) @ mixing.T, self._rows.astype(np.float32)
+
+        def fly(orbitals: Array) -> Array:
+            overlaps = self._layout.team.sum(self.at_sites(orbitals) @ rows.T)
+            added = (overlaps[::2] + 1j * overlaps[1::2]) @ change
+            parts = np.stack([added.real, added.imag], 1).reshape(overlaps.shape).astype(np.float32)
+            self._flat(orbitals)[:, self.sites] += parts @ rows
+            return orbitals
+
+        return fly

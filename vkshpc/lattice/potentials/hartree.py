@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel.backend import Array, logged
+from ...parallel.backend import Array, logged
+from ..lattice import Lattice
 from .interaction import Interaction, on_grid, pair_potential
-from .lattice import Lattice
 
 # The step of the trapezoid rule in log s; its error is about exp(-pi^2 / (2 step)).
 LOG_STEP = 0.22

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.pointwise import rotated
-from ..parallel.backend import Array
-from ..parallel.layout import Layout
+from ...kernels.pointwise import rotated
+from ...parallel.backend import Array
+from ...parallel.layout import Layout
 
 
 def from_complex(orbitals: Array) -> Array:

@@ -4,7 +4,7 @@
 
 where r_j runs over the real and imaginary parts of the orbitals, each times sqrt(f). K is
 symmetric and K 1 = 0. In the continuum it is div(n grad v), so its usual sign is negative.
-A non-local term joins T.
+T stands for all fixed terms of the Hamiltonian. Local ones, an absorber among them, drop out.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel.backend import Array, logged
-from .banded import as_dense
-from .lattice import Lattice
+from ...parallel.backend import Array, logged
+from ..lattice import Lattice
+from ..space.banded import as_dense
 from .shared import SharedOrbitals
 
 
@@ -32,27 +32,12 @@ class ForceBalance:
         self.lattice, self._shared, self._inner = lattice, shared, shared.inner
         self._weights = shared.occupations.repeat(2)
         self._parts = shared.values.reshape(len(self._weights), *shared.values.shape[2:])
-        self._held: dict[tuple[int | None, str], Array] = {}
+        self._terms = [term.hopping(self._parts, self._weights) for term in self._inner.terms]
         self._sums: dict[str, Array] = {}
 
     @cached_property
     def density(self) -> Array:
         return self._shared.density()
-
-    def _parts_for(self, axis: int | None, dtype: Any) -> Array:
-        if (key := (axis, np.dtype(dtype).char)) not in self._held:
-            parts, count = self._parts, len(self._parts)
-            if axis is not None:
-                parts = (lines := self._inner.layout.lines(axis, parts)).reshape(
-                    count, len(lines) // count, *lines.shape[1:]
-                )
-            self._held[key] = parts.astype(dtype, copy=False)
-        return self._held[key]
-
-    @cached_property
-    def _parts_on_sites(self) -> Array:
-        assert self._inner.non_local is not None
-        return self._inner.non_local.at_sites(self._parts)
 
     def _row_sums(self, dtype: Any) -> Array:
         if (key := np.dtype(dtype).char) not in self._sums:
@@ -65,8 +50,7 @@ class ForceBalance:
         return np.asarray(2 * (self._row_sums(potential.dtype) * potential - self._hopping(potential)))
 
     def diagonal_in(self, dtype: Any) -> Array:
-        lattice = self.lattice
-        on_site = lattice.kinetic_diagonal + (0 if lattice.non_local is None else lattice.non_local.diagonal)
+        on_site = sum(term.diagonal for term in self.lattice.terms)
         return np.asarray(2 * (self._row_sums(dtype) - on_site * self.density))
 
     @cached_property
@@ -75,17 +59,10 @@ class ForceBalance:
 
     def _hopping(self, potential: Array) -> Array:
         """sum_j r_j T (r_j v)."""
-        inner, layout, dtype = self._inner, self._inner.layout, potential.dtype
         (potential,) = self._shared.inward(potential)
-        total = inner.kinetic_sum(None, dtype).hopping(self._parts_for(None, dtype), self._weights, potential)
-        for axis in layout.pencils:
-            lines = layout.lines(axis, potential)
-            product = inner.kinetic_sum(axis, dtype).hopping(self._parts_for(axis, dtype), self._weights, lines)
-            total += layout.blocks(axis, product, total.shape)
-        if (term := inner.non_local) is not None:
-            parts = self._parts_on_sites
-            total.ravel()[term.sites] += self._weights @ (parts * term.on_sites(parts * potential.ravel()[term.sites]))
-        inner.count_kinetic(len(self._weights))
+        total = np.zeros(potential.shape, potential.dtype)
+        for add in self._terms:
+            add(potential, total)
         return self._shared.outward(total)
 
     def dense(self) -> Array:

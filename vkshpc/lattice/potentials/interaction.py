@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..errors import InputError, suggestion
-from ..parallel.backend import Array
-from .grid import Grid
+from ...errors import InputError, suggestion
+from ...parallel.backend import Array
+from ..space.grid import Grid
 
 FORMS = ("coulomb", "soft-coulomb", "shifted-coulomb", "exponential", "table", "none")
 # A table that has fallen to this share of its peak counts as zero beyond its end.
@@ -67,9 +67,9 @@ def on_grid(interaction: Interaction, grid: Grid) -> Interaction:
     """Checked against a grid, and on a Fourier grid with `periodic` settled."""
     if interaction.form == "coulomb" and len(grid.shape) != 3:
         raise InputError(f"interaction: 'coulomb' needs a 3D grid; in {len(grid.shape)}D use 'soft-coulomb'")
-    if interaction.periodic and grid.kinetic != "fourier":
+    if interaction.periodic and not grid.periodic:
         raise InputError(f"interaction: can be periodic only on a 'fourier' grid, not '{grid.kinetic}'")
-    periodic = interaction.periodic is not False if grid.kinetic == "fourier" and interaction.form != "none" else None
+    periodic = interaction.periodic is not False if grid.periodic and interaction.form != "none" else None
     sides = (np.array(grid.shape) // 2 if periodic else np.array(grid.shape) - 1) * grid.spacings
     if (needed := np.linalg.norm(sides)) > interaction.reach * (1 + 1e-6):
         raise InputError(f"interaction: its table ends at r = {interaction.reach:g}, and this grid needs {needed:g}")

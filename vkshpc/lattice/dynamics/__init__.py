@@ -1,0 +1,1 @@
+"""How orbitals move: the propagators, and the force-balance operator K."""

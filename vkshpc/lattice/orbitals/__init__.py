@@ -1,0 +1,1 @@
+"""Sets of orbitals: their algebra, their densities, and the eigenstates of a Hamiltonian."""

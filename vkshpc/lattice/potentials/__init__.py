@@ -1,0 +1,1 @@
+"""Local potentials: from formulas, from ions, and from the electrons themselves."""

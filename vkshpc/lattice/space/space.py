@@ -1,0 +1,89 @@
+"""A grid spread over ranks, with the operators that act along its axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import diags
+
+from ...kernels.lines import multiply
+from ...parallel.backend import Array
+from ...parallel.layout import Layout
+from ...parallel.team import Team
+from .banded import Matrix, as_dense, stencil_matrix
+from .derivatives import gradient_matrix
+from .grid import Grid
+
+# The dense matrices of an axis that any work holds at once.
+AXIS_MATRICES = 3
+
+
+class Space:
+    """A `banded` space is a long line, whose matrices are sparse."""
+
+    def __init__(self, team: Team, grid: Grid, banded: bool = False) -> None:
+        self.team, self.grid, self.dimension, self.banded = team, grid, len(grid.axes), banded
+        self.layout = Layout(team, grid.shape)
+        if not banded:
+            team.require_memory(8 * AXIS_MATRICES * max(grid.shape) ** 2, f"an axis of {max(grid.shape)} points")
+
+    def held(self, sparse: Matrix) -> Matrix:
+        """As this lattice holds its matrices."""
+        return sparse.tocsr() if self.banded else as_dense(sparse)
+
+    def neighbours(self, axis: int, weights: Sequence[float], first: int) -> Matrix:
+        """The weighted sum of the sites from `first` along. Beyond the box they are zero, or periodic."""
+        size = self.grid.shape[axis]
+        if self.grid.periodic:
+            return sum(weight * np.roll(np.eye(size), k, 1) for k, weight in enumerate(weights, first))
+        return self.held(stencil_matrix(weights, first, (size, size)))
+
+    def steps_to(self, axis: int, *offsets: int) -> Matrix:
+        """The sum of a field's changes from each site to those at `offsets` from it, where there are any."""
+        hops = sum(self.neighbours(axis, [1], offset) for offset in offsets)
+        return hops - self.held(diags(hops @ np.ones(self.grid.shape[axis])))
+
+    def coordinates(self) -> list[Array]:
+        """The coordinates of this rank's block, one broadcastable array an axis."""
+        return [axis[index] for axis, index in zip(self.grid.axes, self.layout.indices(), strict=True)]
+
+    def place_of_peak(self, field: Array) -> tuple[float, ...]:
+        return self.grid.position(self.layout.peak_index(field))
+
+    def multiply_lines(self, matrix: Matrix, lines: Array, add_to: Array | None = None) -> Array:
+        """A matrix times every line of (before, length, after)."""
+        self.team.count_flops(2 * (matrix.size // lines.shape[1]) * lines.size)
+        return multiply(matrix, lines, add_to)
+
+    def along(self, axis: int, matrix: Matrix, fields: Array) -> Array:
+        """Apply a matrix along one axis of stacked fields."""
+        return self.layout.blocks(axis, self.multiply_lines(matrix, self.layout.lines(axis, fields)), fields.shape)
+
+    def sum_along(self, matrices: Sequence[Matrix], fields: Array, axes: Sequence[int] | None = None) -> Array:
+        """Apply the Kronecker sum of one matrix an axis, or its terms for `axes` alone."""
+        first, *others = range(self.dimension) if axes is None else axes
+        total = self.along(first, matrices[first], fields)
+        for axis in others:
+            if axis in self.layout.pencils:
+                total += self.along(axis, matrices[axis], fields)
+            else:
+                self.multiply_lines(matrices[axis], self.layout.lines(axis, fields), add_to=total)
+        return total
+
+    def product_along(self, matrices: Sequence[Matrix], fields: Array) -> Array:
+        """Apply the Kronecker product of one matrix an axis."""
+        for axis, matrix in enumerate(matrices):
+            fields = self.along(axis, matrix, fields)
+        return fields
+
+    @cached_property
+    def gradient_matrices(self) -> list[Matrix]:
+        return [
+            gradient_matrix(self.grid.kinetic, *axis, self.banded)
+            for axis in zip(self.grid.shape, self.grid.spacings, strict=True)
+        ]
+
+    def gradient(self, fields: Array) -> Array:
+        return np.array([self.along(axis, matrix, fields) for axis, matrix in enumerate(self.gradient_matrices)])
