@@ -6,8 +6,8 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, error_against, shaken
-from vkshpc.inversion.stepping.spline import SplineBasis
-from vkshpc.inversion.stepping.window import Window
+from vkshpc.inversion.near_nodes.bonds import Window
+from vkshpc.inversion.near_nodes.spline import SplineBasis
 
 
 def pulse(well, occupations):

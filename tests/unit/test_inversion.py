@@ -6,7 +6,7 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, edit, error_against, shaken
-from vkshpc.inversion.stepping import balance
+from vkshpc.inversion.stepping import balance, choice
 from vkshpc.lattice.dynamics.magnus import magnus_step
 
 
@@ -51,7 +51,7 @@ def test_other_kinetic_forms(kinetic):
 
 def test_the_stepper_is_of_fourth_order_or_better(monkeypatch):
     monkeypatch.setattr(balance, "ROUGHNESS", np.inf)
-    monkeypatch.setattr("vkshpc.inversion.stepping.line.LineScheme", balance.BalanceScheme)
+    monkeypatch.setattr(choice, "line_step", lambda *given: (balance.balance_step(*given).state, True))
     model = shaken(stop=1.6, step=0.02) | {"grid": box((-6, 6, 25))}
     model["potential"] = {"external": "x^2 / 2 + 0.5 * x * sin(4 * t)"}
     source = vkshpc.simulate(model)

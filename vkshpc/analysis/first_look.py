@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..inversion.data.quality import FEW_FRAMES, Quality
-from ..inversion.initial.state import InitialState
-from ..inversion.stepping.stepper import Stepper
+from ..inversion.initial.orbitals import InitialState
+from ..inversion.run import Inversion
+from ..inversion.stepping.choice import DOUBTFUL
+from ..inversion.uncertainty.kinetic import BetterForm
 from ..lattice.lattice import Lattice
 from ..lattice.potentials.atoms import Atom
 from ..parallel.backend import Array
@@ -14,7 +18,11 @@ from ..parallel.backend import Array
 CORE_RADIUS = 0.55  # in bohr
 # The least Laplacian of a potential at a pseudo-atom, in Hartree / bohr^2. Traps and soft wells have up to 10.
 CORE_CURVATURE = 20.0
-DOUBTFUL, HOPELESS = 1e-2, 0.5
+LOSS = (
+    "the particle number falls steadily, by {share:.1e} of itself, and was renormalised. An absorbing boundary or a "
+    "crop does that. No real potential removes electrons, so this one is wrong once the loss begins. State an "
+    "absorbing boundary with --absorber"
+)
 NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
 
 
@@ -24,26 +32,27 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
     if quality.disagreeing:
         names = " and ".join("n" + "'" * order for order in quality.disagreeing)
         notes.append(f"the given {names} and the density's own disagree, so only the density's is used")
-    if quality.noise:
+    if quality.shots:
+        notes.append(f"noise: that of {quality.shots:.0f} counts in each frame")
+    elif quality.noise:
         notes.append(
             f"{'interpolation error' if quality.coarse else 'noise'}: "
             f"{quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
         )
     elif frames < FEW_FRAMES and len(orders) < 3:
         notes.append("so few frames show no noise but rounding; the density counts as exact unless its noise is stated")
-    if frames > 1 and (quality.noise or len(orders) < 3):
+    if quality.by_windows:
+        notes.append("the frames do not give n'' well, so the potential is fitted to them, a window at a time")
+    elif frames > 1 and (quality.noise or len(orders) < 3):
         degree, width = min(quality.stencil.degree, frames - 1), min(2 * quality.stencil.half_width, frames)
         notes.append(f"n, n' and n'' come from fits of degree {degree} to {width} frames")
     if 1 < frames < 5 and 2 not in orders:
         warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
-    if quality.doubt > DOUBTFUL:
+    if quality.doubt > DOUBTFUL and not quality.by_windows:
         cause = "the density is too noisy" if quality.noise and not quality.coarse else "the frames are too far apart"
         warnings.append(f"{cause} to determine the potential well: n'' / n is uncertain by up to {quality.doubt:.0e}")
     if quality.loss:
-        warnings.append(
-            f"the particle number falls steadily, by {quality.loss:.1e} of itself, and was renormalised. An absorbing "
-            "boundary or a crop does that. No real potential removes electrons, so this one is wrong near the loss"
-        )
+        warnings.append(LOSS.format(share=quality.loss))
     return notes, warnings
 
 
@@ -65,7 +74,7 @@ def _has_sharp_core(lattice: Lattice, density: Array, potential: Array) -> bool:
 
 
 def projector_warning(
-    lattice: Lattice, atoms: list[Atom], density: Array, electrons: float, potential: Array | None = None
+    lattice: Lattice, atoms: Sequence[Atom], density: Array, electrons: float, potential: Array | None = None
 ) -> str | None:
     """For a density that seems to come from non-local pseudopotentials, in a trace that has none.
 
@@ -87,16 +96,18 @@ def projector_warning(
     )
 
 
-def start_warnings(stepper: Stepper, state: InitialState, form: tuple[str, float] | None) -> list[str]:
-    """`form` is a kinetic form that fits better, and its effect."""
+def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm | None) -> list[str]:
+    problem = inversion.problem
     found: list[str] = []
-    quality = stepper.target.quality
-    slack = max(1e-5, 100 * stepper.tolerance, 3 * quality.relative_noise + 300 * quality.absolute_noise)
+    quality = problem.target.quality
+    slack = max(
+        1e-5, 100 * problem.tolerance, 3 * (quality.relative_noise + quality.counting) + 300 * quality.absolute_noise
+    )
     if (state.ground_state_error or 0) > slack:
-        missed = f"misses the {'' if stepper.target.still else 'first '}density by {state.ground_state_error:.1e}"
+        missed = f"misses the {'' if problem.target.still else 'first '}density by {state.ground_state_error:.1e}"
         found.append(
             f"the potential's own ground state {missed}; it may be that of an excited state, or of other occupations"
-            if stepper.target.still
+            if problem.target.still
             else f"the nearest ground state found {missed}; "
             "its orbitals were rescaled to match, so the initial state is not stationary"
         )
@@ -105,15 +116,15 @@ def start_warnings(stepper: Stepper, state: InitialState, form: tuple[str, float
             "the given orbitals are not the ground state of the potential that holds their density at rest; "
             "leave them out to get the potential whose ground state has it"
         )
-    if state.rate_error > 10 * max(1e-5, 100 * stepper.tolerance):
+    if state.rate_error > 10 * max(1e-5, 100 * problem.tolerance):
         found.append(
             f"the initial state misses n' by {state.rate_error:.1e}, which the first steps' potential makes up for"
         )
-    if stepper.wall:
-        found.append(stepper.wall)
+    if inversion.checks.wall:
+        found.append(inversion.checks.wall)
     if form:
         found.append(
-            f"the kinetic form {stepper.lattice.grid.kinetic} does not fit the density and v_ext: {form[0]} fits "
-            f"better, and changes the potential by {form[1]:.0e} Hartree. Give the form of the density's source"
+            f"the kinetic form {problem.lattice.grid.kinetic} does not fit the density and v_ext: {form.name} fits "
+            f"better, and changes the potential by {form.effect:.0e} Hartree. Give the form of the density's source"
         )
     return found

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.checks.steps import Step
+from ..inversion.problem import Problem
 from ..inversion.uncertainty.bars import RESOLVED_ERROR
+from ..lattice.orbitals.densities import motion_of
 from ..parallel.backend import Array
 
 # A residual counts from this many times its doubt, and from this force in Hartree / bohr.
@@ -20,12 +23,12 @@ FEMTOSECOND = 41.341373
 COLUMNS = ("zero_force", "zero_force_doubt", "external_force", "driving_force")
 
 
-def _non_local_push(stepper: Stepper, step: Step) -> Array:
+def _non_local_push(problem: Problem, step: Step) -> Array:
     """What a non-local V adds to the acceleration of the density's centre: -<[d/dx, V]> - <[H, [V, x]]>."""
-    lattice, term, push = stepper.lattice, stepper.lattice.non_local, np.zeros(stepper.lattice.dimension)
+    lattice, term, push = problem.lattice, problem.lattice.non_local, np.zeros(problem.lattice.dimension)
     assert term is not None
     places = [term.at_sites(np.broadcast_to(x, lattice.layout.local_shape)) for x in lattice.coordinates()]
-    for orbital, share in zip(stepper.orbitals.values, stepper.occupations, strict=True):
+    for orbital, share in zip(step.state.orbitals.blocks(), step.state.occupations, strict=True):
         values, moved = term.at_sites(orbital), term.at_sites(lattice.hamiltonian(step.potential, orbital))
         image = term.on_sites(values)
         for axis, (x, matrix) in enumerate(zip(places, lattice.gradient_matrices, strict=True)):
@@ -34,25 +37,30 @@ def _non_local_push(stepper: Stepper, step: Step) -> Array:
     return np.asarray(lattice.team.sum(push))
 
 
-def net_forces(stepper: Stepper, step: Step) -> dict[str, Array]:
+def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
     """Each is -integral of n grad v, taken by parts since v does not vanish at the box's edge.
 
     The external force includes a non-local term's. The driving force is that of v_ext's change since the trace began.
     The doubt is what the potential's errors and the lattice can explain.
     The latter shows as a failure of Newton's law.
     """
-    lattice, layout, target = stepper.lattice, stepper.lattice.layout, stepper.target
+    lattice, layout, target = problem.lattice, problem.layout, problem.target
     external, slopes = target.external(step.time), lattice.gradient(step.density)
     parts = np.array([step.potential - external, external, external - target.first_external])
-    means = layout.total(parts * step.density) / target.electrons
+    means = layout.total(parts * step.density) / layout.total(step.density)
     parts -= means.reshape(-1, *[1] * lattice.dimension)
     residual, outer, driving = layout.total(parts[:, None] * slopes)
     errors = target.quality.doubt if step.error is None else np.minimum(step.error, RESOLVED_ERROR) / CLEARLY
     doubt = layout.total(abs(slopes) * (EGG_BOX * abs(parts[0]) + errors))
     if lattice.non_local is not None:
-        outer += _non_local_push(stepper, step)
+        outer += _non_local_push(problem, step)
     if not lattice.grid.periodic:
-        acceleration = target.at(step.time).acceleration
+        # An absorber moves the density's centre too, and that is no failure of the lattice.
+        orbitals, occupations = step.state.orbitals.blocks(), step.state.occupations
+        if step.state.plan is None and lattice.absorber is None:
+            acceleration = target.at(step.time).acceleration
+        else:
+            acceleration = motion_of(lattice, partial(lattice.hamiltonian, step.potential), orbitals, occupations)[2]
         doubt += abs(np.array([layout.total(x * acceleration) for x in lattice.coordinates()]) - residual - outer)
     return dict(zip(COLUMNS, (residual, doubt, outer, driving), strict=True))
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..inversion.checks.steps import Step
 from ..inversion.data.known import Known
 from ..inversion.data.noise import faintest_density
-from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.problem import Problem
 from ..inversion.uncertainty.bars import BULK, RESOLVED_ERROR
 from ..parallel.backend import Array
 from .verdicts import spin_label
@@ -31,16 +32,16 @@ def check_asymptotic(known: Known, knows_external: bool) -> None:
         raise InputError("--gauge asymptotic needs a finite system, and this Hartree potential is periodic")
 
 
-def fitted_tail(stepper: Stepper, step: Step, v_xc: Array) -> Tail:
+def fitted_tail(problem: Problem, step: Step, v_xc: Array) -> Tail:
     """Each resolved site beyond the bulk counts by its error bar, and by what correlation may add there.
 
     That is a polarisation energy, which falls as the fourth power of w.
     """
-    layout, far = stepper.lattice.layout, stepper.known.far_field(step.time)
+    layout, far = problem.layout, problem.known.far_field(step.time)
     relative, deepest = step.density / layout.peak(step.density), layout.peak(abs(far)) + 1e-300
-    floor = RESOLVED_ERROR * (faintest_density(stepper.target.quality) / (relative + 1e-30)) ** 1.5
+    floor = RESOLVED_ERROR * (faintest_density(problem.target.quality) / (relative + 1e-30)) ** 1.5
     doubt = (floor if step.error is None else step.error) ** 2 + (deepest * (far / deepest) ** 4) ** 2
-    weights, excess = step.resolved * (relative < BULK) / (doubt + stepper.tolerance**2), v_xc - far
+    weights, excess = step.resolved * (relative < BULK) / (doubt + problem.tolerance**2), v_xc - far
     if not (total := layout.total(weights)):
         return Tail(layout.dot(excess, relative) / layout.total(relative), np.inf)
     offset = layout.dot(weights, excess) / total

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..inversion.checks.steps import Step
 from ..inversion.data.known import Known
-from ..inversion.stepping.stepper import Step, Stepper
+from ..inversion.problem import Problem
 from ..inversion.uncertainty.bars import BULK
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals.densities import current_of, kinetic_energy
+from ..lattice.orbitals.densities import current_of
 from ..parallel.backend import Array
 from .forces import net_forces
 from .gauge import check_asymptotic, fitted_tail
@@ -34,44 +35,41 @@ class Observables:
             return "the total Kohn-Sham energy is zero at all times"
         return f"the density-weighted mean of v_ks{self._known} is zero at all times"
 
-    def of(self, stepper: Stepper, step: Step) -> tuple[dict[str, Array], dict[str, float | Array]]:
-        """The fields and the numbers of a step that the stepper has just taken."""
-        lattice, cell, target = self._lattice, self._lattice.grid.cell, stepper.target
+    def of(self, problem: Problem, step: Step) -> tuple[dict[str, Array], dict[str, float | Array]]:
+        """The fields and the numbers of a step."""
+        lattice, cell, target, state = self._lattice, self._lattice.grid.cell, problem.target, step.state
         fields = {"density": step.density / cell, "resolved": step.resolved}
-        known = stepper.known(step.time)
+        known = problem.known(step.time)
         if target.frames.moving_external:
             fields["v_ext"] = target.external(step.time)
-        if stepper.known.interacts:
-            fields["v_hartree"] = stepper.known.hartree(step.time)
+        if problem.known.interacts:
+            fields["v_hartree"] = problem.known.hartree(step.time)
         fields["v_ks"] = step.potential
-        if stepper.settings.scheme != "paper":
-            fields["v_ks"] = (
-                step.potential - lattice.layout.dot(step.potential - known, step.density) / target.electrons
-            )
+        if problem.settings.scheme != "paper":
+            fields["v_ks"] = known + problem.gauged(step.potential - known, step.density)
         if self._currents:
-            fields["current"] = current_of(lattice, stepper.orbitals.values, stepper.occupations) / cell
+            fields["current"] = current_of(lattice, state.orbitals.blocks(), state.occupations) / cell
         numbers: dict[str, float | Array] = {
             "time": step.time,
             "diagnostics/frame": -1 if step.frame is None else step.frame,
             "diagnostics/density_error": step.density_error,
-            "diagnostics/residual": step.residual,
-            "diagnostics/iterations": step.iterations,
+            "diagnostics/residual": state.residual,
+            "diagnostics/iterations": state.iterations,
+            "diagnostics/window": state.plan is not None,
             "diagnostics/orthonormality": step.orthonormality,
             "diagnostics/uncertain": step.uncertain_place is not None,
             "diagnostics/uncertain_place": np.array(step.uncertain_place or [0.0] * lattice.dimension),
             "diagnostics/trouble": int(step.trouble),
             "diagnostics/cut": step.cut,
         }
-        numbers["kinetic_energy"] = step.kinetic_energy or kinetic_energy(
-            lattice, stepper.orbitals.values, stepper.occupations
-        )
+        numbers["kinetic_energy"] = state.orbitals.kinetic_energy()
         if self._asymptotic:
-            offset, numbers["diagnostics/tail_misfit"] = fitted_tail(stepper, step, fields["v_ks"] - known)
+            offset, numbers["diagnostics/tail_misfit"] = fitted_tail(problem, step, fields["v_ks"] - known)
             fields["v_ks"] = fields["v_ks"] - offset
         if self._has_xc:
             fields["v_xc"] = fields["v_ks"] - known
         if self._knows_external:
-            numbers |= {f"diagnostics/{name}": force for name, force in net_forces(stepper, step).items()}
+            numbers |= {f"diagnostics/{name}": force for name, force in net_forces(problem, step).items()}
         if step.error is not None:
             fields["v_ks_error"] = step.error
             numbers |= self._error_figures(step, step.error)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError, naming
 from ..inputs.checks import check_finite, check_times
-from ..inputs.open_trace import read_orbitals
+from ..inputs.open_trace import read_absorber, read_orbitals
 from ..inversion.data.density import Window
 from ..lattice.dynamics.krylov import commutator_free_step
 from ..lattice.lattice import Lattice
@@ -49,6 +49,7 @@ class StoredRun:
                 dataset(data, f"{prefix}v_ks", (len(times), *grid.shape))
                 dataset(data, f"{prefix}initial/orbitals", (len(self.occupations[prefix]), *grid.shape), kinds="cf")
         self.lattice = Lattice(team, grid, projectors)
+        read_absorber(self.reader, self.lattice)
         self._fields: dict[str, Array | FrameReader] = {}
 
     def channel(self, spin: str | None) -> str:
@@ -119,5 +120,7 @@ class StoredRun:
             count = ceil((times[k] - times[k - 1]) * lattice.kinetic_limit / LONGEST_PHASE)
             starts, step = np.linspace(times[k - 1], times[k], count, endpoint=False, retstep=True)
             for start in starts:
-                orbitals = commutator_free_step(lattice.layout, lattice.hamiltonian, potential, orbitals, start, step)
+                orbitals = commutator_free_step(
+                    lattice.layout, lattice.generator, potential, orbitals, start, step, lattice.absorber is None
+                )
             yield times[k], orbitals, window[k][0]

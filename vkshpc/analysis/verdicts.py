@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inversion.stepping.stepper import Trouble
+from ..inversion.checks.steps import Trouble
 from ..inversion.uncertainty.bars import RESOLVED_ERROR
 from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
@@ -87,6 +87,10 @@ def _cause_of_bars(data: Any, prefix: str) -> str:
         return "part of the density is missing"
     if "better_kinetic" in data.attrs:
         return "the kinetic form does not fit"
+    if attribute(data, "counting_noise", 0):
+        return "the counts are too few"
+    if attribute(data, "coarse_frames", 0) and column(data, prefix, "window").all():
+        return "the frames are too far apart"
     if attribute(data, "relative_noise", 0) + attribute(data, "absolute_noise", 0) > 1e-9:
         return "the frames are too far apart" if attribute(data, "coarse_frames") else "the density is too noisy"
     if column(data, prefix, "uncertain").any():
@@ -115,6 +119,7 @@ def run_warnings(data: Any, prefix: str, intervals: Array) -> list[str]:
     if len(intervals) > MOST_EPISODES:
         found.append(f"... and in {len(intervals) - MOST_EPISODES} more intervals, listed in {prefix}uncertain")
     noise = attribute(data, "relative_noise", 0) + 10 * attribute(data, "absolute_noise", 0)
+    noise += attribute(data, "counting_noise", 0)
     if errors.max() > max(1e-5, 20 * noise) and column(data, prefix, "uncertain")[errors.argmax()]:
         when = time[errors.argmax()]
         found.append(f"the density is followed only to {errors.max():.1e} for each electron, at t = {when:.4g}")

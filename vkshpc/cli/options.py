@@ -165,6 +165,8 @@ def _import(add: Any) -> None:
     add("--renormalise", action="store_true", help="scale each frame to the electron count, however far off it is")
     add("--relative-noise", type=finite, metavar="S", help="the density's standard deviation, over its local value")
     add("--absolute-noise", type=finite, metavar="S", help="and over its peak (default for both: as found in the data)")
+    add("--shots", type=finite, metavar="S", help="each frame is a histogram of this many electron positions")
+    add("--absorber", metavar="W", help="the source's Hamiltonian had a term -i W: a formula, or a file on the grid")
     add("--atoms", type=Path, metavar="FILE", help="an XYZ or cube file (default: the atoms in the density's file)")
     add(
         "--pseudo",

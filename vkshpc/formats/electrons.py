@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..inputs.checks import DRIFT_LIMIT
+from ..inversion.data.quality import DRIFT_LIMIT
 from ..lattice.potentials.atoms import Atom, neutral_counts
 from .snapshot import Snapshot
 from .unit_names import LENGTHS, VALUES

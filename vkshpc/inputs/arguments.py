@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse import issparse
 
 from ..errors import InputError
 from ..lattice.potentials.atoms import Atom, atomic_number
+from ..lattice.potentials.formula import space_time, whole_field
 from ..lattice.potentials.interaction import Interaction
 from ..lattice.space.grid import Grid
 from ..lattice.terms.projectors import Projectors
@@ -49,6 +51,30 @@ def switch(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_ | str) or value not in (True, False, "on", "off"):
         raise InputError(f"{name}: must be True, False, 'on' or 'off', not {value!r}")
     return value in (True, "on")
+
+
+def checked_shots(shots: Any) -> int:
+    """Zero for None."""
+    if shots is None:
+        return 0
+    if (
+        isinstance(shots, bool)
+        or not isinstance(shots, Real)
+        or not (1 <= float(shots) < 2**63 and float(shots).is_integer())
+    ):
+        raise InputError(f"shots: must be a whole number from 1, the electron positions in a frame, not {shots!r}")
+    return int(float(shots))
+
+
+def absorber_field(absorber: Any, grid: Grid) -> Array | None:
+    """W on the whole grid, from an array, a formula or a function."""
+    if absorber is None:
+        return None
+    if not (isinstance(absorber, str) or callable(absorber)):
+        return numeric("absorber", absorber, grid.shape)
+    if (function := space_time(absorber, "absorber", len(grid.shape))).moves:
+        raise InputError("absorber: must not depend on the time")
+    return whole_field(grid, function, 0.0)
 
 
 def as_interaction(interaction: Interaction | str | None) -> Interaction | None:

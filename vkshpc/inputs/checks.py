@@ -10,8 +10,6 @@ from ..lattice.lattice import Lattice
 from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
 
-# The particle number may stray this far from the occupations' sum, and is then renormalised.
-DRIFT_LIMIT = 2e-3
 # Negative values down to this fraction of the peak, or six times the noise, count as round-off.
 NEGATIVE_LIMIT = 1e-6
 
@@ -23,9 +21,16 @@ def check_finite(lattice: Lattice, name: str, values: Array, when: str = "") -> 
         raise InputError(f"{name}: holds NaN or infinity at {when}{place_name(place)}")
 
 
-def check_particle_number(name: str, totals: Array, times: Array, electrons: float, limit: float) -> float:
-    """The largest relative deviation from `electrons`, if it is small enough to renormalise."""
+def check_particle_number(
+    name: str, totals: Array, times: Array, electrons: float, limit: float, losing: bool = False
+) -> float:
+    """The largest relative deviation from `electrons`, if it is small enough to renormalise.
+
+    A trace that is `losing` electrons passes. Its inversion ends where too many are missing.
+    """
     deviations = abs(totals / electrons - 1)
+    if losing and totals.max() < electrons * (1 + limit) and (len(totals) == 1 or deviations[0] <= limit):
+        return float(min(deviations.max(), limit))
     if deviations[0] > limit:
         raise InputError(
             f"{name}: integrates to {totals[0]:.6g} electrons at t = {times[0]:g}, but the occupations sum to "
@@ -47,6 +52,21 @@ def check_sign(lattice: Lattice, name: str, density: Array, time: float, quality
             f"{name}: is negative ({lowest / lattice.grid.cell:.3g}) at t = {time:g}, "
             f"{place_name(lattice.place_of_peak(-density))}; a density difference cannot be inverted"
         )
+
+
+def checked_absorber(lattice: Lattice, values: Array) -> Array:
+    check_finite(lattice, "absorber", values)
+    if (lowest := -lattice.layout.peak(-values)) < 0:
+        raise InputError(
+            f"absorber: is negative ({lowest:.3g}) at {place_name(lattice.place_of_peak(-values))}; "
+            "give W >= 0, for a term -i W in the Hamiltonian"
+        )
+    if (height := lattice.layout.peak(values)) > 1e2 * lattice.kinetic.diagonal:
+        raise InputError(
+            f"absorber: reaches {height:.1g} Hartree, far beyond this grid's kinetic energies, and so would reflect "
+            "as a wall does; check its unit"
+        )
+    return values
 
 
 def check_times(time: Array) -> None:

@@ -17,6 +17,7 @@ from ..lattice.potentials.interaction import Interaction, on_grid
 from ..lattice.space.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
 from ..reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
+from .arguments import checked_shots
 from .checks import check_occupations
 from .text import text_lines
 
@@ -82,7 +83,9 @@ def _times(time: Table, parameters: Mapping[str, float], stop: float | None) -> 
 
 
 def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
-    top = Table(values, "", "version", "parameters", "grid", "time", "potential", "electrons", "interaction")
+    top = Table(
+        values, "", "version", "parameters", "grid", "time", "potential", "electrons", "interaction", "measurement"
+    )
     if top.number("version", {}, VERSION) > VERSION:
         raise InputError(
             f"model version {values['version']} is newer than this vkshpc reads ({VERSION}); upgrade vkshpc"
@@ -95,7 +98,7 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
     box = top.table("grid", *AXIS_NAMES, "kinetic")
     dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if name in box), default=1)
     grid = Grid(tuple(_axis(box, name, parameters) for name in AXIS_NAMES[:dimension]), str(box.get("kinetic", "sinc")))
-    potential = top.table("potential", "external", "initial")
+    potential = top.table("potential", "external", "initial", "absorber")
     electrons = top.table("electrons", "occupations", "orbitals", "phase", "spin", "state")
 
     def field(table: Table, key: str, default: Any = None) -> SpaceTime:
@@ -118,6 +121,18 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
     if "state" in electrons and (formulas or not spin):
         raise InputError("electrons.state: is for interacting electrons without electrons.orbitals")
 
+    absorber = field(potential, "absorber") if "absorber" in potential else None
+    if absorber is not None and (absorber.moves or spin):
+        raise InputError(
+            "potential.absorber: is for electrons that do not interact, since it would take both of a pair"
+            if spin
+            else "potential.absorber: must not depend on the time"
+        )
+    measurement = top.table("measurement", "shots", "seed", default={})
+    shots = checked_shots(measurement.number("shots", parameters) if "measurement" in top else None)
+    if not ((seed := measurement.number("seed", parameters, 0.0)).is_integer() and 0 <= seed < 2**32):
+        raise InputError(f"measurement.seed: must be a whole number from 0 to 2^32 - 1, not {seed:g}")
+
     def superposition(values: Any, name: str) -> Superposition:
         return _superposition(Table(values, name, "levels", "amplitudes"), parameters, int(np.prod(grid.shape)))
 
@@ -138,6 +153,9 @@ def model_from(values: Mapping[str, Any], stop: float | None = None) -> Model:
         spin=spin,
         interaction=interaction,
         checksum=_checksum({**values, "time": {**values["time"], "stop": None}}),
+        absorber=absorber,
+        shots=shots,
+        seed=int(seed),
     )
 
 

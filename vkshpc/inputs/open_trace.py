@@ -16,10 +16,20 @@ from ..lattice.potentials.walls import check_non_local
 from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..storage.block_reader import FrameReader, Reader
-from ..storage.hdf5 import Origin, dataset, number_attribute, vector
+from ..storage.hdf5 import Origin, attribute, dataset, number_attribute, vector
 from ..storage.molecule import read_atoms, read_projectors
-from ..storage.schema import DERIVATIVES, NOISES, TRACE, channel_prefixes, check_format, read_grid, read_interaction
-from .checks import check_occupations, check_times
+from ..storage.schema import (
+    DERIVATIVES,
+    LOSSES,
+    NOISES,
+    TRACE,
+    channel_prefixes,
+    check_format,
+    read_grid,
+    read_interaction,
+)
+from .arguments import checked_shots
+from .checks import check_occupations, check_times, checked_absorber
 
 
 class OpenTrace:
@@ -47,7 +57,13 @@ class OpenTrace:
             self.interaction = self.interaction and on_grid(self.interaction, self.grid)
             projectors, self.atoms = read_projectors(data, self.grid), read_atoms(data)
             self.stated_noise = [number_attribute(data, name, 0) for name in NOISES]
+            self.shots = checked_shots(attribute(data, "shots"))
             self.stated_loss = number_attribute(data, "particle_loss", 0)
+            # Traces of earlier releases do not say when the electrons were lost.
+            timed = LOSSES in data
+            self.losses = (
+                dataset(data, LOSSES, self.time.shape)[...] if timed else np.full(len(self.time), self.stated_loss)
+            )
             self.reliable_from = float(np.clip(number_attribute(data, "reliable_from", 0), 0, 1))
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
             self.stores_external = use_external and external is None and "v_ext" in data
@@ -56,6 +72,8 @@ class OpenTrace:
             if frame is not None and not (isinstance(frame, int | np.integer) and 0 <= frame < len(self.time)):
                 raise InputError(f"frame: must be a whole number from 0 to {len(self.time) - 1}, not {frame!r}")
         self.lattice, self.alone = Lattice(team, self.grid, projectors), frame
+        if frame is None:
+            read_absorber(self.reader, self.lattice)
         with naming(self.name):
             check_non_local(self.lattice)
         self.knows_external = self.stores_external or external is not None
@@ -106,6 +124,8 @@ class OpenTrace:
 class Channel:
     """The frames of one spin channel, in lattice units."""
 
+    final = True
+
     def __init__(
         self,
         trace: OpenTrace,
@@ -118,11 +138,19 @@ class Channel:
         self._trace, self.prefix, self.orders, self.occupations = trace, prefix, orders, occupations
         self.time, self.static_external = trace.time, static_external
         self._moving, self.moving_external = moving, moving is not None
+        self.totals: Array = np.empty(0)
         self.names = [prefix + DERIVATIVES[order] for order in orders]
         self._frames = [FrameReader(trace.reader, name, trace.lattice.layout) for name in self.names]
 
     def frame(self, index: int) -> Array:
         return np.array([frames[index + (self._trace.alone or 0)] for frames in self._frames]) * self._trace.grid.cell
+
+    def total(self, index: int) -> float:
+        """Known once the trace has been surveyed."""
+        return float(self.totals[index])
+
+    def renormalised(self, index: int) -> float:
+        return float(self._trace.losses[index]) if self._trace.stated_loss else 0.0
 
     def external(self, index: int) -> Array:
         assert self._moving is not None
@@ -132,6 +160,14 @@ class Channel:
         if self._trace.alone is not None:
             return None
         return read_orbitals(self._trace.reader, self._trace.lattice, self.prefix)
+
+
+def read_absorber(reader: Reader, lattice: Lattice) -> None:
+    """Give the lattice the absorber of a trace or result, if that has one."""
+    if "absorber" in reader.data:
+        with naming(reader.name):
+            dataset(reader.data, "absorber", lattice.grid.shape)
+            lattice.absorbing(checked_absorber(lattice, reader.block("absorber", lattice.layout)))
 
 
 def read_orbitals(reader: Reader, lattice: Lattice, prefix: str) -> Array | None:

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import naming
-from ..inversion.data.quality import Quality, assess, sample_points, steady_loss
-from ..inversion.data.rounding import rounding_of_frames
+from ..inversion.data.quality import DRIFT_LIMIT, Quality, assess, counted, sample_points, steady_loss
+from ..inversion.data.rounding import rounding_of_frames, shots_of
 from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array, logged
 from ..parallel.scramble import mix_bits, scrambled
 from ..storage.block_reader import run_length
 from ..storage.molecule import projector_datasets
 from ..storage.schema import interaction_datasets
-from .checks import DRIFT_LIMIT, check_finite, check_particle_number, check_sign
+from .checks import check_finite, check_particle_number, check_sign
 from .open_trace import Channel, OpenTrace
 
 SAMPLE_VALUES = 2**21
@@ -82,10 +82,13 @@ class _Pass:
         quality = assess(trace.time, samples, channel.orders, (float(relative), float(absolute)))
         worst = int(np.concatenate(lowest).argmax())
         check_sign(self.lattice, name, channel.frame(worst)[0], trace.time[worst], quality)
-        limit = max(DRIFT_LIMIT, 3 * quality.noise)
-        drift = check_particle_number(name, np.concatenate(totals), trace.time, channel.occupations.sum(), limit)
-        loss = max(steady_loss(np.concatenate(totals), quality.noise), trace.stated_loss)
-        return replace(quality, loss=loss, reliable_from=trace.reliable_from), drift
+        channel.totals = np.concatenate(totals)
+        shots = trace.shots or shots_of(samples[:, 0], channel.totals / trace.grid.cell)
+        quality = counted(layout, channel.frame(0)[0], replace(quality, reliable_from=trace.reliable_from), shots)
+        conserved = channel.totals[: None if self.lattice.absorber is None else 1]
+        loss, limit = steady_loss(conserved, quality.rounding), max(DRIFT_LIMIT, 3 * quality.noise)
+        drift = check_particle_number(name, conserved, trace.time, channel.occupations.sum(), limit, bool(loss))
+        return replace(quality, loss=max(loss, trace.stated_loss)), drift
 
 
 @logged("VksSurvey")
@@ -94,6 +97,7 @@ def survey(trace: OpenTrace) -> Survey:
     with naming(trace.name):
         findings = [scan.channel(channel) for channel in trace.channels]
         scan.whole("v_ext", first.static_external)
+        scan.whole("absorber", None if trace.lattice.absorber is None else trace.lattice.absorber.values)
         if first.static_external is not None:
             check_walls(trace.lattice, "v_ext", first.static_external)
         elif first.moving_external and trace.stores_external:

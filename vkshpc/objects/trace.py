@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 
 from ..adapters import gpaw, idea, pyscf
 from ..errors import InputError
-from ..inputs.arguments import FilePath, as_interaction, atoms_from, axes_from, numeric, projector_arrays
+from ..inputs.arguments import (
+    FilePath,
+    absorber_field,
+    as_interaction,
+    atoms_from,
+    axes_from,
+    checked_shots,
+    numeric,
+    projector_arrays,
+)
 from ..lattice.potentials.formula import space_time, whole_field
 from ..lattice.potentials.interaction import Interaction
 from ..lattice.space.grid import Grid
@@ -45,6 +54,10 @@ class Trace(Stored):
 
     `relative_noise` and `absolute_noise` state the density's standard deviation, as shares of the
     local density and of its peak. Noise that the inversion finds to be larger takes their place.
+    `shots` says that each frame is a histogram of so many electron positions, scaled to a density.
+
+    `absorber` is W >= 0 for a term -i W in the Hamiltonian: an array, a formula or a function. The
+    occupations are then those of the first frame.
 
     `projectors` and `strengths` add sum_ab p_a strengths_ab (integral of p_b c) to the Hamiltonian. The
     projectors are real: (P, *grid), or a SciPy sparse matrix with a column for each point in C order.
@@ -69,6 +82,8 @@ class Trace(Stored):
         projectors: Any = None,
         strengths: ArrayLike | None = None,
         atoms: Sequence[Any] = (),
+        absorber: Potential | None = None,
+        shots: int | None = None,
     ) -> None:
         listed, times, data = axes_from(axes), np.atleast_1d(numeric("time", time)), Arrays()
         flips = [slice(None, None, -1 if axis.ndim == 1 and (np.diff(axis) < 0).all() else 1) for axis in listed]
@@ -82,10 +97,16 @@ class Trace(Stored):
             if DENSE not in term:
                 raise InputError("projectors: as so large a sparse matrix, they need ascending axes")
             term[DENSE] = ascending(term[DENSE])
-        data.attrs.update(stamp(TRACE, bool(term)), kinetic=kinetic, **interaction_attributes(pair))
+        data.attrs.update(
+            stamp(TRACE, bool(term), absorber is not None), kinetic=kinetic, **interaction_attributes(pair)
+        )
         data.update(term | interaction_datasets(pair) | atom_datasets(atoms_from(atoms)))
         data.attrs.update(noise_attributes(relative_noise, absolute_noise))
         data.update(grid_datasets(grid), time=times)
+        if shots is not None:
+            data.attrs["shots"] = checked_shots(shots)
+        if (walls := absorber_field(absorber, grid)) is not None:
+            data["absorber"] = walls if isinstance(absorber, str) or callable(absorber) else ascending(walls)
         spins = list(density) if isinstance(density, Mapping) else []
         if set(spins) - set(SPINS):
             raise InputError(f"density: the spin channels must be named {' and '.join(SPINS)}, not {spins}")

@@ -54,7 +54,7 @@ class IndependentElectrons(System):
         return one_body
 
     def hamiltonian(self, potential: Array, state: Array) -> Array:
-        return self.lattice.hamiltonian(potential, state)
+        return self.lattice.generator(potential, state)
 
     def motion(self, state: Array, potential: Array) -> Motion:
         return motion_of(self.lattice, partial(self.hamiltonian, potential), state, self.model.occupations)

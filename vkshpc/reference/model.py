@@ -38,6 +38,7 @@ class Model:
 
     They then move in `external`. Without `spin` they are independent, and fill the lowest levels.
     With it they interact, and start in `state`, or in the symmetrised product of `orbitals`.
+    With `shots`, each frame is stored as a histogram of so many electron positions, drawn from `seed`.
     """
 
     grid: Grid
@@ -51,3 +52,6 @@ class Model:
     spin: str | None
     interaction: Interaction
     checksum: str
+    absorber: SpaceTime | None = None
+    shots: int = 0
+    seed: int = 0

@@ -46,7 +46,7 @@ class System(ABC):
 
     def __init__(self, model: Model, lattice: Lattice, layout: Layout) -> None:
         self.model, self.lattice, self.layout = model, lattice, layout
-        self.substeps = 1
+        self.substeps, self._hermitian = 1, lattice.absorber is None
 
     @abstractmethod
     def start(self) -> Start: ...
@@ -78,7 +78,9 @@ class System(ABC):
             potential = self.potential(self.external(times[0]))
             size = basis_size(16 * len(state) * self.layout.largest_block)
             later = times[first + 1 :] - times[first]
-            for moved in states_at(self.layout, lambda c: self.hamiltonian(potential, c), state, later, size):
+            for moved in states_at(
+                self.layout, lambda c: self.hamiltonian(potential, c), state, later, size, self._hermitian
+            ):
                 yield moved, self.motion(moved, potential)
 
     def _driven(self, state: Array, frame: int) -> Array:
@@ -90,7 +92,9 @@ class System(ABC):
         def stepped(count: int) -> Array:
             moved, step = state, (end - start) / count
             for k in range(count):
-                moved = commutator_free_step(self.layout, self.hamiltonian, potential, moved, start + k * step, step)
+                moved = commutator_free_step(
+                    self.layout, self.hamiltonian, potential, moved, start + k * step, step, self._hermitian
+                )
             return moved
 
         coarse = stepped(self.substeps)

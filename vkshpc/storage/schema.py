@@ -14,15 +14,17 @@ from ..parallel.backend import Array
 from .hdf5 import attribute, number_attribute, vector
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
-VERSIONS = {TRACE: 2, RESULT: 2, CHECKPOINT: 2, SPECTRUM: 1}
+VERSIONS = {TRACE: 3, RESULT: 3, CHECKPOINT: 3, SPECTRUM: 1}
 SPINS = ("up", "down")
 TABLE = ("interaction/r", "interaction/w")
+LOSSES = "renormalised_loss"
 NOISES = ("relative_noise", "absolute_noise")
 
 
-def stamp(kind: str, non_local: bool = False) -> dict[str, Any]:
-    """Only a non-local term makes a trace or result version 2, so that older programs read all that they can."""
-    return {"format": kind, "version": 1 if kind in (TRACE, RESULT) and not non_local else VERSIONS[kind]}
+def stamp(kind: str, non_local: bool = False, absorbs: bool = False) -> dict[str, Any]:
+    """A trace or result has the lowest version that can hold it, so that older programs read all that they can."""
+    least = 3 if absorbs else 2 if non_local else 1
+    return {"format": kind, "version": least if kind in (TRACE, RESULT) else VERSIONS[kind]}
 
 
 def check_format(data: Any, *kinds: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,9 @@ from ..formats.series import SUFFIXES, check_no_gap, find_series, read_file, rea
 from ..formats.snapshot import POTENTIAL_NAMES, Hints, Snapshot, unrounded
 from ..formats.unit_names import ENERGIES, TIMES, known_unit
 from ..formats.units import Geometry, Placement, choice, settled_unit
-from ..inputs.checks import DRIFT_LIMIT, check_occupations, check_times
-from ..inversion.data.quality import steady_loss
+from ..inputs.arguments import checked_shots
+from ..inputs.checks import check_occupations, check_times
+from ..inversion.data.quality import DRIFT_LIMIT, steady_loss
 from ..inversion.data.rounding import rounding_of
 from ..lattice.potentials.formula import space_time, whole_field
 from ..lattice.potentials.interaction import Interaction, on_grid
@@ -29,6 +30,7 @@ from ..storage.hdf5 import open_file
 from ..storage.molecule import atom_datasets, projector_datasets
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import (
+    LOSSES,
     NOISES,
     TRACE,
     grid_datasets,
@@ -66,6 +68,8 @@ class ImportOptions:
     pseudo: Sequence[str] = ()
     relative_noise: float = 0.0
     absolute_noise: float = 0.0
+    absorber: str | None = None
+    shots: int | None = None
 
 
 def default_occupations(electrons: int, spin_resolved: bool) -> Array:
@@ -148,6 +152,19 @@ def _check_sign(snapshot: Snapshot, values: Array) -> None:
         )
 
 
+def _counts_in(values: Array, electrons: float | None, options: ImportOptions) -> int:
+    """The sum of a frame that holds counts and not a density, or zero. Counts do not tell the number of electrons."""
+    total = float(values.sum())
+    whole = values.min() >= 0 and np.array_equal(values, values.round()) and options.values is None
+    if not whole or (total <= 2 * values.size and total != options.shots):
+        return 0
+    if electrons is None:
+        raise InputError(
+            "the density holds whole numbers, which look like counts; give the electrons with --occupations"
+        )
+    return round(total)
+
+
 def _write_channel(
     file: Any, prefix: str, series: _Series, placement: Placement, occupations: Any, options: ImportOptions
 ) -> Array:
@@ -158,8 +175,13 @@ def _write_channel(
         check_occupations("occupations", occupations := np.array(occupations, float), int(np.prod(shape)))
     _check_sign(series.first, placement.values(series.first))
     wanted = None if occupations is None else occupations.sum()
+    shots = _counts_in(placement.values(series.first), wanted, options)
+    if shots:
+        file.attrs["shots"] = min(options.shots or shots, file.attrs.get("shots", np.inf))
+        logger.info(f"{series.first.where}: holds whole numbers, read as a histogram of {shots} electron positions")
+    renormalise = options.renormalise or bool(shots)
     meaning, electrons, warnings = count_electrons(
-        series.first, placement, options.values, wanted, options.renormalise, whole=not prefix
+        series.first, placement, "per-bohr" if shots else options.values, wanted, renormalise, whole=not prefix
     )
     _warn(warnings)
     if occupations is None:
@@ -168,28 +190,38 @@ def _write_channel(
         occupations = default_occupations(int(electrons), bool(prefix))
         logger.info(f"assumed occupations {' '.join(f'{f:g}' for f in occupations)}; change them with --occupations")
     density = file.create_dataset(f"{prefix}density", (0, *shape), float, maxshape=(None, *shape), chunks=(1, *shape))
-    stated, totals, drift = [], [], 0.0
+    stated, totals, places = [], [], []
     for snapshot in series:
         _check_units(snapshot, series.first, ("length", "time", "values"))
         _check_sign(snapshot, values := placement.values(snapshot))
-        values = values * placement.density_factor(meaning)
-        drift = max(drift, abs(values.sum() * cell / electrons - 1))
-        if drift > DRIFT_LIMIT and not options.renormalise:
-            raise InputError(
-                f"{snapshot.where}: the particle number has drifted to {values.sum() * cell:.6g} from {electrons:g}; "
-                "widen the crop, or pass --renormalise"
-            )
+        totals.append((values := values * placement.density_factor(meaning)).sum() * cell)
         density.resize(len(density) + 1, axis=0)
-        density[-1] = values * (electrons / (values.sum() * cell) if options.renormalise else 1)
+        # What an absorber takes is part of the data, so all frames then share the first one's factor.
+        density[-1] = values * (electrons / totals[0 if options.absorber else -1] if renormalise else 1)
         stated.append(snapshot.time)
-        totals.append(values.sum())
+        places.append(snapshot.where)
     file[f"{prefix}initial/occupations"] = occupations
     # Converting units can hide the rounding, and renormalising hides a loss, so both are noted here.
     first = series.first.values.ravel()
     rounding = rounding_of(np.append(first[:: len(first) // 4096 + 1], first.max()))
-    loss = steady_loss(np.array(totals), sum(rounding) + options.relative_noise + options.absolute_noise)
-    for name, level in zip((*NOISES, "particle_loss"), (*rounding, loss), strict=True):
-        file.attrs[name] = max(level, file.attrs.get(name, 0.0))
+    conserved = np.array(totals[:1] if options.absorber or shots else totals)
+    loss = steady_loss(conserved, sum(rounding) + options.relative_noise + options.absolute_noise)
+    drift = (drifts := abs(conserved / electrons - 1) * (not shots)).max()
+    if loss:
+        _warn(
+            [f"{places[-1]}: has lost {loss:.1e} of the electrons; if an absorbing boundary took them, give --absorber"]
+        )
+    elif drift > DRIFT_LIMIT and not renormalise:
+        frame = int(np.argmax(drifts > DRIFT_LIMIT))
+        raise InputError(
+            f"{places[frame]}: the particle number has drifted to {totals[frame]:.6g} from {electrons:g}; "
+            "widen the crop, or pass --renormalise"
+        )
+    if loss and renormalise:
+        losses = file.require_dataset(LOSSES, conserved.shape, float)
+        losses[...] = np.maximum(losses, 1 - conserved / conserved[0])
+    for name, level in zip((*NOISES, "particle_loss"), (*rounding, loss * renormalise), strict=True):
+        file.attrs[name] = max(level * (not shots), file.attrs.get(name, 0.0))
     logger.info(
         f"{prefix}density: {len(stated)} frames on {' x '.join(map(str, shape))} points, read as {meaning} with "
         f"lengths in {placement.unit}; {electrons:g} electrons, to within {drift:.1e}"
@@ -203,11 +235,11 @@ def _external_files(text: str | None) -> list[Path]:
     return find_series([text])[0] if text and named else []
 
 
-def _external_frames(text: str, placement: Placement, times: Array) -> Iterator[Array]:
+def _external_frames(text: str, placement: Placement, times: Array, name: str = "v-ext") -> Iterator[Array]:
     """One field or one a frame, from a formula or from files on the density's grid."""
     dimension, paths = len(placement.grid.shape), _external_files(text)
     if not paths:
-        formula = space_time(text, "v-ext", dimension)
+        formula = space_time(text, name, dimension)
         yield from (whole_field(placement.grid, formula, time) for time in times[: None if formula.moves else 1])
     hints = Hints(dimension, len(paths) > 1, names=POTENTIAL_NAMES)
     for number, snapshot in enumerate(snapshot for path in paths for snapshot in read_file(path, hints)):
@@ -231,6 +263,13 @@ def _write_external(file: Any, frames: Iterator[Array], shape: tuple[int, ...], 
         raise InputError(f"v-ext: has {written} frames, and the density has {count}; give one, or one a frame")
 
 
+def _absorber(text: str, placement: Placement) -> Array:
+    first, *others = islice(_external_frames(text, placement, np.arange(2.0), "absorber"), 2)
+    if others or not (np.isfinite(first) & (first >= 0)).all():
+        raise InputError("--absorber: must be one field W >= 0 that does not depend on the time, for a term -i W")
+    return first
+
+
 def _add_ions(file: Any, ions: Array) -> None:
     """To the v_ext that is there, if any."""
     external = file.require_dataset("v_ext", file["v_ext"].shape if "v_ext" in file else ions.shape, float)
@@ -246,7 +285,8 @@ def import_density(
 ) -> None:
     """`channels` maps "", or "up/" and "down/", to their files and occupations."""
     everything = {prefix: _Series(sources, options) for prefix, (sources, _) in channels.items()}
-    inputs = [path for series in everything.values() for path in series.paths] + _external_files(options.v_ext)
+    inputs = [path for series in everything.values() for path in series.paths]
+    inputs += _external_files(options.v_ext) + _external_files(options.absorber)
     check_output(
         output,
         overwrite,
@@ -272,9 +312,15 @@ def import_density(
         on_grid(interaction, grid)
     with replacing(output, overwrite) as partial, open_file(partial, "w") as file:
         file.attrs.update(
-            stamp(TRACE, projectors is not None), kinetic=grid.kinetic, **interaction_attributes(interaction)
+            stamp(TRACE, projectors is not None, options.absorber is not None),
+            kinetic=grid.kinetic,
+            **interaction_attributes(interaction),
         )
         file.attrs.update(noise_attributes(options.relative_noise, options.absolute_noise))
+        if options.shots is not None:
+            file.attrs["shots"] = checked_shots(options.shots)
+        if options.absorber is not None:
+            file["absorber"] = _absorber(options.absorber, placement)
         times, *others = [
             _write_channel(file, prefix, series, placement, channels[prefix][1], options)
             for prefix, series in everything.items()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
@@ -11,12 +11,14 @@ from typing import Any
 
 from ..errors import InputError
 from ..parallel.layout import Layout
-from ..parallel.team import Team
+from ..parallel.team import Halt, Team
 from ..storage.block_writer import MemoryStore, Store
 from ..storage.checkpoints import Journal
 from ..storage.hdf5 import Arrays, Origin
 from ..storage.outputs import check_output
 from .stopping import Stopwatch, Urge
+
+STOPPED = "stopped at t = {time:g} after a checkpoint; continue with --resume"
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,22 @@ class Output(ExitStack):
             self._journal.checkpoint(save, last=urge >= Urge.STOP)
             self._steps, self._last_checkpoint = 0, monotonic()
         if urge >= Urge.STOP:
-            raise stopwatch.stop(f"stopped at t = {time:g} after a checkpoint; continue with --resume")
+            raise stopwatch.stop(STOPPED.format(time=time))
+
+    @contextmanager
+    def stepping(
+        self, stopwatch: Stopwatch, time: Callable[[], float], save: Callable[[Store], None]
+    ) -> Iterator[None]:
+        """A step that goes on for long after a stop is asked for is given up. The state before it is saved."""
+        if self._journal is None:
+            yield
+            return
+        try:
+            with stopwatch.halting():
+                yield
+        except Halt:
+            self._journal.checkpoint(save, last=True)
+            raise stopwatch.stop(STOPPED.format(time=time())) from None
 
     def stop_before_start(self, save: Callable[[Store], None]) -> bool:
         """Write a checkpoint without frames, and tell whether there is a file for it."""

@@ -11,9 +11,10 @@ import numpy as np
 from ..analysis.gauge import GAUGES
 from ..errors import InputError, reason, suggestion
 from ..inputs.open_trace import OpenTrace
+from ..inversion.problem import STABLE_PHASE
 from ..inversion.settings import Settings
 from ..inversion.solvers.choice import solves_directly
-from ..inversion.stepping.stepper import HISTORY, STABLE_PHASE
+from ..inversion.state import HISTORY
 from ..parallel.team import Team
 from ..storage.hdf5 import Origin, label, opened
 

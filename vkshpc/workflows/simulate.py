@@ -9,6 +9,7 @@ from time import monotonic
 from typing import Any
 
 from ..errors import InputError
+from ..inputs.checks import checked_absorber
 from ..inputs.model_file import model_from, read_model
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals.algebra import to_complex
@@ -19,6 +20,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..reference.independent import IndependentElectrons
 from ..reference.interacting import InteractingElectrons
+from ..reference.measurement import histogram
 from ..reference.model import Model
 from ..reference.system import System
 from ..storage.block_reader import Reader
@@ -55,7 +57,11 @@ def _begin(system: System, store: Store) -> Array:
     if start.natural_occupations is not None:
         say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")
         store.small["initial/natural_occupations"] = start.natural_occupations
-    if start.orbitals is not None:
+    if system.lattice.absorber is not None:
+        store.put_field("absorber", system.lattice.absorber.values)
+    if model.shots:
+        store.attrs["shots"] = model.shots
+    elif start.orbitals is not None:
         store.put_field("initial/orbitals", to_complex(start.orbitals) / model.grid.cell**0.5)
     if not model.external.moves:
         store.put_field("v_ext", external)
@@ -66,7 +72,9 @@ def _begin(system: System, store: Store) -> Array:
 def _record(system: System, store: Store, frame: int, motion: Motion) -> None:
     time = system.model.time[frame]
     store.rows["time"].append(time)
-    for name, field in zip(DERIVATIVES, motion, strict=True):
+    shots, seed = system.model.shots, [system.model.seed, frame]
+    fields = [histogram(system.lattice.layout, motion.density, shots, seed)] if shots else motion
+    for name, field in zip(DERIVATIVES, fields, strict=False):
         store.append_field(name, field / system.model.grid.cell)
     if system.model.external.moves:
         store.append_field("v_ext", system.external(time))
@@ -74,8 +82,15 @@ def _record(system: System, store: Store, frame: int, motion: Motion) -> None:
 
 def simulate(team: Team, model: Model, destination: Destination) -> Origin:
     began, stopwatch, lattice = monotonic(), destination.stopwatch(team), Lattice(team, model.grid)
+    if model.absorber is not None:
+        lattice.absorbing(checked_absorber(lattice, evaluate_on(lattice, model.absorber, 0.0)))
     system: System = (InteractingElectrons if model.spin else IndependentElectrons)(model, lattice)
-    with Output(lattice.layout, destination, stamp(TRACE), {"input_checksum": model.checksum}) as output:
+    with Output(
+        lattice.layout,
+        destination,
+        stamp(TRACE, absorbs=model.absorber is not None),
+        {"input_checksum": model.checksum},
+    ) as output:
         if output.saved is None:
             with stopwatch.preparing("the initial state"):
                 frame, state = 0, _begin(system, output.store)

@@ -15,7 +15,7 @@ from ..errors import Cancelled, Interrupted
 from ..parallel.team import Halt, Team
 from .progress import LINE_SECONDS, say
 
-# Work before the first step goes on for this many seconds after a stop is asked for, since it may be nearly done.
+# Long work goes on for this many seconds after a stop is asked for, since it may be nearly done.
 GRACE = 3.0
 
 _signals: list[int] = []
@@ -63,27 +63,40 @@ class Stopwatch(ExitStack):
         return Cancelled(message) if self.urge() == Urge.CANCEL else Interrupted(message)
 
     @contextmanager
-    def preparing(self, work: str, save: Callable[[], bool] = lambda: False) -> Iterator[None]:
-        """Work before the first step. If it is stopped, `save` keeps what it can, and tells whether it did."""
-        began = last_line = monotonic()
-        deadline, latest = np.inf, ""
+    def halting(self, report: Callable[[str], None] = lambda news: None) -> Iterator[None]:
+        """Within this, a team's pulse raises Halt soon after a stop is asked for. `report` hears its news."""
+        deadline = np.inf
 
         def must_stop(news: str) -> bool:
-            nonlocal last_line, deadline, latest
-            now, latest = monotonic(), news or latest
-            if now - last_line > max(LINE_SECONDS, (now - began) / 20):
-                last_line = now
-                say(self._team, f"{work}: {now - began:.0f} s so far{', ' * bool(latest)}{latest}")
+            nonlocal deadline
+            report(news)
             if deadline == np.inf:
-                deadline = now + GRACE if self.urge() else np.inf
+                deadline = monotonic() + GRACE if self.urge() else np.inf
                 return False
-            return bool(self._team.max(int(now > deadline)))
+            return bool(self._team.max(int(monotonic() > deadline)))
 
         self._team.must_stop, before = must_stop, self._team.must_stop
         try:
             yield
+        finally:
+            self._team.must_stop = before
+
+    @contextmanager
+    def preparing(self, work: str, save: Callable[[], bool] = lambda: False) -> Iterator[None]:
+        """Work before the first step. If it is stopped, `save` keeps what it can, and tells whether it did."""
+        began = last_line = monotonic()
+        latest = ""
+
+        def report(news: str) -> None:
+            nonlocal last_line, latest
+            now, latest = monotonic(), news or latest
+            if now - last_line > max(LINE_SECONDS, (now - began) / 20):
+                last_line = now
+                say(self._team, f"{work}: {now - began:.0f} s so far{', ' * bool(latest)}{latest}")
+
+        try:
+            with self.halting(report):
+                yield
         except Halt:
             kept = "after a checkpoint; continue with --resume" if save() else "with nothing new to save"
             raise self.stop(f"stopped in {work}, {kept}") from None
-        finally:
-            self._team.must_stop = before

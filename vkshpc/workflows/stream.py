@@ -3,29 +3,40 @@
 from __future__ import annotations
 
 import logging
+import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..analysis.first_look import quality_notes, start_warnings
-from ..analysis.observables import Observables
+from ..analysis.first_look import LOSS
 from ..analysis.verdicts import CUT, DIVERGED
 from ..errors import InputError
-from ..inputs.arguments import as_interaction, axes_from, numeric, projector_arrays, switch
-from ..inputs.checks import DRIFT_LIMIT, check_finite, check_occupations, check_particle_number, check_sign, check_times
-from ..inversion.data.density import Target
-from ..inversion.data.known import Known
-from ..inversion.data.quality import assess, sample_points
-from ..inversion.data.rounding import rounding_of_frames
+from ..inputs.arguments import (
+    absorber_field,
+    as_interaction,
+    axes_from,
+    checked_shots,
+    numeric,
+    projector_arrays,
+    switch,
+)
+from ..inputs.checks import (
+    check_finite,
+    check_occupations,
+    check_particle_number,
+    check_sign,
+    check_times,
+    checked_absorber,
+)
+from ..inversion.data.density import FramesNeeded
+from ..inversion.data.quality import DRIFT_LIMIT, Quality, assess, counted, sample_points, steady_loss
+from ..inversion.data.rounding import rounding_of_frames, shots_of
 from ..inversion.settings import Settings
-from ..inversion.stepping.choice import new_stepper
-from ..inversion.stepping.stepper import FramesNeeded, Step, Stepper
-from ..inversion.uncertainty.kinetic import better_form
-from ..inversion.uncertainty.watch import Watch
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals.algebra import from_complex
 from ..lattice.potentials.formula import evaluate_on, space_time
@@ -34,7 +45,11 @@ from ..lattice.potentials.walls import check_non_local
 from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..storage.hdf5 import Arrays
 from ..storage.molecule import read_projectors
+from ..storage.schema import grid_datasets
+from .course import Course, Record
+from .plan import Request
 from .progress import say
 
 # The noise is judged from this many first frames: with both derivatives, and without.
@@ -66,7 +81,8 @@ class _Fed:
     def __init__(self, lattice: Lattice, occupations: Array, v_ext: Any) -> None:
         self.time: Array = np.empty(0)
         self.orders: tuple[int, ...] = ()
-        self.occupations = occupations
+        self.occupations, self.final = occupations, False
+        self.totals: list[float] = []
         self.held: dict[int, Array] = {}
         self._lattice, self._external = lattice, space_time(0 if v_ext is None else v_ext, "v_ext", lattice.dimension)
         self.moving_external = self._external.moves
@@ -76,6 +92,12 @@ class _Fed:
 
     def frame(self, index: int) -> Array:
         return self.held[index] * self._lattice.grid.cell
+
+    def total(self, index: int) -> float:
+        return self.totals[index]
+
+    def renormalised(self, index: int) -> float:
+        return 0.0
 
     def external(self, index: int) -> Array:
         return evaluate_on(self._lattice, self._external, self.time[index])
@@ -104,6 +126,8 @@ class Stream:
         interaction: Interaction | str | None = None,
         projectors: Any = None,
         strengths: ArrayLike | None = None,
+        absorber: ArrayLike | str | Callable[..., ArrayLike] | None = None,
+        shots: int | None = None,
         tolerance: float = Settings.tolerance,
         error_bars: bool | str = True,
         comm: Any = None,
@@ -111,19 +135,21 @@ class Stream:
         grid, weights = Grid(axes_from(axes), kinetic), numeric("occupations", occupations)
         check_occupations("occupations", weights, int(np.prod(grid.shape)))
         guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
-        self._settings, self._interaction = Settings(tolerance=tolerance), as_interaction(interaction)
+        self._request = Request(Settings(tolerance=tolerance), error_bars=switch("error_bars", error_bars))
+        self._interaction, self._shots = as_interaction(interaction), checked_shots(shots)
         self._interaction = self._interaction and on_grid(self._interaction, grid)
         term = read_projectors(projector_arrays(projectors, strengths, grid), grid)
-        self._error_bars = switch("error_bars", error_bars)
+        walls = absorber_field(absorber, grid)
         self._knows_external, self._team = v_ext is not None, Team(comm)
         self._lattice = lattice = Lattice(self._team, grid, term)
         check_non_local(lattice)
+        lattice.absorbing(None if walls is None else checked_absorber(lattice, walls[lattice.layout.block]))
         self._guess = (
             None if guess is None else from_complex(guess[(slice(None), *lattice.layout.block)]) * np.sqrt(grid.cell)
         )
         self._frames = _Fed(lattice, weights, v_ext)
-        self._stepper: Stepper | None = None
-        self._watch: Watch | None = None
+        self._course: Course | None = None
+        self._diagnostics: dict[str, list[Any]] = defaultdict(list)
         self._warned: set[str] = set()
         self._open = True
         #: The orbitals from which the potentials' replay starts; known once the first Frame is.
@@ -160,66 +186,90 @@ class Stream:
                 [numeric("density", values, lattice.grid.shape)[lattice.layout.block] for values in given.values()]
             )
         check_finite(lattice, "density", block, f"t = {time:g}, ")
-        total = lattice.layout.total(block[:1]) * lattice.grid.cell
-        check_particle_number("density", total, times[-1:], frames.occupations.sum(), DRIFT_LIMIT)
-        if self._stepper is not None:
-            check_sign(lattice, "density", block[0] * lattice.grid.cell, time, self._stepper.target.quality)
+        total = float(lattice.layout.total(block[0])) * lattice.grid.cell
+        if lattice.absorber is None or not frames.totals:
+            check_particle_number(
+                "density", np.array([total]), times[-1:], frames.occupations.sum(), DRIFT_LIMIT, bool(frames.totals)
+            )
+        if self._course is not None:
+            check_sign(lattice, "density", block[0] * lattice.grid.cell, time, self._quality)
+        frames.totals.append(total)
         frames.held[len(frames.time)], frames.time, frames.orders = block, times, tuple(given)
         return self._advance() if len(times) >= WARM_UP[len(given) == 3] else []
 
     def finish(self) -> list[Frame]:
-        """The potentials up to the last frame."""
-        self._open = False
-        return self._advance() if len(self._frames.time) else []
+        """The potentials up to the last frame. The warnings that need the whole run are logged now."""
+        was_open, self._open, self._frames.final = self._open, False, True
+        if not (was_open and len(self._frames.time)):
+            return []
+        found = self._advance()
+        assert self._course is not None
+        data = Arrays()
+        data.update(
+            grid_datasets(self._lattice.grid) | {name: np.array(rows) for name, rows in self._diagnostics.items()}
+        )
+        data.attrs.update(self._course.attributes, particle_loss=(loss := self._loss(self._quality.rounding)))
+        if loss and not self._quality.loss:
+            self._course.warn(LOSS.format(share=loss))
+        for warning in self._course.verdicts(data):
+            self._warn_once(warning)
+        return found
 
-    def _prepare(self) -> Stepper:
+    def _loss(self, noise: float) -> float:
+        return 0.0 if self._lattice.absorber else steady_loss(np.array(self._frames.totals), noise)
+
+    def _warn_once(self, warning: str) -> None:
+        """Two that differ in their numbers alone are the same."""
+        if (kind := re.sub(r"[-+.\de]*\d", "", warning)) not in self._warned:
+            self._warned.add(kind)
+            say(self._team, warning, logging.WARNING)
+
+    def _judged(self) -> Quality:
         frames, lattice, layout = self._frames, self._lattice, self._lattice.layout
         points = sample_points(layout, frames.held[0][0], 1024)
         samples = np.array([layout.pick(block, points) for block in frames.held.values()])
         quality = assess(frames.time, samples, frames.orders, rounding_of_frames(samples[:, 0]))
         for index, time in enumerate(frames.time):
             check_sign(lattice, "density", frames.frame(index)[0], time, quality)
-        for warning in quality_notes(quality, frames.orders, len(frames.time))[1]:
-            say(self._team, warning, logging.WARNING)
-        target = Target(layout, frames, quality)
-        known = Known(lattice, [target], self._interaction)
-        self._observables = Observables(lattice, known, self._knows_external, False)
-        return new_stepper(lattice, target, known, self._settings)
+        shots = self._shots or shots_of(samples[:, 0], np.array(frames.totals) / lattice.grid.cell)
+        quality = counted(layout, frames.frame(0)[0], quality, shots)
+        return replace(quality, loss=self._loss(quality.rounding))
+
+    def _begin(self, course: Course) -> Frame:
+        ((record, initial),) = course.begin(0, [self._guess])
+        self.initial_occupations = initial.occupations
+        real, imaginary = self._lattice.layout.gather(initial.orbitals).swapaxes(0, 1)
+        self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
+        return self._whole(record)
 
     def _advance(self) -> list[Frame]:
         frames, found = self._frames, []
-        stepper = self._stepper = self._stepper or self._prepare()
-        window = stepper.target.look_ahead
-        if self._open and len(frames.time) < window:
+        if self._course is None:
+            self._quality = self._judged()
+            channels = {"": (frames, self._quality)}
+            self._course = Course(self._lattice, channels, self._interaction, self._knows_external, self._request)
+        course = self._course
+        target = course.inversions[""].problem.target
+        if self._open and len(frames.time) < target.look_ahead:
             return []
-        stepper.end, stepper.final = float(frames.time[-1 - self._open * (window // 2)]), not self._open
-        if not stepper.times:
-            step, state = stepper.begin(0, self._guess)
-            form = better_form(stepper, step, self._guess) if self._knows_external else None
-            for warning in start_warnings(stepper, state, form):
-                say(self._team, warning, logging.WARNING)
-            self._watch = Watch.begun(stepper, step, form) if self._error_bars else None
-            self.initial_occupations = state.occupations
-            real, imaginary = self._lattice.layout.gather(state.orbitals).swapaxes(0, 1)
-            self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
-            found.append(self._whole(stepper, step))
         with suppress(FramesNeeded):
-            while stepper.time < stepper.end:
-                found.append(self._whole(stepper, stepper.advance()))
-        oldest = np.searchsorted(frames.time, stepper.time) - window - 1
-        frames.held = {index: block for index, block in frames.held.items() if index >= oldest}
+            if self.initial_orbitals is None:
+                found.append(self._begin(course))
+            for prefix, step in course.steps(min(target.known_until, frames.time[-1])):
+                found.append(self._whole(course.record(prefix, step)))
+        if self.initial_orbitals is not None:
+            oldest = np.searchsorted(frames.time, course.time) - target.look_ahead - 1
+            frames.held = {index: block for index, block in frames.held.items() if index >= oldest}
         return found
 
-    def _whole(self, stepper: Stepper, step: Step) -> Frame:
-        if self._watch is not None:
-            step = self._watch.rated(step)
+    def _whole(self, record: Record) -> Frame:
+        step = record.step
+        for name, value in record.numbers.items():
+            self._diagnostics[name].append(value)
         for seen, warning in ((step.cut, CUT), (step.diverged, DIVERGED)):
-            if seen and warning not in self._warned:
-                self._warned.add(warning)
-                say(self._team, warning.format(share=step.cut, time=step.time), logging.WARNING)
-        whole = {
-            name: self._lattice.layout.gather(field) for name, field in self._observables.of(stepper, step)[0].items()
-        }
+            if seen:
+                self._warn_once(warning.format(share=step.cut, time=step.time))
+        whole = {name: self._lattice.layout.gather(field) for name, field in record.fields.items()}
         return Frame(
             step.time,
             step.frame is None,

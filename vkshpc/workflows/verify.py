@@ -77,6 +77,9 @@ def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
     own, given = run.lattice.projectors, trace.lattice.projectors
     if not (given is None if own is None else own.matches(given)):
         raise InputError(f"{run.name}: nonlocal: its projectors are not those of {trace.name}")
+    walls = [0 if each.absorber is None else each.absorber.values for each in (run.lattice, trace.lattice)]
+    if run.lattice.layout.peak(np.asarray(abs(walls[0] - walls[1]) - ROUND_OFF * abs(walls[1]))) > 0:
+        raise InputError(f"{run.name}: absorber: is not that of {trace.name}")
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")
 
@@ -144,6 +147,8 @@ class _Comparison:
         trace, run, layout, prefix = self._trace, self._run, self._layout, channel.prefix
         times, limits, frames = run.times[prefix], self._limits(prefix), run.diagnostic(prefix, "frame")
         self.largest_limit = max(self.largest_limit, float(limits.max()))
+        electrons = channel.occupations.sum()
+        scale = electrons / layout.total(channel.frame(0)[0])
         with Progress(layout.team, times[0], times[-1]) as progress:
             for step, (time, orbitals, potential) in enumerate(run.replay(prefix)):
                 if step == 0:
@@ -159,7 +164,7 @@ class _Comparison:
                     continue
                 given = channel.frame(frame)[:1]
                 check_finite(run.lattice, f"{trace.name}: {channel.names[0]}", given, f"t = {time:g}, ")
-                (aim,) = normalised(layout, given, electrons := channel.occupations.sum())
+                (aim,) = normalised(layout, given, electrons) if trace.lattice.absorber is None else given * scale
                 error = float(layout.total(abs(density_of(orbitals, run.occupations[prefix]) - aim))) / electrons
                 self.errors[time] = max(self.errors.get(time, 0.0), error)
                 if not error <= limits[step] and "density" not in self.failures:

@@ -8,16 +8,21 @@ from typing import Protocol
 
 import numpy as np
 
+from ...lattice.lattice import Lattice
 from ...lattice.orbitals.densities import Motion
 from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
 from .noise import Noise
-from .quality import Quality
+from .quality import LEAST_LOSS, Quality
 from .stencil import Stencil, hermite_stencil
 
 # Derivatives below this share of the density are the error of the program that found a stationary state.
 AT_REST = 1e-7
+
+
+class FramesNeeded(Exception):
+    """A step must look beyond the frames that a stream has so far."""
 
 
 class Frames(Protocol):
@@ -28,9 +33,16 @@ class Frames(Protocol):
     occupations: Array
     static_external: Array | None
     moving_external: bool
+    final: bool  # whether no more frames will come
 
     def frame(self, index: int) -> Array:
         """This rank's block of n and its derivatives, in electrons a site: (orders, *block)."""
+
+    def total(self, index: int) -> float:
+        """The electrons in a frame."""
+
+    def renormalised(self, index: int) -> float:
+        """The share of the electrons that a frame had lost before it was scaled."""
 
     def external(self, index: int) -> Array:
         """This rank's block of a time-dependent v_ext."""
@@ -72,24 +84,29 @@ class Window:
 class Target:
     """n, n' and n'' as the trace gives them, or derived and smoothed as its quality requires."""
 
-    def __init__(self, layout: Layout, frames: Frames, quality: Quality) -> None:
+    def __init__(self, lattice: Lattice, frames: Frames, quality: Quality) -> None:
+        layout = lattice.layout
         self._layout, self.frames, self.quality = layout, frames, quality
-        # The initial state replaces the occupations if no pure state has the density.
         self.occupations, self.electrons = frames.occupations, float(frames.occupations.sum())
-        self._orders = tuple(order for order in frames.orders if order not in quality.disagreeing)
-        self.complete = len(self._orders) == 3 and not quality.noise
+        self.orders = tuple(order for order in frames.orders if order not in quality.disagreeing)
+        self.complete = len(self.orders) == 3 and not quality.noise
         # Hermite interpolation draws n'' from differences of n, which amplifies round-off. It is
         # kept for frames that are too few or too far apart for separate fits of n, n' and n''.
         self._hermite = self.complete and (len(frames.time) < 8 or quality.doubt > 1e-6)
         self._stencil = Stencil(4, 7) if self.complete else quality.stencil
         self.look_ahead = 2 * self._stencil.half_width
 
+        self._absorbs = lattice.absorber is not None
+
         def read(index: int) -> Array:
-            return normalised(
-                layout, frames.frame(index)[[order in self._orders for order in frames.orders]], self.electrons
+            frame = frames.frame(index)[[order in self.orders for order in frames.orders]]
+            return (
+                frame * (self.electrons / frames.total(0))
+                if self._absorbs
+                else normalised(layout, frame, self.electrons)
             )
 
-        self._densities = Window(read, self.look_ahead, (len(self._orders), *layout.local_shape))
+        self._densities = Window(read, self.look_ahead, (len(self.orders), *layout.local_shape))
         self._externals = Window(lambda k: frames.external(k)[None], 8, (1, *layout.local_shape))
         self._no_external = np.zeros(layout.local_shape)
 
@@ -110,6 +127,23 @@ class Target:
         times, jump = self.frames.time, self.quality.jump
         return times[:jump] if jump is not None and time <= times[jump - 1] else times
 
+    @property
+    def known_until(self) -> float:
+        """More frames would change nothing up to this time."""
+        times = self.frames.time
+        return np.inf if self.frames.final else float(times[max(len(times) - 1 - self._stencil.half_width, 0)])
+
+    def loss(self, time: float) -> float:
+        """The share of the electrons that are missing without an absorber, at the first frame from this time on."""
+        if self._absorbs:
+            return 0.0
+        loss = 1 - self.frames.total(int(np.searchsorted(self.frames.time, time))) / self.frames.total(0)
+        return loss if loss > max(LEAST_LOSS, 3 * self.quality.rounding) else 0.0
+
+    def missing(self, time: float) -> float:
+        """The same with a loss that renormalising has hidden."""
+        return max(self.loss(time), self.frames.renormalised(int(np.searchsorted(self.frames.time, time))))
+
     def given(self, frame: int) -> Array:
         """The density of a frame, unsmoothed."""
         return np.asarray(self._densities[frame][0])
@@ -118,15 +152,16 @@ class Target:
         """The first frame used, and weights (3, frames, orders) for n, n' and n''."""
         times = self.usable_times(time)
         stencil = self._stencil.rival(len(times)) if second_reading and not self.complete else self._stencil
-        orders, (first, fit) = self._orders, stencil.weights(times, time)
+        orders, (first, fit) = self.orders, stencil.weights(times, time)
         weights = np.zeros((3, fit.shape[1], len(orders)))
         for order in range(3):
             source = max(k for k, held in enumerate(orders) if held <= order)
             weights[order, :, source] = fit[order - orders[source]]
         return first, weights
 
-    def noise(self, time: float, density: Array) -> Noise:
-        gains = np.sqrt((self._fit(time)[1] ** 2).sum((1, 2))) if self.quality.noise else np.zeros(3)
+    def noise(self, time: float, density: Array, smoothed: bool = True) -> Noise:
+        """That of `at`, or else that of a frame as it is given."""
+        gains = np.sqrt((self._fit(time)[1] ** 2).sum((1, 2))) if self.quality.noise and smoothed else np.ones(3)
         return Noise(self._layout, self.quality, density, gains)
 
     @logged("VksTarget")

@@ -23,8 +23,18 @@ EXPLAINED = 5.0
 
 def faintest_density(quality: Quality) -> float:
     """The share of the peak below which the potential is unknown. Noise in the bulk disturbs the tails as well."""
-    noise = 1e3 * quality.absolute_noise + DISTURBED * np.sqrt(quality.relative_noise)
+    noise = 1e3 * quality.absolute_noise + DISTURBED * np.sqrt(quality.relative_noise) + (10 * quality.counting) ** 2
     return float(FAINTEST + noise + quality.reliable_from)
+
+
+def variance_of(layout: Layout, quality: Quality, density: Array) -> Array:
+    """Of a frame's noise at each site. An empty site may hold a count all the same."""
+    peak = layout.peak(density)
+    variance = (quality.relative_noise * density) ** 2 + (quality.absolute_noise * peak) ** 2
+    if quality.shots:
+        count = layout.total(density) / quality.shots
+        variance = variance + count * (density + min(count, DISTURBED * peak))
+    return np.asarray(variance)
 
 
 class Noise:
@@ -40,7 +50,7 @@ class Noise:
         self._importance: Array = np.ones(()) / layout.total(density)
         if quality.noise:
             peak = layout.peak(density)
-            self.scatter = spread = np.hypot(quality.relative_noise * density, quality.absolute_noise * peak)
+            self.scatter = spread = np.sqrt(variance_of(layout, quality, density))
             self._unit = (quality.noise**2 + HARMLESS**2) * DISTURBED * peak
             self.variance = spread**2 / self._unit
             importance = (
@@ -51,11 +61,6 @@ class Noise:
             self._importance = importance / layout.dot(importance, density)
             self._totals = layout.total(spread) * gains
             self.levels = LEFT * np.sqrt(2 / np.pi) * self.size(spread) * gains
-
-    @property
-    def spread(self) -> Array:
-        """How far a good fit may miss a frame at each site, as a standard deviation. For noisy data only."""
-        return np.asarray(np.sqrt(self._unit * (self._density + self.variance)))
 
     def explains(self, misfit: Array, order: int) -> bool:
         """Whether a misfit to n or a derivative is too small to be worth fitting, since a fit would add noise."""

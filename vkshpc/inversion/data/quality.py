@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,6 +24,8 @@ FEW_FRAMES = 8
 DENSE = 1e-2
 # A smaller loss of electrons is that of a propagator which is not quite unitary.
 LEAST_LOSS = 1e-6
+# The particle number may stray this far from the occupations' sum, and is then renormalised.
+DRIFT_LIMIT = 2e-3
 
 # From the lightest smoothing to the heaviest.
 STENCILS = [
@@ -42,6 +44,10 @@ class Quality:
     first frame that does not continue the ones before it. `disagreeing` lists the given time
     derivatives that are not those of the density, and are left out. `loss` is the share of the
     electrons that the source lost steadily. Below `reliable_from` of its peak, the density is smooth but not physical.
+
+    With `shots`, each frame is a histogram, and `counting` is the integral of its error for each electron. Where
+    the noise may be motion that the frames miss, `sure` is the part that is known to be noise. `by_windows` says
+    that the whole run is for the window fit.
     """
 
     relative_noise: float = 0.0
@@ -53,10 +59,24 @@ class Quality:
     disagreeing: tuple[int, ...] = ()
     loss: float = 0.0
     reliable_from: float = 0.0
+    shots: int = 0
+    counting: float = 0.0
+    sure: tuple[float, float] | None = None
+    by_windows: bool = False
 
     @property
     def noise(self) -> float:
+        return self.relative_noise + self.absolute_noise + self.counting
+
+    @property
+    def rounding(self) -> float:
+        """The noise that can change a frame's total. That of a histogram is known."""
         return self.relative_noise + self.absolute_noise
+
+    @property
+    def density_error(self) -> float:
+        """Roughly what the noise makes of the integral of |n - n_true|, for each electron."""
+        return self.relative_noise + 10 * self.absolute_noise + self.counting
 
 
 def sample_points(layout: Layout, density: Array, count: int) -> tuple[Array, ...]:
@@ -71,8 +91,18 @@ def sample_points(layout: Layout, density: Array, count: int) -> tuple[Array, ..
 
 def steady_loss(totals: Array, noise: float) -> float:
     """The share of the electrons that frames with these totals lose, if they keep losing them; or zero."""
+    if not totals[0] > 0:
+        return 0.0
     fall, rise = 1 - totals[-1] / totals[0], (totals - np.minimum.accumulate(totals)).max() / totals[0]
     return float(fall) if len(totals) > 2 and fall > max(LEAST_LOSS, 3 * noise, 4 * rise) else 0.0
+
+
+def counted(layout: Layout, first: Array, quality: Quality, shots: int) -> Quality:
+    """With Poisson's noise in place of any other, if there are `shots`. `first` is the first frame."""
+    if not shots:
+        return quality
+    counting = np.sqrt(2 / np.pi / shots) * layout.total(np.sqrt(first.clip(0) / layout.total(first)))
+    return replace(quality, shots=shots, counting=float(counting), relative_noise=0.0, absolute_noise=0.0, sure=None)
 
 
 def _difference_weights(times: Array, order: int) -> Array:
@@ -93,10 +123,11 @@ def _first_jump(times: Array, samples: Array) -> int | None:
     return int(suspects[0]) + 4 if len(suspects) else None
 
 
-def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool]:
-    """Noise from high differences in time, and whether those hold motion that the frames miss.
+def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool, bool]:
+    """Noise from high differences in time, whether those hold smooth motion, and whether they may hold any.
 
-    Noise differs between neighbouring points. Unresolved motion does not.
+    Noise differs between neighbouring points, and smooth motion does not. Short waves do, but their size does not
+    follow the density as that of a relative and an absolute noise would.
     """
     order = min(DIFFERENCE_ORDER, len(times) - 2)
     weights = _difference_weights(times, order)
@@ -107,7 +138,7 @@ def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool]:
     dense = level > DENSE * peak
     pairs = dense[:, ::2] & dense[:, 1::2]
     if not pairs.any():
-        return 0.0, 0.0, False
+        return 0.0, 0.0, False, False
     left, right = relative[:, ::2][pairs], relative[:, 1::2][pairs]
     coarse = bool(np.median(abs(left - right)) < 0.6 * np.median(abs(left + right)))
 
@@ -119,7 +150,9 @@ def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool]:
     absolute = spread(rough[faint]) / peak
     if coarse or absolute < 10 * top * level[faint].max() / peak:
         absolute = 0.0
-    return top, absolute, coarse
+    middle = (level > DENSE**2 * peak) & ~dense
+    excess = spread(rough[middle] / (np.hypot(top * level[middle], absolute * peak) + 1e-300)) if middle.any() else 1.0
+    return top, absolute, coarse, coarse or excess > 3
 
 
 def _probe_frames(count: int) -> Array:
@@ -174,7 +207,9 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     jump = _first_jump(times, density)
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
-    relative, absolute, coarse = _white_noise(times, density) if len(times) >= FEW_FRAMES else (0.0, 0.0, True)
+    relative, absolute, coarse, moving = (
+        _white_noise(times, density) if len(times) >= FEW_FRAMES else (0.0, 0.0, True, True)
+    )
     disagreeing = tuple(
         order
         for row, order in enumerate(orders)
@@ -196,4 +231,5 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
         stencil = _best_stencil(times, density, relative + absolute)
     doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
     # A fit of lower degree shares much of the error that wide spacing causes.
-    return Quality(relative, absolute, stencil, doubt * (10 if coarse else 1), coarse, jump, disagreeing)
+    doubt *= 10 if coarse else 1
+    return Quality(relative, absolute, stencil, doubt, coarse, jump, disagreeing, sure=rounding if moving else None)

@@ -78,6 +78,19 @@ def rounding_of(values: Array, rescaled: bool = True) -> tuple[float, float]:
     return scaled if rescaled and sum(scaled := _rescaled(values)) > 3 * sum(plain) else plain
 
 
+def shots_of(samples: Array, totals: Array) -> int:
+    """The counts in each frame, if they are histograms, or zero. `totals` are the frames' sums.
+
+    Rounded values are multiples of one quantum too, but their sums differ from frame to frame.
+    """
+    values = np.unique(samples[samples > 0])
+    values = values[np.diff(values, prepend=0) > 1e4 * ROUND_OFF * values]
+    if len(totals) < LEAST_VALUES or not np.diff(samples, axis=0).any(1).all() or len(values) < 2:
+        return 0
+    quantum = _quantum(values[:1024])
+    return round(totals[0] / quantum) if np.ptp(totals) < NEARLY * quantum else 0
+
+
 def rounding_of_frames(frames: Array) -> tuple[float, float]:
     """Each frame may have its own scale. A tidy one among them, such as a polynomial, is no sign of rounding."""
     plain = rounding_of(frames, rescaled=False)

@@ -72,7 +72,9 @@ class DenseSolver:
         self._tension = np.asfortranarray(np.eye(len(self._trends)) - self._trends @ self._trends.T)
 
     @logged("VksFactor")
-    def prepare(self, operator: Dense, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
+    def prepare(
+        self, operator: Dense, floor: float, faint: float = 0.0, noise: Array | float = 0.0, most: int | None = None
+    ) -> None:
         density, level = self._lattice.layout.gather(np.array([operator.density, operator.density + faint + noise]))
         self._share, self._electrons = density / density.sum(), density.sum()
         tension = TENSION * min(floor, self.floors.low * density.max()) * (floor > TAUT * density.max())

@@ -78,9 +78,18 @@ class KrylovSolver:
             potential = (potential - self._lattice.layout.dot(self._share, potential)).astype(self._precision)
         return np.asarray(self._floor * self._stiffness(potential) - self._flow(self._operator(potential)))
 
-    def prepare(self, operator: ForceBalance, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
+    def prepare(
+        self,
+        operator: ForceBalance,
+        floor: float,
+        faint: float = 0.0,
+        noise: Array | float = 0.0,
+        most: int | None = None,
+    ) -> None:
         lattice, layout = self._lattice, self._lattice.layout
         self._operator, self._floor, self._faint, self._last_size = operator, floor, faint, np.inf
+        self._most = np.inf if most is None else most
+        self._last_iteration = self.iterations + self._most
         self._electrons = float(layout.total(operator.density))
         self._share, self._usual = operator.density / self._electrons, 2 * lattice.kinetic.diagonal * operator.density
         # Against noise, a site's misfit counts as 1 / sqrt(n). Far down that would be this solver's own error,
@@ -125,7 +134,11 @@ class KrylovSolver:
             reduction = max(reduction, SINGLE)
         self._precision = np.float32 if reduction >= SINGLE and self._definite else float
         self.iterations += method.solve(
-            self._given.assign(right / size), self._solution.vec, reduction, self._precision
+            self._given.assign(right / size),
+            self._solution.vec,
+            reduction,
+            self._precision,
+            self._last_iteration - self.iterations,
         )
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
         change = size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)
@@ -133,6 +146,7 @@ class KrylovSolver:
 
     def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
         counted, self._last_size = self.iterations, np.inf
+        self._last_iteration = counted + self._most
         change, self.iterations = self.correct(residual, departure, tolerance, reduction).change, counted
         return change
 

@@ -16,6 +16,8 @@ from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
 
 # The multigrid hierarchy is kept until log n has moved this far, on average over the sites above the floor.
 STALE = 0.3
+# The ranks ask each other for signals once in this many iterations.
+PULSE = 16
 
 
 class Minres:
@@ -33,7 +35,7 @@ class Minres:
         self._needs_entries = pc_type not in ("jacobi", "none")
         self._assembled_for: Array | None = None
         self._before, self._after = (lattice.team.own(Field(lattice.layout)) for _ in range(2))
-        self._reduction = self._goal = 0.0
+        self._reduction = self._goal = self._most = 0.0
         self._create()
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
         self.name = f"{self._ksp.getType()}{qlp}+{kind if self.cycles else pc_type}"
@@ -64,6 +66,8 @@ class Minres:
             self._goal = self._reduction * norm
         if not np.isfinite(norm):
             return int(reasons.DIVERGED_NANORINF)
+        if iteration >= self._most or (iteration % PULSE == PULSE - 1 and self._lattice.team.must_stop("")):
+            return int(reasons.DIVERGED_MAX_IT)
         return int(reasons.CONVERGED_RTOL if norm <= self._goal else reasons.ITERATING)
 
     def destroy(self) -> None:
@@ -97,9 +101,10 @@ class Minres:
         self._pc.apply(self._before.assign(field), self._after.vec)
         return self._after.values
 
-    def solve(self, right: Any, solution: Any, reduction: float, precision: Any) -> int:
-        """Returns the number of iterations. `precision` is that of the cycle."""
-        self._precision, self._reduction = precision, reduction
+    def solve(self, right: Any, solution: Any, reduction: float, precision: Any, most: float) -> int:
+        """Returns the number of iterations, which `most` bounds. `precision` is that of the cycle."""
+        self._precision, self._reduction, self._most = precision, reduction, most
         with petsc_errors(SolverError):
             self._ksp.solve(right, solution)
+        self._lattice.team.pulse()
         return int(self._ksp.getIterationNumber())

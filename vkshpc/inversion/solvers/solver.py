@@ -68,11 +68,19 @@ class Solver(Protocol):
     iterations: int
     node_level: float  # the floor, over the peak density, that hides the near-nodes of the last K from the iterations
 
-    def prepare(self, operator: ForceBalance, floor: float, faint: float = 0.0, noise: Array | float = 0.0) -> None:
+    def prepare(
+        self,
+        operator: ForceBalance,
+        floor: float,
+        faint: float = 0.0,
+        noise: Array | float = 0.0,
+        most: int | None = None,
+    ) -> None:
         """Take a new K and floor.
 
         Sites with less density than `faint` weigh no more than one with that much. A direct solver
-        also adds each site's `noise` to the density in its weight.
+        also adds each site's `noise` to the density in its weight. An iterative one stops after `most`
+        iterations with this K.
         """
 
     def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:

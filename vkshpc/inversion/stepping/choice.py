@@ -1,27 +1,82 @@
-"""Which scheme a run uses."""
+"""Which solver starts a run, and which takes each step."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from ...lattice.lattice import Lattice
-from ..data.density import Target
-from ..data.known import Known
+from ...parallel.backend import Array, logged
+from ..checks.sharpness import wall_height
+from ..data.density import Frames
+from ..data.quality import Quality
+from ..data.stencil import Stencil
+from ..initial.start import Start, Starter
+from ..initial.still import at_rest
+from ..near_nodes.line import line_step
+from ..problem import Problem
 from ..settings import Settings
-from .balance import BalanceScheme
-from .paper import PaperScheme
-from .stepper import Stepper
-from .still import StillScheme
+from ..state import State
+from ..static.newton import Draft
+from ..window.sliding import window_step
+from .balance import balance_step
+from .paper import paper_gauged, paper_step
+
+# The doubt of n'' / n is about force balance's error, in Hartree. It is used below this doubt. On a line the fit is
+# solved directly and costs little more, so there frames that are far apart go to it from the second.
+DOUBTFUL, DOUBTFUL_ON_A_LINE = 3e-2, 1e-4
 
 
-def new_stepper(lattice: Lattice, target: Target, known: Known, settings: Settings) -> Stepper:
-    scheme: type[Stepper] = BalanceScheme
-    if settings.scheme == "paper":
-        scheme = PaperScheme
-    elif target.still:
-        scheme = StillScheme
-    elif lattice.dimension == 1:
-        # SciPy's splines take a tenth of a second to import, which other grids are spared.
-        from .line import LineScheme
-        from .noisy import LEAST_NOISE, NoisyScheme
+def with_choice(quality: Quality, lattice: Lattice, frames: Frames, settings: Settings) -> Quality:
+    """Saying whether the frames are too far apart or too noisy for force balance, which needs their n''."""
+    line, aliased = lattice.dimension == 1 and not lattice.banded, quality.sure is not None
+    inexact = quality.noise > settings.tolerance and (line or quality.noise > sum(quality.sure or [np.inf]))
+    doubtful = quality.doubt > (DOUBTFUL_ON_A_LINE if line and aliased else DOUBTFUL)
+    complete = len(frames.orders) - len(quality.disagreeing) == 3 and not quality.noise
+    if settings.scheme == "paper" or len(frames.time) == 1 or complete or not (inexact or doubtful or quality.shots):
+        return quality
+    if quality.sure is not None:  # What interpolation misses is no noise to a fit.
+        quality = replace(
+            quality, relative_noise=quality.sure[0], absolute_noise=quality.sure[1], coarse=True, stencil=Stencil(4, 7)
+        )
+    return replace(quality, by_windows=True)
 
-        scheme = NoisyScheme if target.quality.noise > LEAST_NOISE and not target.quality.coarse else LineScheme
-    return scheme(lattice, target, known, settings)
+
+def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> Start:
+    """From orbitals near a guess, or else from the ground state. `draft` follows the search for that."""
+    starter, before = Starter(problem, frame, draft), problem.solver.iterations
+    if problem.settings.scheme == "paper":
+        start = starter.by_force_balance(guess)
+        potential = paper_gauged(problem, start.state.potential, start.initial.orbitals, start.state.occupations)
+        start = start._replace(state=replace(start.state, potentials=potential[None]))
+    elif problem.target.still:
+        start = at_rest(starter, guess)
+    elif problem.by_windows and starter.time < problem.target.frames.time[-1]:
+        start = starter.by_window(guess)
+    else:
+        start = starter.by_force_balance(guess)
+    iterations = start.state.iterations + problem.solver.iterations - before
+    return start._replace(
+        state=replace(start.state, iterations=iterations + (start.ground.iterations if start.ground else 0))
+    )
+
+
+def _balanced(problem: Problem, state: State) -> State | None:
+    """None where force balance gets dear or strays. Beside a steep wall it goes on, since the fit would do no better."""
+    lattice = problem.lattice
+    if lattice.dimension == 1 and lattice.absorber is None:
+        after, holds = line_step(problem, state)
+    else:
+        after, holds = (trial := balance_step(problem, state)).state, trial.holds
+    return after if holds or wall_height(lattice, state.potential, state.density) else None
+
+
+@logged("VksStep")
+def step(problem: Problem, state: State) -> State:
+    """The next state, no later than the next frame."""
+    if problem.settings.scheme == "paper":
+        return paper_step(problem, state)
+    if state.plan is None and (after := None if problem.by_windows else _balanced(problem, state)) is not None:
+        return after
+    return window_step(problem, state)

@@ -15,12 +15,14 @@ import numpy as np
 from ...kernels.pointwise import rotated
 from ...lattice.dynamics.force_balance import ForceBalance
 from ...lattice.dynamics.krylov import evolve
-from ...lattice.orbitals.densities import Motion
+from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.orbitals.densities import real_product
 from ...lattice.space.polynomials import combine, taylor_weights
-from ...parallel.backend import Array, logged
+from ...parallel.backend import Array
 from ..anderson import Anderson
 from ..initial.phases import Phases
-from .stepper import Step, Stepper
+from ..problem import Problem, step_towards
+from ..state import State
 
 MOST_ITERATIONS = 30
 # Without feedback, the penalty's bias would add up. So the expected potential is the line through
@@ -28,7 +30,7 @@ MOST_ITERATIONS = 30
 FLOOR = 1e-6
 
 
-def backward_difference(times: list[float], values: Array) -> Array:
+def backward_difference(times: tuple[float, ...], values: Array) -> Array:
     """dV/dt at the newest of up to three times: (3 V_j - 4 V_j-1 + V_j-2) / 2 dt for even steps."""
     if len(times) == 1:
         return np.zeros_like(values[0])
@@ -36,67 +38,67 @@ def backward_difference(times: list[float], values: Array) -> Array:
     return combine(taylor_weights(times[:3], times[0], step)[1] / step, values[: len(times[:3])])
 
 
-class PaperScheme(Stepper):
-    @property
-    def _static(self) -> Array:
-        static = self.target.frames.static_external
-        return np.zeros(self.lattice.layout.local_shape) if static is None else static
+def paper_gauged(problem: Problem, potential: Array, orbitals: Array, occupations: Array) -> Array:
+    """The constant-energy gauge: sum f <c|H|c> = 0."""
+    energy = problem.layout.total(real_product(occupations, orbitals, problem.lattice.hamiltonian(potential, orbitals)))
+    return np.asarray(potential - energy / problem.target.electrons)
 
-    def gauged(self, potential: Array, orbitals: Array, aim: Motion, time: float) -> Array:
-        """The constant-energy gauge: sum f <c|H|c> = 0."""
-        weighted = orbitals * self.occupations.reshape(-1, *[1] * (orbitals.ndim - 1))
-        energy = self.lattice.layout.dot(weighted, self.lattice.hamiltonian(potential, orbitals))
-        return potential - energy / self.target.electrons
 
-    def _euler_maclaurin(self, orbitals: Array, potential: Array, slope: Array, step: float) -> Array:
-        lattice, varying = self.lattice, potential - self._static
-        term: Array = varying * lattice.hamiltonian(potential, orbitals) - lattice.hamiltonian(
-            self._static, varying * orbitals
+class _VanDijk:
+    """One step of the propagator, from a state to a time."""
+
+    def __init__(self, problem: Problem, state: State, time: float) -> None:
+        self._lattice, self._state, self._time, self._step = problem.lattice, state, time, time - state.time
+        static, orbitals = problem.target.frames.static_external, state.orbitals.blocks()
+        self._static = np.zeros(problem.layout.local_shape) if static is None else static
+        kicked = rotated(orbitals, np.ones(()), -self._step / 2 * (state.potential - self._static))
+        kicked -= self._euler_maclaurin(orbitals, state.potential, backward_difference(state.times, state.potentials))
+        self._drifted = evolve(problem.layout, partial(self._lattice.hamiltonian, self._static), kicked, self._step)
+
+    def _euler_maclaurin(self, orbitals: Array, potential: Array, slope: Array) -> Array:
+        hamiltonian, varying = self._lattice.hamiltonian, potential - self._static
+        term = varying * hamiltonian(potential, orbitals) - hamiltonian(self._static, varying * orbitals)
+        return np.asarray(self._step**2 / 12 * (term + rotated(orbitals, np.zeros(()), slope)))
+
+    def __call__(self, orbitals: Array, potential: Array) -> Array:
+        """Iterate the equation for c(t) to round-off from a guess, at a fixed potential."""
+        slope = backward_difference(
+            (self._time, *self._state.times), np.array([potential, *self._state.potentials[:2]])
         )
-        return np.asarray(step**2 / 12 * (term + rotated(orbitals, np.zeros(()), slope)))
-
-    def _implicit_half(self, drifted: Array, orbitals: Array, potential: Array, slope: Array, step: float) -> Array:
-        """Iterate the equation for c(t) to round-off, at a fixed potential."""
-        half = step / 2 * (potential - self._static)
+        half = self._step / 2 * (potential - self._static)
         for _ in range(MOST_ITERATIONS):
-            right = drifted + self._euler_maclaurin(orbitals, potential, slope, step)
+            right = self._drifted + self._euler_maclaurin(orbitals, potential, slope)
             orbitals, before = rotated(right, 1 / (1 + half**2), -half / (1 + half**2)), orbitals
-            if not self.lattice.layout.dot(orbitals - before, orbitals - before) > 1e-30:
+            if not self._lattice.layout.dot(orbitals - before, orbitals - before) > 1e-30:
                 break
         return orbitals
 
-    @logged("VksStep")
-    def advance(self) -> Step:
-        lattice, layout, solver = self.lattice, self.lattice.layout, self.solver
-        time, history, orbitals = self.next_time(), self.potentials.values, self.orbitals.values
-        step, aim, previous = time - self.time, self.target.at(time), history[0].copy()
-        peak, noise = layout.peak(aim.density), self.target.noise(time, aim.density)
-        expected = previous + step * backward_difference(self.times[:2], history)
-        kicked = rotated(orbitals, np.ones(()), -step / 2 * (previous - self._static))
-        kicked -= self._euler_maclaurin(orbitals, previous, backward_difference(self.times, history), step)
-        drifted = evolve(layout, partial(lattice.hamiltonian, self._static), kicked, step)
-        potential, limit = previous, self.settings.max_change
-        accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
-        for corrections in range(MOST_ITERATIONS):
-            slope = backward_difference([time, *self.times], np.array([potential, *history[:2]]))
-            orbitals = self._implicit_half(drifted, orbitals, potential, slope, step)
-            now = self.motion(orbitals, potential)
-            if corrections == 0:
-                operator = ForceBalance(lattice, orbitals, self.occupations)
-                solver.prepare(operator, FLOOR * peak, 0.0, noise.variance)
-            change, size, _ = solver.correct(
-                aim.acceleration - now.acceleration, potential - expected, self.tolerance, 1e-3
-            )
-            limited = np.clip(potential + change, previous - limit, previous + limit)
-            if layout.peak(abs(limited - potential - change)) > 0:
-                change = limited - potential
-                size = min(size, float(np.sqrt(layout.dot(change, aim.density * change))))
-            if corrections and size < self.tolerance:
-                break
-            potential = np.clip(accelerate(potential, change), previous - limit, previous + limit)
-            potential = self.gauged(potential, orbitals, aim, time)
-        phases = Phases(lattice, solver, self.occupations)
-        orbitals = phases.newton(
-            phases.separate, orbitals, aim.rate, solver.floors.least * peak, self.tolerance / 100, steps=2
+
+def paper_step(problem: Problem, state: State) -> State:
+    lattice, layout, solver, occupations = problem.lattice, problem.layout, problem.solver, state.occupations
+    time, began = step_towards(state.time, problem.frame_after(state.time), problem.longest_step), solver.iterations
+    aim, previous, limit = problem.target.at(time), state.potential, problem.settings.max_change
+    peak, noise = layout.peak(aim.density), problem.target.noise(time, aim.density)
+    expected = previous + (time - state.time) * backward_difference(state.times[:2], state.potentials)
+    propagate, potential, orbitals = _VanDijk(problem, state, time), previous, state.orbitals.blocks()
+    accelerate = Anderson(6, np.sqrt(aim.density), lattice.team.sum)
+    for corrections in range(MOST_ITERATIONS):
+        orbitals = propagate(orbitals, potential)
+        now = SharedOrbitals(lattice, orbitals, occupations).motion(potential)
+        if corrections == 0:
+            solver.prepare(ForceBalance(lattice, orbitals, occupations), FLOOR * peak, 0.0, noise.variance)
+        change, size, _ = solver.correct(
+            aim.acceleration - now.acceleration, potential - expected, problem.tolerance, 1e-3
         )
-        return self.accept(time, orbitals, potential, now.density, aim, size)
+        limited = np.clip(potential + change, previous - limit, previous + limit)
+        if layout.peak(abs(limited - potential - change)) > 0:
+            change = limited - potential
+            size = min(size, float(np.sqrt(layout.dot(change, aim.density * change))))
+        if corrections and size < problem.tolerance:
+            break
+        potential = np.clip(accelerate(potential, change), previous - limit, previous + limit)
+        potential = paper_gauged(problem, potential, orbitals, occupations)
+    phases, floor = Phases(lattice, solver, occupations), solver.floors.least * peak
+    orbitals = phases.newton(phases.separate, orbitals, aim.rate, floor, problem.tolerance / 100, steps=2)
+    shared, iterations = SharedOrbitals(lattice, orbitals, occupations), solver.iterations - began
+    return state.then(time, potential, orbitals=shared, density=now.density, residual=size, iterations=iterations)

@@ -83,6 +83,13 @@ class Envelope:
             spread, np.maximum(locals_ / weights, self._offsets(locals_ * weights, weights**2))
         ), MARGIN * typical
 
+    def spread(self, samples: Array, sharp: Array, density: Array) -> Array:
+        """The bars from several samples of the error, by their root mean square nearby."""
+        squares = np.mean([self._centred(sample, density)[0] ** 2 for sample in samples], 0)
+        weight = density + ROUND_OFF * self._layout.peak(density)
+        sums, weights = self._lattice.product_along(self._blurs, np.array([weight * squares, weight]))
+        return np.hypot(MARGIN * np.sqrt(np.maximum(squares, sums / weights)), sharp**2 / (sharp + RESOLVED_ERROR))
+
     def _offsets(self, errors: Array, weights: Array, cumulative: bool = False) -> Array:
         """The ratio of their sums on each grid plane. It holds beyond that plane too, seen from the heaviest."""
         lattice, offsets = self._lattice, np.zeros(())

@@ -6,6 +6,8 @@ ripples out of v - v_ext - v_H.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import eye
 
@@ -15,12 +17,14 @@ from ...lattice.orbitals.densities import real_product
 from ...lattice.space.derivatives import kinetic_matrix
 from ...lattice.space.grid import KINETIC_FORMS, Grid
 from ...parallel.backend import Array
+from ..checks.steps import Step
 from ..data.density import Target
 from ..data.noise import FAINTEST
+from ..problem import Problem
 from ..solvers.roughness import differences
-from ..stepping.balance import BalanceScheme
-from ..stepping.stepper import Step, Stepper
-from ..stepping.still import StillScheme
+from ..state import State
+from ..static.newton import Draft
+from ..stepping.choice import begin
 from .bars import BULK
 
 # Another form must leave less than this share of the roughness, and change the potential by this many Hartree.
@@ -31,64 +35,66 @@ PROMISING = 0.75
 ORDER = 6
 
 
-def change_under(form: str, stepper: Stepper, density: Array) -> Array:
-    """Of the potential for the present orbitals, with a mean of zero."""
-    lattice, layout, grid = stepper.lattice, stepper.lattice.layout, stepper.lattice.grid
-    axes, orbitals = zip(grid.shape, grid.spacings, strict=True), stepper.orbitals.values
-    others = [kinetic_matrix(form, size, spacing, lattice.banded) for size, spacing in axes]
-    images = lattice.sum_along(
-        [own - other for own, other in zip(lattice.kinetic.matrices, others, strict=True)], orbitals
-    )
-    energy = real_product(stepper.occupations, orbitals, images)
+class BetterForm(NamedTuple):
+    name: str
+    effect: float  # the largest change that it makes to the potential in the bulk
+
+
+def change_under(form: str, lattice: Lattice, state: State, density: Array) -> Array:
+    """Of the potential for the state's orbitals, with a mean of zero."""
+    layout, orbitals = lattice.layout, state.orbitals.blocks()
+    axes = zip(lattice.kinetic.matrices, lattice.grid.shape, lattice.grid.spacings, strict=True)
+    differences = [own - kinetic_matrix(form, size, spacing, lattice.banded) for own, size, spacing in axes]
+    energy = real_product(state.occupations, orbitals, lattice.sum_along(differences, orbitals))
     return np.asarray(
         energy / (density + FAINTEST * layout.peak(density)) - layout.total(energy) / layout.total(density)
     )
 
 
-def _roughness(stepper: Stepper, potential: Array, step: Step) -> float:
-    lattice, rest = stepper.lattice, potential - stepper.known(step.time)
+def _roughness(problem: Problem, state: State, change: Array | float = 0.0) -> float:
+    lattice, rest = problem.lattice, state.potential + change - problem.known(state.time)
     filters = [
         lattice.held(eye(size, size - ORDER, -(ORDER // 2)) @ differences(lattice, axis, ORDER)[: size - ORDER])
         for axis, size in enumerate(lattice.grid.shape)
     ]
-    return float(np.sqrt(lattice.layout.total((step.density * lattice.sum_along(filters, rest)) ** 2)))
+    return float(np.sqrt(lattice.layout.total((state.density * lattice.sum_along(filters, rest)) ** 2)))
 
 
-def _promising_form(stepper: Stepper, step: Step) -> str | None:
-    layout, found = stepper.lattice.layout, []
-    bulk = step.density > BULK * layout.peak(step.density)
-    too_dense = {"fourier", "sinc"} if stepper.lattice.banded else {"fourier"}
-    for form in sorted({*KINETIC_FORMS} - too_dense - {stepper.lattice.grid.kinetic}):
-        change = change_under(form, stepper, step.density)
-        found.append((_roughness(stepper, step.potential + change, step), form, layout.peak(abs(change) * bulk)))
+def _effect(problem: Problem, state: State, change: Array) -> float:
+    return problem.layout.peak(abs(change) * (state.density > BULK * problem.layout.peak(state.density)))
+
+
+def _promising_form(problem: Problem, state: State) -> str | None:
+    lattice, found = problem.lattice, []
+    too_dense = {"fourier", "sinc"} if lattice.banded else {"fourier"}
+    for form in sorted({*KINETIC_FORMS} - too_dense - {lattice.grid.kinetic}):
+        change = change_under(form, lattice, state, state.density)
+        found.append((_roughness(problem, state, change), form, _effect(problem, state, change)))
     left, form, size = min(found)
-    return form if left < PROMISING * _roughness(stepper, step.potential, step) and size > MATTERS else None
+    return form if left < PROMISING * _roughness(problem, state) and size > MATTERS else None
 
 
-def better_form(stepper: Stepper, step: Step, guess: Array | None) -> tuple[str, float] | None:
-    """The form, and the largest change that it makes in the bulk. `step` is the first, from the orbitals `guess`.
+def better_form(problem: Problem, step: Step, guess: Array | None) -> BetterForm | None:
+    """`step` is the first, from the orbitals `guess`.
 
     The formula is exact for one orbital at rest only, so a promising form gets a first step of its own.
     """
-    lattice, layout, target = stepper.lattice, stepper.lattice.layout, stepper.target
+    lattice, target = problem.lattice, problem.target
     if min(lattice.grid.shape) <= ORDER or step.cut or step.frame is None:
         return None
-    best, best_step, least = stepper, step, (own := _roughness(stepper, step.potential, step))
-    while (form := _promising_form(best, best_step)) is not None:
-        other = Lattice(lattice.team, Grid(lattice.grid.axes, form), lattice.projectors)
-        rival = (StillScheme if target.still else BalanceScheme)(
-            other, Target(other.layout, target.frames, target.quality), stepper.known, stepper.settings
-        )
+    best, state, least = problem, step.state, (own := _roughness(problem, step.state))
+    while (form := _promising_form(best, state)) is not None:
+        other = Lattice(lattice.team, Grid(lattice.grid.axes, form), *lattice.descriptions)
+        other.absorbing(None if lattice.absorber is None else lattice.absorber.values)
+        rival = Problem(other, Target(other, target.frames, target.quality), problem.known, problem.settings)
         try:
-            first, _ = rival.begin(step.frame, guess)
+            first = begin(rival, step.frame, guess, Draft()).state
         except VkshpcError:
             break
-        if not (left := _roughness(rival, first.potential, first)) < PROMISING * least:
+        if not (left := _roughness(rival, first)) < PROMISING * least:
             break
-        best, best_step, least = rival, first, left
+        best, state, least = rival, first, left
     if not least < BETTER * own:
         return None
-    bulk = step.density > BULK * layout.peak(step.density)
-    return best.lattice.grid.kinetic, layout.peak(
-        abs(change_under(best.lattice.grid.kinetic, stepper, step.density)) * bulk
-    )
+    name = best.lattice.grid.kinetic
+    return BetterForm(name, _effect(problem, step.state, change_under(name, lattice, step.state, step.density)))

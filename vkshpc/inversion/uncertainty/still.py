@@ -6,10 +6,10 @@ import numpy as np
 
 from ...parallel.backend import Array
 from ...parallel.scramble import random_field
+from ..problem import Problem
 from ..static.ground_state import GroundState
 from ..static.newton import THOROUGH, Newton
 from ..static.smoothing import refitted
-from ..stepping.stepper import Step, Stepper
 from .bars import MARGIN, Envelope
 
 SAMPLES, LEAST_ITERATIONS = 2, 50
@@ -19,16 +19,16 @@ BOLDNESS = 30.0
 ROUND_OFF = 1e-15
 
 
-def static_evidence(stepper: Stepper, envelope: Envelope, ground: GroundState, step: Step) -> Array:
-    lattice, layout, target, levels = stepper.lattice, stepper.lattice.layout, stepper.target, ground.levels
+def static_evidence(problem: Problem, envelope: Envelope, ground: GroundState, time: float) -> Array:
+    lattice, layout, target, levels = problem.lattice, problem.layout, problem.target, ground.levels
     assert levels is not None
-    noise = target.noise(step.time, density := target.at(step.time).density)
+    noise = target.noise(time, density := target.at(time).density)
     scatter = np.sqrt(12) * (noise.scatter + 2 * ROUND_OFF * np.sqrt(density))
     changes = np.array([scatter * random_field(layout, seed) for seed in range(SAMPLES)])
     changes -= np.multiply.outer(layout.total(changes), density / target.electrons)
     newton = Newton(lattice, levels.filling[levels.filling > 0], density, noise.scatter)
     if ground.smoothed is not None:
-        samples = refitted(ground.smoothed, stepper.known(step.time), noise, changes)
+        samples = refitted(ground.smoothed, problem.known(time), noise, changes)
     else:
         # The samples may cost half as much as the inversion's own solves.
         newton.most_iterations = int(

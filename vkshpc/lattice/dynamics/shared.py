@@ -12,6 +12,7 @@ from ...parallel.backend import Array
 from ..lattice import Lattice
 from ..orbitals.algebra import with_phase
 from ..orbitals.densities import Motion, density_of, motion_and_energy
+from ..terms.term import Term
 from .magnus import magnus_step
 
 
@@ -24,15 +25,12 @@ class SharedOrbitals:
 
     def __init__(self, lattice: Lattice, orbitals: Array, occupations: Array) -> None:
         self.lattice, self._fixed_energy = lattice, np.nan
+        self._blocks: Array | None = orbitals
         whole = lattice.bands(len(orbitals))
         self.inner = lattice if whole is None else whole[0]
         self._bands = None if whole is None else whole[1]
         self.values = orbitals if self._bands is None else self._bands.take(orbitals)
         self.occupations = occupations if self._bands is None else occupations[self._bands.mine]
-
-    @property
-    def whole(self) -> bool:
-        return self._bands is not None
 
     def inward(self, *fields: Array) -> Sequence[Array]:
         """From blocks to fields on `inner`, in one exchange."""
@@ -43,12 +41,22 @@ class SharedOrbitals:
         return sums if self._bands is None else self._bands.summed(sums)
 
     def blocks(self) -> Array:
-        return self.values if self._bands is None else self._bands.give(self.values)
+        if self._blocks is None:
+            self._blocks = self.values if self._bands is None else self._bands.give(self.values)
+        return self._blocks
+
+    def holding(self, values: Array) -> SharedOrbitals:
+        """Other orbitals that are shared in the same way, from their `values`."""
+        other = copy(self)
+        other.values, other._blocks, other._fixed_energy = values, None, np.nan
+        return other
+
+    def like(self, blocks: Array) -> SharedOrbitals:
+        """The same from their blocks."""
+        return self.holding(blocks if self._bands is None else self._bands.take(blocks))
 
     def _after(self, step: float, mean: Array, moment: Array) -> SharedOrbitals:
-        after = copy(self)
-        after.values = magnus_step(self.inner, self.values, mean, moment, step)
-        return after
+        return self.holding(magnus_step(self.inner, self.values, mean, moment, step))
 
     def propagated(self, mean: Array, moment: Array, step: float) -> SharedOrbitals:
         return self._after(step, *self.inward(mean, moment))
@@ -61,8 +69,8 @@ class SharedOrbitals:
 
     def turned(self, phase: Array, potential: Array) -> tuple[SharedOrbitals, Motion]:
         """The orbitals times exp(i phase), and their `motion`."""
-        after, (phase, potential) = copy(self), self.inward(phase, potential)
-        after.values = with_phase(self.values, phase)
+        phase, potential = self.inward(phase, potential)
+        after = self.holding(with_phase(self.values, phase))
         return after, after._motion(potential)
 
     def density(self) -> Array:
@@ -78,9 +86,12 @@ class SharedOrbitals:
         return Motion(*self.outward(motion))
 
     def kinetic_energy(self) -> float:
-        """T_s, from the last motion."""
-        own, term = self._fixed_energy, self.inner.non_local
-        if term is not None:
-            parts = term.at_sites(self.values)
-            own = own - self.occupations.repeat(2) @ (parts * term.on_sites(parts)).sum(1)
-        return float(self.lattice.team.sum(own))
+        """T_s. The last motion has found most of it, if there was one."""
+        own, others = self._fixed_energy, self.inner.terms[1:]
+        if np.isnan(own):
+            own, others = self._expectation(self.inner.kinetic), []
+        return float(self.lattice.team.sum(own - sum(map(self._expectation, others))))
+
+    def _expectation(self, term: Term) -> float:
+        orbitals = zip(self.values, self.occupations, strict=True)
+        return float(sum(f * np.vdot(c, term.add(c, np.zeros_like(c))) for c, f in orbitals))

@@ -43,12 +43,6 @@ def density_rate(lattice: Lattice, orbitals: Array, occupations: Array) -> Array
     return 2 * imaginary_product(occupations, orbitals, lattice.generator(None, orbitals))
 
 
-def kinetic_energy(lattice: Lattice, orbitals: Array, occupations: Array) -> float:
-    """T_s = sum f <c|T|c>."""
-    own = sum(f * np.vdot(c, lattice.kinetic(c)) for c, f in zip(orbitals, occupations, strict=True))
-    return float(lattice.team.sum(own))
-
-
 def motion_of(lattice: Lattice, hamiltonian: Linear, orbitals: Array, occupations: Array) -> Motion:
     """n, n' = 2 sum f Im(conj(c) Hc) and n'' = 2 sum f (|Hc|^2 - Re(conj(c) HHc)).
 

@@ -7,12 +7,13 @@ a neck it is a phase between the two sides, which shows in the density only when
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import factorial
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
+from ...lattice.space.banded import Matrix
 from ...parallel.backend import Array
 from .spline import SplineBasis
 
@@ -20,41 +21,44 @@ from .spline import SplineBasis
 LAG = 12
 
 
-@dataclass
+@dataclass(frozen=True)
 class Anchor:
     """Whole arrays: complex `orbitals` (points, N) at the first of `times`, and the potentials from there on.
 
     `slope` is the spline's at that time. It is zero rows long at the start of a run, where the spline has no knot.
     """
 
-    kinetic: Array
     orbitals: Array
     times: Array
     potentials: Array
     slope: Array
 
-    def _spline(self) -> CubicSpline:
+    @classmethod
+    def dropped(cls, orbitals: Array, time: float, potentials: Array) -> Anchor:
+        return cls(orbitals, np.array([time]), potentials, potentials[:0])
+
+    def _spline(self) -> Any:
+        # SciPy's splines take a tenth of a second to import, which other grids are spared.
+        from scipy.interpolate import CubicSpline
+
         start = (1, self.slope[0]) if len(self.slope) else "not-a-knot"
         return CubicSpline(self.times, self.potentials, bc_type=(start, "not-a-knot"))
 
-    def _moved(self, spline: CubicSpline, steps: int) -> Array:
+    def _moved(self, kinetic: Matrix, spline: Any, steps: int) -> Array:
         first = [factorial(order) * spline.c[3 - order, 0] for order in range(3)]
         basis = SplineBasis(self.times[: steps + 1], steps, True)
-        return np.asarray(
-            basis.propagate(self.kinetic, np.vstack([*first, 6 * spline.c[0, :steps]]), self.orbitals)[-1]
-        )
+        return np.asarray(basis.propagate(kinetic, np.vstack([*first, 6 * spline.c[0, :steps]]), self.orbitals)[-1])
 
-    def add(self, time: float, potential: Array) -> bool:
-        """Take in a step, and tell whether the anchor has moved up."""
-        self.times, self.potentials = np.append(self.times, time), np.vstack([self.potentials, potential])
-        if len(self.times) <= 2 * LAG:
-            return False
-        spline = self._spline()
-        self.orbitals, self.slope = self._moved(spline, LAG), spline(self.times[LAG : LAG + 1], 1)
-        self.times, self.potentials = self.times[LAG:], self.potentials[LAG:]
-        return True
+    def after(self, kinetic: Matrix, time: float, potential: Array) -> Anchor:
+        """With one more step. Once it has enough of them, it moves up."""
+        longer = replace(self, times=np.append(self.times, time), potentials=np.vstack([self.potentials, potential]))
+        if len(longer.times) <= 2 * LAG:
+            return longer
+        spline, times = longer._spline(), longer.times[LAG:]
+        return Anchor(longer._moved(kinetic, spline, LAG), times, longer.potentials[LAG:], spline(times[:1], 1))
 
-    def front(self) -> tuple[Array, Array]:
+    def front(self, kinetic: Matrix) -> tuple[Array, Array]:
         """The orbitals, and v, v' and v'', at the last time, if the spline were to end there."""
         spline = self._spline()
-        return self._moved(spline, len(self.times) - 1), np.array([spline(self.times[-1], order) for order in range(3)])
+        ends = np.array([spline(self.times[-1], order) for order in range(3)])
+        return self._moved(kinetic, spline, len(self.times) - 1), ends

@@ -23,12 +23,23 @@ class Jumps:
         return np.asarray(np.max([abs(self._lattice.along(*each, field)) for each in enumerate(self._matrices)], 0))
 
 
-def wall_advice(lattice: Lattice, potential: Array, density: Array) -> str | None:
-    """What to do if the potential rises, from one site to the next, by twice any kinetic energy of the grid."""
+def _rises(lattice: Lattice, potential: Array, density: Array) -> Array:
     jumps = Jumps(lattice)
-    rises = jumps.ahead(potential) * (density + jumps.ahead(density) > TOUCHING * lattice.layout.peak(density))
-    if not (height := lattice.layout.peak(rises)) > 2 * lattice.kinetic_limit:
+    return np.asarray(
+        jumps.ahead(potential) * (density + jumps.ahead(density) > TOUCHING * lattice.layout.peak(density))
+    )
+
+
+def wall_height(lattice: Lattice, potential: Array, density: Array) -> float:
+    """The potential's rise from one site to the next, if that is over twice any kinetic energy of the grid; or zero."""
+    height = lattice.layout.peak(_rises(lattice, potential, density))
+    return height if height > 2 * lattice.kinetic_limit else 0.0
+
+
+def wall_advice(lattice: Lattice, potential: Array, density: Array) -> str | None:
+    if not (height := wall_height(lattice, potential, density)):
         return None
+    rises = _rises(lattice, potential, density)
     return (
         f"the potential has a wall of {height:.0e} Hartree near {place_name(lattice.place_of_peak(rises))}, above "
         f"this grid's kinetic energies (up to {lattice.kinetic_limit:.0f}). It is slow to follow, and the potential "

@@ -7,19 +7,20 @@ for 1D, where alone a node cuts the system in two. Arrays are whole here.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from ...errors import SolverError
-from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, logged
-from ..data.density import Target
-from .expectation import Expectation
+from ..checks.sharpness import wall_height
+from ..data.density import FramesNeeded
+from ..problem import Problem, step_towards
+from ..state import State
+from .bonds import Fit, Window
+from .passage import Plan
 from .spline import SplineBasis
-from .window import Fit, Model, Window
 
 # Free intervals of the window. The spline's end effects fall by 0.43 an interval, so five leave a
 # few percent in the steps that are kept. In trouble it grows, to span the event.
@@ -49,26 +50,31 @@ MOST_GROWN = 1400
 MOST_FITS = 4
 
 
-@dataclass(frozen=True)
-class Plan:
-    spline: Array  # from now on, on a `SplineBasis`
-    misfit: Array  # what each bond has lately had to allow for
-    fitted: int = 0  # how many more steps may be taken before the next fit
-
-
 class LookAhead:
-    """`knots(count)` gives the time now and up to `count` later ones. Fewer mean that the trace ends there."""
+    """From one state."""
 
-    def __init__(
-        self, lattice: Lattice, target: Target, expectation: Expectation, knots: Callable[[int], Array], close: float
-    ) -> None:
-        self._lattice, self._target, self._expectation, self._knots = lattice, target, expectation, knots
-        self._least_misfit = SLACK * close * target.electrons
-        self._model: Model | None = None
-        self.iterations = 0
+    def __init__(self, problem: Problem, state: State) -> None:
+        self._problem, self._state, self._lattice, self._target = problem, state, problem.lattice, problem.target
+        self._least_misfit = SLACK * problem.close * problem.target.electrons
+        self.iterations, self._model = (
+            0,
+            None if state.passage is None or state.passage.plan is None else state.passage.plan.model,
+        )
+
+    def knots(self, count: int) -> Array:
+        """The time now, and the ends of up to `count` steps. Fewer mean that the trace ends there."""
+        problem, knots = self._problem, [self._state.time]
+        end = min(self._target.usable_times(problem.frame_after(knots[0]))[-1], self._target.known_until)
+        while len(knots) <= count and knots[-1] < end:
+            knots.append(step_towards(knots[-1], problem.frame_after(knots[-1]), problem.longest_step))
+        if len(knots) <= count and not self._target.frames.final:
+            raise FramesNeeded
+        return np.array(knots)
 
     def start(self, spline: Array, orbitals: Array) -> Plan | None:
-        """A plan from v, v' and v'' now, unless the grid is too large."""
+        """A plan from v, v' and v'' now, unless the grid is too large or a wall too steep."""
+        if wall_height(self._lattice, self._state.potential, self._state.density):
+            return None
         plan = Plan(spline, np.zeros(len(orbitals) - 1))
         return plan if self._window(plan, orbitals, SHORT)[0].size <= MOST_UNKNOWNS else None
 
@@ -77,19 +83,22 @@ class LookAhead:
 
     def _window(self, plan: Plan, orbitals: Array, free: int) -> tuple[Window, Array]:
         """The window, and the plan's spline cut or padded to fit it."""
-        knots = self._knots(free + TIED + 1)
+        knots = self.knots(free + TIED + 1)
         closed = len(knots) <= free + TIED + 1
         basis = (
             SplineBasis(knots, max(len(knots) - 1 - TIED, 1), True) if closed else SplineBasis(knots[:-1], free, False)
         )
-        fields = [[self._target.at(time).density, self._expectation.at(time)] for time in basis.knots[1:]]
+        fields = [
+            [self._target.at(time).density, self._problem.known(time) + self._state.prior_mean]
+            for time in basis.knots[1:]
+        ]
         aims, expected = self._lattice.layout.gather(np.array(fields)).swapaxes(0, 1)
         spline, step = np.pad(plan.spline, ((0, basis.free), (0, 0)))[: 3 + basis.free], basis.steps.max()
         # The penalty equals the misfit at a force that turns the phase by a radian a step.
         weights = np.maximum(plan.misfit, self._least_misfit) * step
         turns = maximum_filter1d(_turns(basis, spline, expected), 2 * REACH + 1)
         barriers = BARRIER * self._least_misfit * np.minimum(turns, 1)
-        kinetic, occupations = self._lattice.line_matrix, self._target.occupations
+        kinetic, occupations = self._lattice.line_matrix, self._state.occupations
         return Window(kinetic, occupations, orbitals, basis, aims, expected, weights, barriers), spline
 
     def _fit(self, window: Window, spline: Array, settled: int) -> Fit:
@@ -128,14 +137,14 @@ class LookAhead:
                 break
             free += grow
         calm = 1 + (plan.misfit.max() < TROUBLE * self._least_misfit / 2)
-        return replace(plan, fitted=len(window.basis.steps) if window.basis.closed else calm)
+        return replace(plan, fitted=len(window.basis.steps) if window.basis.closed else calm, model=self._model)
 
     @logged("VksLookAhead")
     def step(self, plan: Plan, orbitals: Array) -> tuple[float, Array, Array, Plan]:
         """The next time, the orbitals and the potential there, and the plan from there on."""
         if not plan.fitted:
             plan = self._refitted(plan, orbitals)
-        basis, spline = SplineBasis(self._knots(1), 1, True), plan.spline[:4]
+        basis, spline = SplineBasis(self.knots(1), 1, True), plan.spline[:4]
         (moved,) = basis.propagate(self._lattice.line_matrix, spline, orbitals)
         state = np.vstack([basis(basis.knots[1:], derivative) @ spline for derivative in range(3)])
         # The last v''' goes on to the end of a closed window.

@@ -1,0 +1,1 @@
+"""What is checked of each step, and the advice that follows. No step depends on them."""

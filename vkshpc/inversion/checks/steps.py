@@ -1,0 +1,134 @@
+"""The record of a step: how well it follows the density, and why it may be less certain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from math import prod
+
+import numpy as np
+
+from ...errors import NotFollowedError
+from ...lattice.orbitals.algebra import orthonormality_error
+from ...lattice.space.grid import place_name
+from ...parallel.backend import Array
+from ..data.noise import FAINTEST
+from ..data.quality import DRIFT_LIMIT
+from ..problem import Problem
+from ..state import State
+from .edges import Edges
+from .sharpness import Jumps, wall_advice
+
+# An unexpected jump of v between neighbours is a lattice effect from this share of the largest
+# kinetic energy on. That is the energy of a wave with a phase of 0.8 across a bond.
+SHARP = 0.06
+
+
+class Trouble(IntEnum):
+    """Why a step is less certain. A later cause brings about the earlier ones."""
+
+    NONE = 0
+    MISSED = 1
+    SOLVER = 2
+    SHARP = 3
+
+
+@dataclass(frozen=True)
+class Step:
+    """One accepted time. `frame` is None between the trace's frames.
+
+    `cut` is the share of the peak density at which the box cuts it off, or zero. The error bars add
+    `error`, and `diverged` once the density no longer pins the orbitals.
+    """
+
+    state: State
+    frame: int | None
+    resolved: Array
+    density_error: float
+    orthonormality: float
+    cut: float
+    trouble: Trouble = Trouble.NONE
+    uncertain_place: tuple[float, ...] | None = None
+    error: Array | None = None
+    diverged: bool = False
+
+    @property
+    def time(self) -> float:
+        return self.state.time
+
+    @property
+    def potential(self) -> Array:
+        return self.state.potential
+
+    @property
+    def density(self) -> Array:
+        return self.state.density
+
+
+class Checks:
+    """`wall` is advice on a wall in the potential, if it has one."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self._problem, self._edges, self._jumps = problem, Edges(problem.lattice), Jumps(problem.lattice)
+        self.wall = wall_advice(problem.lattice, state.potential, state.density)
+
+    def accepted(self, state: State) -> Step:
+        """Raises NotFollowedError for a state that has lost the density."""
+        problem, layout, target, quality = (
+            self._problem,
+            self._problem.layout,
+            self._problem.target,
+            self._problem.target.quality,
+        )
+        frame, aim = target.frame_at(state.time), problem.aim(state)
+        misfit = abs(state.density - (aim if frame is None else target.given(frame)))
+        error, peak = float(layout.total(misfit)) / target.electrons, layout.peak(aim)
+        if not error <= problem.error_limit or (frame is not None and target.loss(state.time) > DRIFT_LIMIT):
+            raise self._lost(state.time, misfit, error)
+        faintest = min(max(FAINTEST, 30 * quality.relative_noise, 1e3 * quality.absolute_noise, quality.counting), 0.1)
+        resolved = aim > max(faintest, quality.reliable_from) * peak
+        # An absorber takes from each orbital in its own way.
+        absorbed = problem.lattice.absorber is not None and len(state.times) > 1
+        overlap = 0.0 if absorbed else orthonormality_error(layout, state.orbitals.blocks())
+        rest = state.potential - problem.known(state.time)
+        cut = self._edges.cut(rest, aim * (aim > 30 * quality.absolute_noise * peak))
+        return self._diagnosed(Step(state, frame, resolved, error, overlap, cut), misfit, rest - state.prior_mean)
+
+    def _diagnosed(self, step: Step, misfit: Array, departure: Array) -> Step:
+        """With its trouble, if any. The place is where the density was missed, or else where the potential is sharp."""
+        problem, lattice, layout = self._problem, self._problem.lattice, self._problem.layout
+        jumps, peak = self._jumps.ahead(departure) * step.resolved, layout.peak(step.density)
+        # Absolute noise adds up over the whole box.
+        scatter = problem.target.quality.absolute_noise * peak * prod(layout.shape) / problem.target.electrons
+        # A window's fit is not meant to reach the tolerance.
+        close = problem.close if step.state.plan is None else max(problem.close, problem.error_limit / 100)
+        trouble = max(
+            Trouble(Trouble.MISSED * (step.density_error > 10 * close + 3 * scatter)),
+            Trouble(Trouble.SOLVER * (step.state.residual > 1e3 * problem.tolerance)),
+        )
+        worst = misfit / np.sqrt(step.density + FAINTEST * peak) if trouble else jumps
+        if layout.peak(jumps) > SHARP * lattice.kinetic_limit:
+            trouble = Trouble.SHARP
+        return replace(step, trouble=trouble, uncertain_place=lattice.place_of_peak(worst)) if trouble else step
+
+    def _lost(self, time: float, misfit: Array, error: float) -> NotFollowedError:
+        target = self._problem.target
+        quality, times, start = target.quality, target.frames.time, f"the density cannot be followed at t = {time:.6g}"
+        if (loss := target.loss(time)) > DRIFT_LIMIT:
+            return NotFollowedError(
+                f"{start}: it has lost {loss:.1%} of its electrons, which no potential does. "
+                "If an absorbing boundary took them, state it with --absorber"
+            )
+        if quality.jump is not None and time > times[quality.jump - 1]:
+            advice = f"It jumps there; invert the rest on its own, from t = {times[quality.jump]:.6g}"
+        elif self.wall:
+            advice = self.wall[0].upper() + self.wall[1:]
+        elif quality.coarse and quality.doubt > 1e-3:
+            advice = "The frames are too far apart for its motion; store the density more often"
+        else:
+            advice = (
+                "Check that the kinetic form is the source's. If the density has a near-node or a fast current "
+                "there, a finer grid will help"
+            )
+        place = place_name(self._problem.lattice.place_of_peak(np.nan_to_num(misfit)))
+        return NotFollowedError(f"{start}, near {place}: it is off by {error:.1e} for each electron. {advice}")

@@ -1,0 +1,134 @@
+"""The first state of a run: its orbitals, and their potential."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import NotFollowedError
+from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.orbitals.algebra import from_complex
+from ...lattice.orbitals.densities import motion_of
+from ...parallel.backend import Array
+from ..data.noise import Noise
+from ..problem import Problem
+from ..solvers.solver import smoothest
+from ..state import State
+from ..static.ground_state import GroundState, starting_state
+from ..static.newton import Draft
+from ..window.sliding import opened, span_from
+from .noisy import smooth_ground_state
+from .orbitals import InitialState, consistent_state
+
+
+class Start(NamedTuple):
+    state: State
+    initial: InitialState
+    ground: GroundState | None = None  # of a static inversion
+
+
+def first_state(problem: Problem, time: float, initial: InitialState, potential: Array) -> State:
+    orbitals = SharedOrbitals(problem.lattice, initial.orbitals, initial.occupations)
+    density, mean, floor = orbitals.density(), potential - problem.known(time), problem.solver.floors.first
+    potentials = problem.gauged(potential, density)[None]
+    return State((time,), potentials, orbitals, initial.occupations, density, mean, floor, problem.longest_step)
+
+
+class Starter:
+    """For one frame. `aim` has no rate where the frames do not tell it."""
+
+    def __init__(self, problem: Problem, frame: int, draft: Draft) -> None:
+        self.problem, self.draft, target = problem, draft, problem.target
+        self.time = time = float(target.frames.time[frame])
+        self.aim, self.known = target.at(time), problem.known(time)
+        if problem.by_windows:
+            self.aim = self.aim._replace(density=target.given(frame).clip(0))
+        self.noise = target.noise(time, self.aim.density, smoothed=not problem.by_windows)
+        # Over the peak. Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
+        faint = max(
+            (3 * (target.quality.relative_noise + target.quality.counting)) ** 2, 3 * target.quality.absolute_noise
+        )
+        self._floor = min(max(problem.solver.floors.least, faint), 1e-3)
+
+    def fitted(self, guess: Array, occupations: Array, moving: bool = True) -> InitialState:
+        problem, aim, floor = self.problem, self.aim, self._floor * self.problem.layout.peak(self.aim.density)
+        rate, tolerance = aim.rate if moving else None, problem.tolerance / 10
+        return consistent_state(
+            problem.lattice, problem.solver, occupations, aim.density, rate, floor, tolerance, self.noise, guess
+        )
+
+    def fitted_ground(self, ground: GroundState, moving: bool = True) -> InitialState:
+        state = self.fitted(from_complex(ground.states), ground.occupations, moving)
+        return state._replace(ground_state_error=ground.error)
+
+    def _orbitals(self, guess: Array | None, moving: bool) -> tuple[InitialState, Array]:
+        """With a guess at their potential.
+
+        A guess belongs to the trace's first frame. At a later one it competes with the ground
+        state, and the one that ends with less kinetic energy, and so fewer spurious nodes, wins.
+        """
+        problem, target = self.problem, self.problem.target
+        candidates = [] if guess is None else [(self.fitted(guess, target.occupations, moving), self.known)]
+        if guess is None or self.time > target.frames.time[0]:
+            given = target.occupations, self.aim.density, self.known, self._floor, self.noise
+            if problem.by_windows and target.quality.shots:
+                ground = smooth_ground_state(problem, self.aim.density, self.known, self.noise)
+            else:
+                ground = starting_state(problem.lattice, *given, problem.settings.tolerance, self.draft)
+            candidates.append((self.fitted_ground(ground, moving), ground.potential))
+        return min(candidates, key=lambda candidate: candidate[0].energy)
+
+    def _balancing(self, initial: InitialState, guess: Array, right: Array, noise: Noise, level: float) -> State:
+        """Solve K (v - known) = `right`. Later steps expect this potential, so its tails are fitted as far as they can be."""
+        problem, lattice, layout = self.problem, self.problem.lattice, self.problem.layout
+        operator = ForceBalance(lattice, initial.orbitals, initial.occupations)
+        found, floor = smoothest(
+            problem.solver, operator, right, guess - self.known, noise, level, problem.tolerance / 1e3
+        )
+        # Continued across a wide, empty box, a curvature grows until it slows the propagator.
+        held = operator.density > problem.solver.floors.least * layout.peak(operator.density)
+        most = layout.peak(abs(found.change) * held) + lattice.kinetic_limit
+        state = first_state(problem, self.time, initial, self.known + np.clip(found.change, -most, most))
+        return replace(state, floor=max(floor, state.floor), residual=found.size)
+
+    def _imbalance(self, initial: InitialState) -> Array:
+        orbitals = SharedOrbitals(self.problem.lattice, initial.orbitals, initial.occupations)
+        return np.asarray(self.aim.acceleration - orbitals.motion(self.known).acceleration)
+
+    def by_force_balance(self, guess: Array | None) -> Start:
+        initial, potential = self._orbitals(guess, True)
+        state = self._balancing(initial, potential, self._imbalance(initial), self.noise, self.noise.levels[2])
+        if not state.residual <= max(1e-3, 1e3 * self.problem.tolerance):
+            raise NotFollowedError(
+                f"no potential was found at t = {self.time:.6g}: the force balance keeps a residual of "
+                f"{state.residual:.1e}. Check any PETSc options, and that the kinetic form is the source's"
+            )
+        return Start(state, initial)
+
+    def by_window(self, guess: Array | None) -> Start:
+        """The first window fits the orbitals' common phase, and with noise their common amplitude too.
+
+        Its prior mean holds a ground state at rest. For given orbitals it comes from force balance, however rough.
+        """
+        problem, lattice, target = self.problem, self.problem.lattice, self.problem.target
+        span_from(problem, self.time)  # A stream that lacks frames learns it before the long work.
+        initial, potential = self._orbitals(guess, False)
+        if initial.ground_state_error is None:
+            noise = target.noise(self.time, self.aim.density)
+            level = max(noise.levels[2], target.quality.doubt)
+            state = self._balancing(initial, potential, self._imbalance(initial), noise, level)
+        elif target.quality.shots:
+            state = first_state(problem, self.time, initial, potential)
+        else:
+            free = motion_of(
+                lattice, lambda c: lattice.hamiltonian(self.known, c), initial.orbitals, initial.occupations
+            )
+            state = self._balancing(initial, potential, -free.acceleration, self.noise, self.noise.levels[0])
+        if 1 in target.orders:
+            moving = self.fitted(initial.orbitals, initial.occupations).orbitals
+            state = replace(state, orbitals=state.orbitals.like(moving))
+        state = opened(problem, replace(state, residual=0.0), initial.ground_state_error is not None)
+        return Start(state, initial._replace(orbitals=state.orbitals.blocks()))

@@ -1,0 +1,66 @@
+"""What stays the same throughout the inversion of one spin channel."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+
+from ..errors import InputError
+from ..lattice.lattice import Lattice
+from ..parallel.backend import Array
+from .data.density import Target
+from .data.known import Known
+from .settings import Settings
+from .solvers.choice import choose_solver
+from .state import State
+from .window.waves import Waves
+
+# Force balance at the steps' ends turns unstable when dt times the largest kinetic energy reaches pi.
+STABLE_PHASE = 2.6
+
+
+class Problem:
+    """`close` is the density error of a run that is going well, and `error_limit` that of one that is lost."""
+
+    def __init__(self, lattice: Lattice, target: Target, known: Known, settings: Settings) -> None:
+        self.lattice, self.layout, self.target, self.known = lattice, lattice.layout, target, known
+        self.settings, self.solver = settings, choose_solver(lattice, settings.solver)
+        if settings.scheme == "paper" and lattice.absorber is not None:
+            raise InputError("absorber: the paper's scheme has none; leave out --scheme paper")
+        quality, intervals = target.quality, np.diff(target.frames.time)
+        self.tolerance = max(settings.tolerance * self.solver.strictness, 0.01 * quality.noise)
+        self.close = settings.tolerance + quality.density_error
+        self.error_limit = max(1e-3, 30 * quality.density_error)
+        self.by_windows = quality.by_windows
+        self.noisy = quality.noise > settings.tolerance
+        self.longest_step = STABLE_PHASE / lattice.kinetic_limit
+        self.nominal_step = min(self.longest_step, float(np.median(intervals)) if len(intervals) else np.inf)
+
+    @cached_property
+    def waves(self) -> Waves:
+        return Waves(self.lattice)
+
+    def gauged(self, potential: Array, density: Array) -> Array:
+        """With a density-weighted mean of zero, which also keeps H small for the propagator."""
+        mean, electrons = self.layout.total(np.array([potential * density, density]))
+        return np.asarray(potential - mean / electrons)
+
+    def density_error(self, density: Array, aim: Array) -> float:
+        """The integral of their difference, for each electron."""
+        return float(self.layout.total(abs(density - aim))) / self.target.electrons
+
+    def aim(self, state: State) -> Array:
+        """The density that a state should have. Between the frames of a window, nothing knows it better than the fit."""
+        return self.target.at(state.time).density if state.plan is None else state.density
+
+    def frame_after(self, time: float) -> float:
+        times = self.target.frames.time
+        return float(times[np.searchsorted(times, time, side="right")])
+
+
+def step_towards(time: float, end: float, longest: float) -> float:
+    """The end of the first of the fewest equal steps that reach `end`."""
+    steps = ceil((end - time) / longest - 1e-6)
+    return end if steps <= 1 else time + (end - time) / steps

@@ -1,0 +1,70 @@
+"""Where an inversion stands. A step is a function from one state to the next, and changes neither."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..lattice.dynamics.shared import SharedOrbitals
+from ..parallel.backend import Array
+
+if TYPE_CHECKING:
+    from .near_nodes.passage import Passage
+    from .window.equations import Equations
+
+# The potentials that a state remembers: those of a quartic.
+HISTORY = 5
+# The prior mean follows the potential over this many steps, or knots.
+MEMORY = 20
+
+
+class Spreads(NamedTuple):
+    """The standard deviations in a window's objective. Their ratios are its regularisation weights."""
+
+    misfit: float  # of the root of each site's density, beyond the data's known noise
+    field: float  # of the potential about its prior mean, in Hartree
+    trend: float  # of a quadratic added to that
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The last window's potential less its prior mean, as the unknowns of `Splines`. It is kept up to `settled`."""
+
+    knots: Array
+    spline: Array
+    settled: float
+    spreads: Spreads
+
+
+@dataclass(frozen=True)
+class State:
+    """`times` and `potentials` hold the newest first. The prior mean is the known potential plus `prior_mean`."""
+
+    times: tuple[float, ...]
+    potentials: Array
+    orbitals: SharedOrbitals
+    occupations: Array
+    density: Array
+    prior_mean: Array
+    floor: float  # force balance's regularisation weight: a density, over the peak one
+    wanted_step: float
+    error: float = 0.0  # of the density, for each electron
+    residual: float = 0.0  # of the step's equations
+    iterations: int = 0  # that the step took
+    plan: Plan | None = None  # while the window fit has the run
+    passage: Passage | None = None  # on a line, under force balance
+    fitted: Equations | None = None  # those of the plan, if this step has made it
+
+    @property
+    def time(self) -> float:
+        return self.times[0]
+
+    @property
+    def potential(self) -> Array:
+        return np.asarray(self.potentials[0])
+
+    def then(self, time: float, potential: Array, **changes: Any) -> State:
+        potentials = np.concatenate([potential[None], self.potentials[: HISTORY - 1]])
+        return replace(self, times=(time, *self.times)[:HISTORY], potentials=potentials, **changes)

@@ -1,0 +1,98 @@
+"""A second run beside the first, whose potential differs from it by about its error.
+
+The shadow expects the run's own potential, and corrects the misfit that the run has left: its solver's
+residual, its penalty's bias and its steps' truncation. It holds the density four times as tightly, and
+reads it through another fit, whose noise and bias differ. Its orbitals are its own, so a difference
+that the density does not see grows here as an error would.
+
+Only the difference matters, so one second-order step with one rough solve will do.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.orbitals.algebra import cross_overlaps, mixed, with_phase
+from ...lattice.orbitals.densities import density_of
+from ...lattice.space.polynomials import combine
+from ...parallel.backend import Array, logged
+from ...parallel.layout import Field
+from ..initial.amplitudes import orthonormalised
+from ..problem import Problem
+from ..state import State
+from ..stepping.balance import DISTRUST, feedback_gain, imbalance, step_weights
+
+# The feedback over the run's. With noise it stays the run's, or the shadow would fit the noise.
+TIGHTER, NOISY = 4.0, 1e-9
+# Each solve removes all but this share of the residual, down to this share of the run's tolerance.
+REDUCTION = 0.1
+# A shadow is evidence only while it fits the data: to this many times the run's misfit, or this share of
+# its distance from the run.
+MISFITS, HIDDEN = 10.0, 1e-2
+
+
+class Shadow:
+    """`difference` is its potential less the run's, and `imbalance` what its last solve had to correct."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self._problem, self._lattice, self._layout = problem, problem.lattice, problem.layout
+        self.orbitals = problem.lattice.team.own(Field(self._layout, (len(state.occupations), 2)))
+        self.restart(state)
+
+    def restart(self, state: State) -> None:
+        self.orbitals.assign(state.orbitals.blocks())
+        self.difference = self.imbalance = np.zeros(self._layout.local_shape)
+
+    def distance(self, state: State, orbitals: Array | None = None) -> float:
+        """Between its density matrix and the run's, relative to their size."""
+        own, run, weights = (
+            self.orbitals.values if orbitals is None else orbitals,
+            state.orbitals.blocks(),
+            state.occupations,
+        )
+        pairs = (own, own), (run, run), (own, run)
+        first, second, shared = (weights @ abs(cross_overlaps(self._layout, *pair)) ** 2 @ weights for pair in pairs)
+        return float(np.sqrt(max(1 - shared / np.sqrt(first * second), 0)))
+
+    def _held(self, state: State, orbitals: Array, aim: Array) -> tuple[Array, Array]:
+        """Its orbitals and difference, moved towards the run as far as it takes to fit the density again."""
+        layout, run, weights = self._layout, state.orbitals.blocks(), state.occupations
+        own, misfit = layout.total(abs(np.array([state.density, density_of(orbitals, weights)]) - aim))
+        allowed = MISFITS * own + 1e-12
+        if (
+            misfit <= allowed
+            or (share := (allowed + HIDDEN * weights.sum() * self.distance(state, orbitals)) / misfit) >= 1
+        ):
+            return orbitals, self.difference
+        left, _, right = np.linalg.svd(cross_overlaps(layout, orbitals, run))
+        between = share * mixed(orbitals, left @ right * (weights[:, None] == weights)) + (1 - share) * run
+        return orthonormalised(layout, between) if self._lattice.absorber is None else between, share * self.difference
+
+    @logged("VksShadow")
+    def follow(self, state: State) -> None:
+        """Take the step that the run has just taken. Nothing changes before the solve, which may be halted."""
+        problem, lattice, layout, solver = self._problem, self._lattice, self._layout, self._problem.solver
+        aim, length = problem.target.at(state.time, second_reading=True), state.time - state.times[:2][-1]
+        orbitals, before = self.orbitals.values, self.difference
+        if length:
+            mean, moment = combine(step_weights(state.times), state.potentials)
+            moved = state.orbitals.like(orbitals).propagated(mean + before, moment, length)
+            orbitals, before = self._held(state, moved.blocks(), aim.density)
+        now = state.orbitals.like(orbitals).motion(state.potential + before)
+        gain = feedback_gain(problem, length) * (1 if problem.target.quality.noise > NOISY else TIGHTER)
+        self.imbalance = imbalance(aim, now, gain) / (1 + gain * length)
+        # After a step of force balance, the solver still holds that step's K.
+        if not length or problem.settings.scheme == "paper" or (state.passage and state.passage.plan):
+            operator, floor = (
+                ForceBalance(lattice, state.orbitals, state.occupations),
+                state.floor * layout.peak(aim.density),
+            )
+            faint = DISTRUST * problem.density_error(state.density, aim.density)
+            solver.prepare(operator, floor, faint, problem.target.noise(state.time, aim.density).variance)
+        change = solver.estimate(self.imbalance, before, REDUCTION * problem.tolerance, REDUCTION)
+        # Beyond the lattice's energies a difference says no more, and would slow the propagator.
+        difference: Array = np.clip(before + change, -lattice.kinetic_limit, lattice.kinetic_limit)
+        moves = length and layout.peak(abs(change))
+        self.orbitals.assign(with_phase(orbitals, (before - difference) * (length / 2)) if moves else orbitals)
+        self.difference = problem.gauged(difference, aim.density)

@@ -1,0 +1,49 @@
+"""On a line, the normal equations can be factorised. That preconditions them also across a near-node."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrs
+
+from ...lattice.lattice import Lattice
+from ...parallel.backend import Array, logged
+from ..solvers.dense import cholesky
+from .objective import Linearised
+from .waves import Prior
+
+# A factorisation takes 0.1 GB and a second at this size.
+MOST_UNKNOWNS = 3500
+
+
+def direct_sites(lattice: Lattice, determined: Array, count: int) -> slice | None:
+    """The part of a line on which the data matter, if one rank has it and its `count` fields are few enough."""
+    if lattice.dimension > 1 or lattice.team.size > 1 or lattice.banded:
+        return None
+    (sites,) = np.nonzero(determined > 0.1 * min(determined.max(), 1))
+    return slice(sites[0], sites[-1] + 1) if len(sites) and count * (np.ptp(sites) + 1) <= MOST_UNKNOWNS else None
+
+
+class Direct:
+    """Beyond the `sites` only the prior counts, and a Schur complement eliminates it."""
+
+    @logged("VksWindowFactor")
+    def __init__(self, point: Linearised, weights: Array, prior: Prior, sites: slice) -> None:
+        size = weights.shape[1]
+        stiffness, self._inner = prior(np.eye(size)), np.arange(size)[sites]
+        self._outer = outer = np.delete(np.arange(size), sites)
+        self._beyond = np.linalg.inv(stiffness[np.ix_(outer, outer)])
+        self._continued = -stiffness[sites, outer] @ self._beyond
+        within = stiffness[sites, sites] + self._continued @ stiffness[outer, sites]
+        jacobian = point.matrix(sites) * np.sqrt(weights[:, sites]).reshape(-1, 1)
+        normal, count = dsyrk(1.0, jacobian.T), len(within)
+        for first in range(0, len(normal), count):
+            normal[first : first + count, first : first + count] += within
+        self._factor = cholesky(normal)
+
+    def inverse(self, residuals: Array) -> Array:
+        right = residuals[:, self._inner] + residuals[:, self._outer] @ self._continued.T
+        found = np.empty_like(residuals)
+        found[:, self._inner] = inner = dpotrs(self._factor, right.ravel())[0].reshape(right.shape)
+        found[:, self._outer] = residuals[:, self._outer] @ self._beyond + inner @ self._continued
+        return found

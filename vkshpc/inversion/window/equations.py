@@ -1,0 +1,110 @@
+"""A window's objective about one point, its normal equations, and the spreads under which its frames are most probable.
+
+    sum over frames and sites (n - n_data)^2 / variance  +  sum over unknowns x.Q x / field^2
+
+The variance is the data's known noise, plus 4 n misfit^2 for all that the model cannot follow.
+"""
+
+from __future__ import annotations
+
+from math import sqrt
+
+import numpy as np
+
+from ...parallel.backend import Array, PETSc, logged
+from ...parallel.layout import Field
+from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
+from ..data.noise import variance_of
+from ..state import Spreads
+from .direct import Direct, direct_sites
+from .objective import Linearised, Window
+from .oscillators import Model
+from .waves import Prior
+
+# A solve ends here at the latest. The next Gauss-Newton step, or the next window, goes on from where it is.
+MOST_ITERATIONS = 60
+# It ends sooner once what is left is this share of the solution's own uncertainty.
+ENOUGH = 0.1
+# The fit aims no lower than this many of force balance's tolerances. Each further digit would double its cost.
+LEAST_MISFIT = 10.0
+
+
+class Equations:
+    """Everything is scaled by field^2. `direct` is a factorisation from a nearby point, to be used again."""
+
+    def __init__(self, window: Window, point: Linearised, spreads: Spreads, direct: Direct | None = None) -> None:
+        self.window, self.point, self.spreads, self._layout = window, point, spreads, window.problem.layout
+        quality, densities = window.problem.target.quality, point.densities
+        # Electrons that are missing could have been anywhere.
+        pairs = zip(densities, window.missing, strict=True)
+        self._noise = np.array([variance_of(self._layout, quality, density) + missing**2 for density, missing in pairs])
+        # Data far above the model raise the scale of their misfit. Within the noise they must not, or low counts
+        # would weigh more than high ones.
+        self._level = densities + np.maximum(window.data - densities - 3 * np.sqrt(self._noise), 0) / 2
+        self.variance = self._variance(spreads)
+        self.weights = spreads.field**2 / self.variance
+        self.prior = Prior(window.problem.waves, window.polynomials, spreads.trend / spreads.field)
+        self.model = Model(window.oscillators, self.prior, (4 * densities**2 * self.weights).mean(0))
+        sites = direct_sites(window.problem.lattice, self.model.determined, window.size)
+        self.direct = direct or (None if sites is None else Direct(point, self.weights, self.prior, sites))
+
+    def _variance(self, spreads: Spreads) -> Array:
+        return np.asarray(self._noise + 4 * spreads.misfit**2 * (self._level + spreads.misfit**2))
+
+    def cost(self, densities: Array, unknowns: Array) -> float:
+        misfit = densities - self.window.data
+        return self._layout.dot(misfit, self.weights * misfit) + self._layout.dot(unknowns, self.prior(unknowns))
+
+    def _product(self, unknowns: Array) -> Array:
+        return np.asarray(self.point.adjoint(self.weights * self.point(unknowns)) + self.prior(unknowns))
+
+    @logged("VksWindowSolve")
+    def solve(self, misfit: Array, unknowns: Array, reduction: float) -> tuple[Array, int]:
+        """The change of the unknowns that removes a misfit of the frames, and the iterations taken.
+
+        A solve that ends early still gives a direction, and the fit judges each step by the true objective.
+        """
+        layout, count = self._layout, len(unknowns)
+        with temporaries() as keep:
+            right, solution = keep(Field(layout, (count,))), keep(Field(layout, (count,)))
+            ksp = keep(PETSc.KSP().create(layout.team.comm))
+            ksp.setOptionsPrefix("window_")
+            ksp.setOperators(keep(Shell(layout, self._product, stack=count).matrix()))
+            ksp.setType("cg")
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            enough = ENOUGH * self.spreads.field * sqrt(layout.total(self.model.determined))
+            ksp.setTolerances(rtol=reduction, atol=enough, max_it=MOST_ITERATIONS)
+            pc = keep(ksp.getPC())
+            pc.setType(PETSc.PC.Type.PYTHON)
+            pc.setPythonContext(Shell(layout, (self.direct or self.model).inverse, stack=count))
+            with default_options({}):
+                ksp.setFromOptions()
+            right.assign(self.point.adjoint(self.weights * misfit) - self.prior(unknowns))
+            stoppable_solve(layout.team, ksp, right.vec, solution.vec)
+            return np.nan_to_num(solution.values, posinf=0, neginf=0), int(ksp.getIterationNumber())
+
+    def most_probable(self, densities: Array, unknowns: Array) -> Spreads:
+        """By MacKay's rule: each variance is its sum of squares, over the number of terms that are left to it."""
+        layout, model, problem = self._layout, self.model, self.window.problem
+        shares, tolerance = self._level / self.variance, problem.settings.tolerance
+        # The last knots of a window are never determined, so some frames are always left.
+        left = layout.total(shares * np.maximum(1 - model.determined / len(densities), 1 / len(densities) / 2)).sum()
+        misfit = self.spreads.misfit * sqrt(
+            layout.dot(shares, (densities - self.window.data) ** 2 / self.variance) / left
+        )
+        least = LEAST_MISFIT * problem.solver.strictness * tolerance * problem.target.electrons
+        trends = float((self.prior.amplitudes(unknowns) ** 2).sum())
+        squares = max(layout.dot(unknowns, self.prior(unknowns)) - trends / self.prior.spread**2, 0)
+        counts = layout.total(model.determined), len(self.prior.polynomials) * model.determined_trend
+        # Noise can hide a potential of about this size. One invented term of it keeps the spreads from collapsing.
+        hidden = min(10 * problem.target.quality.noise, 0.1) * problem.noisy
+        # A potential as large as the lattice's kinetic energies is no smooth one, whatever the misfit asks for.
+        field, trend = np.sqrt((np.array([squares, trends]) + hidden**2) / (np.array(counts) + 1)).clip(
+            tolerance, problem.lattice.kinetic.diagonal
+        )
+        return Spreads(max(misfit, least / layout.total(np.sqrt(densities[0]))), float(field), float(max(trend, field)))
+
+    def shift(self, spreads: Spreads) -> float:
+        """The logarithm of the factor by which other spreads would change the data's weights, over the electrons."""
+        changes = np.log(spreads.field**2 / self._variance(spreads) / self.weights)
+        return self._layout.dot(changes, self.point.densities) / self._layout.total(self.point.densities).sum()

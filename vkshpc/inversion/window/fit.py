@@ -1,0 +1,69 @@
+"""Gauss-Newton steps on a window's objective. Its weights are set anew after each."""
+
+from __future__ import annotations
+
+from math import log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.backend import Array, logged
+from ..state import Spreads
+from .equations import Equations
+from .objective import Linearised, Window
+
+MOST_STEPS = 8
+# Each step's solve leaves this share of its residual, which is about the error of the rough Jacobian.
+REDUCTION = 0.03
+# The fit ends once a step changes neither the objective nor the weights by this factor.
+SETTLED = 4.0
+
+
+class Fit(NamedTuple):
+    unknowns: Array
+    spreads: Spreads
+    iterations: int
+    equations: Equations
+
+
+def _unexplained(window: Window, point: Linearised) -> Spreads:
+    """Where nothing has been fitted yet: a tenth of a Hartree, and a tenth of the misfit."""
+    squares = (point.densities - window.data) ** 2 / (4 * (point.densities + abs(window.data)) + 1e-300)
+    return Spreads(
+        0.1 * sqrt(window.problem.layout.total(squares).mean() / np.prod(window.problem.layout.shape)) + 1e-12, 0.1, 0.1
+    )
+
+
+def _descended(equations: Equations, unknowns: Array, change: Array) -> tuple[Array, Linearised, bool]:
+    """The unknowns after a share of the change that lowers the objective, their point, and whether that gained much.
+
+    The noise makes up most of a noisy objective, so there a gain is held against the number of determined unknowns.
+    """
+    window, before = equations.window, equations.cost(equations.point.densities, unknowns)
+    # A larger change would make the propagation slow, and is far beyond any linear model.
+    reach = min(1.0, window.problem.lattice.kinetic_limit / (window.problem.layout.peak(abs(change)) + 1e-300))
+    for trial in (unknowns + reach / 3**k * change for k in range(3)):
+        point = window.at(trial)
+        if (after := equations.cost(point.densities, trial)) < before:
+            freedom = equations.spreads.field**2 * window.problem.layout.total(equations.model.determined)
+            return trial, point, before > after + (freedom if window.problem.noisy else (SETTLED - 1) * after)
+        del point
+    return unknowns, equations.point, False
+
+
+@logged("VksWindow")
+def fit(window: Window, unknowns: Array, spreads: Spreads | None, most_steps: int | None = None) -> Fit:
+    point, total, direct, drift = window.at(unknowns), 0, None, 0.0
+    spreads = spreads or _unexplained(window, point)
+    for _ in range(most_steps or MOST_STEPS):
+        equations = Equations(window, point, spreads, direct)
+        change, iterations = equations.solve(window.data - point.densities, unknowns, REDUCTION)
+        unknowns, point, gain = _descended(equations, unknowns, change) if iterations else (unknowns, point, False)
+        spreads, total = equations.most_probable(point.densities, unknowns), total + iterations
+        shift = equations.shift(spreads)
+        if not gain and abs(shift) < log(SETTLED):
+            break
+        # A factorisation serves while the weights are like its own, and the solves stay short.
+        drift = shift + (drift if direct else 0.0)
+        direct = equations.direct if iterations <= window.size and abs(drift) < log(SETTLED) else None
+    return Fit(unknowns, spreads, total, equations)

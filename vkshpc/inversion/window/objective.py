@@ -1,0 +1,191 @@
+"""One window: how its unknowns give the densities at its frames."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...kernels.pointwise import rotated
+from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.orbitals.algebra import cross_overlaps, mixed, with_phase
+from ...lattice.orbitals.densities import real_product
+from ...lattice.space.polynomials import combine
+from ...parallel.backend import Array
+from ..initial.amplitudes import orthonormalised
+from ..problem import Problem, step_towards
+from ..state import State
+from .oscillators import Oscillators
+from .splines import CORRELATION_TIME, START, STATIONARY, Splines
+from .tangent import Tangent, basis_of
+from .waves import quadratics
+
+# Three Gauss points in a step, and the weights for a quintic's mean and first moment.
+POINTS, WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
+
+
+class Opening(NamedTuple):
+    """What a run's first window may do to the first orbitals: a factor exp(swell - i turn), with two unknown fields."""
+
+    swells: bool
+    share: float  # of the prior's spread, for the turn and the first potential
+
+
+def step_times(problem: Problem, time: float, knots: Array) -> Iterator[float]:
+    """The ends of the steps from `time` on. They land on every knot and frame."""
+    while time < knots[-1]:
+        end = min(problem.frame_after(time), knots[np.searchsorted(knots, time, side="right")])
+        yield (time := step_towards(time, end, min(problem.longest_step, CORRELATION_TIME / 8)))
+
+
+def moments(function: Callable[[Array], Array], times: Array) -> Array:
+    """Of functions of time, over each step: the means and the first moments, as Magnus steps take them."""
+    steps = np.diff(times)
+    values = np.array([function(times[:-1] + point * steps) for point in POINTS])
+    return np.array([combine(WEIGHTS, values), combine(WEIGHTS * (POINTS - 0.5), values) * steps[:, None]])
+
+
+class Window:
+    """From `state`, on these knots. The unknowns are fields, independent and alike under the prior.
+
+    `start` is the first few of the spline's start, and the rest of it is unknown. The last `tied` intervals have no
+    innovations. The unknowns of an `opening` come first.
+    """
+
+    def __init__(
+        self, problem: Problem, state: State, knots: Array, start: Array, tied: int, opening: Opening | None = None
+    ) -> None:
+        self.problem, self._state, self._start, self.splines = problem, state, start, Splines(knots)
+        self.times = np.array([state.time, *step_times(problem, state.time, knots)])
+        self.occupations, self.values = state.occupations, self.splines(self.times)
+        self._lay_out(tied, opening)
+        self._read()
+
+    def _lay_out(self, tied: int, opening: Opening | None) -> None:
+        """What each unknown adds to the spline's own (`free`), and to the first orbitals (`turns`, `swells`)."""
+        knots, given, first = self.splines.knots, len(self._start), 0 if opening is None else 1 + opening.swells
+        root = block_diag(np.linalg.cholesky(STATIONARY), np.eye(len(knots) - 1))
+        self._given = root[:, :given] @ np.linalg.inv(root[:given, :given])
+        self.free = np.pad(root[:, given : len(root) - tied], ((0, 0), (first, 0)))
+        self.size = self.free.shape[1]
+        self.turns, self.swells = np.zeros((2, self.size))
+        if opening is not None:
+            self.turns[0], self.swells[1] = CORRELATION_TIME * opening.share, CORRELATION_TIME * opening.swells
+            self.free[:, first] *= opening.share
+        firsts = [(knots[0], 1 + k) for k in range(first + START - given)]
+        #: A time and a number for each unknown, which it keeps in later windows.
+        self.labels = [*firsts, *((knot, 0) for knot in knots)][: self.size]
+
+    def _read(self) -> None:
+        """The frames, and the potential's prior mean. The first frame counts only if the orbitals can swell to it."""
+        # SciPy's splines take a tenth of a second to import, which force balance is spared.
+        from scipy.interpolate import CubicSpline
+
+        problem, state, times, target = self.problem, self._state, self.times, self.problem.target
+        numbers = [target.frame_at(time) if k or self.swells.any() else None for k, time in enumerate(times)]
+        self.frames = np.flatnonzero([number is not None for number in numbers])
+        self.data = np.array([target.given(number).copy() for number in numbers if number is not None])
+        self.missing = np.array([target.missing(time) * target.electrons for time in times[self.frames]])
+        self.polynomials = quadratics(problem.lattice, self.data.mean(0).clip(0))
+        known = np.array([problem.known(time) for time in times]) + state.prior_mean
+        self._known = known - problem.layout.dot(known[0], state.density) / problem.layout.total(state.density)
+        self._known_moments = moments(CubicSpline(times, np.eye(len(times))), times)
+        self._moments = moments(self.splines, times)
+
+    @cached_property
+    def oscillators(self) -> Oscillators:
+        basis = self.values @ self.free
+        return Oscillators(self.problem.waves, self.times, self.frames, basis, self.turns, self.swells)
+
+    def spline(self, unknowns: Array) -> Array:
+        return self.splines_of(self._start, unknowns)
+
+    def splines_of(self, spline: Array, unknowns: Array) -> Array:
+        """With the start of another spline."""
+        return combine(np.hstack([self._given, self.free]), np.concatenate([spline[: len(self._start)], unknowns]))
+
+    def first_orbitals(self, unknowns: Array) -> SharedOrbitals:
+        if not self.turns.any():
+            return self._state.orbitals
+        orbitals = with_phase(self._state.orbitals.blocks(), -combine(self.turns, unknowns))
+        if self.swells.any():
+            orbitals = orthonormalised(self.problem.layout, orbitals * np.exp(combine(self.swells, unknowns)))
+        return SharedOrbitals(self.problem.lattice, orbitals, self._state.occupations)
+
+    def _path(self, orbitals: SharedOrbitals, spline: Array) -> Iterator[tuple[SharedOrbitals, Array]]:
+        for k, time in enumerate(self.times):
+            if k:
+                self.problem.lattice.team.pulse()
+                weights = self._known_moments[:, k - 1], self._moments[:, k - 1]
+                mean, moment = combine(weights[0], self._known) + combine(weights[1], spline)
+                orbitals = orbitals.propagated(mean, moment, time - self.times[k - 1])
+            yield orbitals, self._known[k] + combine(self.values[k], spline)
+
+    def at(self, unknowns: Array) -> Linearised:
+        first = self.first_orbitals(unknowns)
+        return Linearised(self, first, Tangent(self.times, self.frames, self._path(first, self.spline(unknowns))))
+
+
+class Linearised:
+    """The frames' densities for some unknowns, and their Jacobian J."""
+
+    def __init__(self, window: Window, first: SharedOrbitals, tangent: Tangent) -> None:
+        self._window, self._first, self._tangent, self.densities = window, first, tangent, tangent.densities
+        self._layout, density = window.problem.layout, self.densities.sum(0)
+        self._share = density / self._layout.total(density)
+        self._free = basis_of(window.values @ window.free, window.times, window.frames, window.turns)
+        self._whole = basis_of(window.values, window.times, window.frames)
+
+    def _gauged(self, fields: Array) -> Array:
+        """A constant has no effect, but the splitting's error would give it one."""
+        return np.asarray(
+            fields - np.multiply.outer(self._layout.total(fields * self._share), np.ones_like(self._share))
+        )
+
+    def _orthogonal(self, change: Array) -> Array:
+        """Without the part that would spoil the overlaps."""
+        orbitals = self._first.blocks()
+        overlap = cross_overlaps(self._first.lattice.layout, orbitals, change)
+        return np.asarray(change - mixed(orbitals, (overlap + overlap.conj().T) / 2))
+
+    def _swollen(self, unknowns: Array) -> Array | None:
+        swells = self._window.swells
+        return self._orthogonal(combine(swells, unknowns) * self._first.blocks()) if swells.any() else None
+
+    def __call__(self, unknowns: Array) -> Array:
+        return self._tangent(self._free, self._gauged(unknowns), self._swollen(unknowns))
+
+    def adjoint(self, densities: Array) -> Array:
+        slopes, state = self._tangent.adjoint(self._free, densities)
+        slopes = slopes - np.multiply.outer(self._layout.total(slopes), self._share)
+        if not self._window.swells.any():
+            return np.asarray(slopes)
+        weighted = mixed(state.blocks(), np.diag(self._window.occupations))
+        swell = real_product(np.ones(len(weighted)), self._first.blocks(), self._orthogonal(weighted))
+        return np.asarray(slopes + np.multiply.outer(self._window.swells, swell))
+
+    def matrix(self, sites: slice) -> Array:
+        """J on a part of a line, as if a swell kept the overlaps by itself."""
+        kicks = self._free.kicks.astype(np.complex64)
+        kicks[0] += 1j * self._window.swells
+        matrix = self._tangent.matrix(kicks, self._free.ends, sites).astype(float)
+        columns, share = matrix.reshape(len(matrix), kicks.shape[1], -1), self._share[sites]
+        return np.asarray(columns - columns.sum(2, keepdims=True) * share / share.sum()).reshape(matrix.shape)
+
+    def _initial(self, unknowns: Array, inherited: Array | None) -> Array:
+        if inherited is not None:
+            return inherited
+        turned = rotated(self._first.blocks(), np.zeros(()), -self._gauged(combine(self._window.turns, unknowns)))
+        return turned if (swollen := self._swollen(unknowns)) is None else turned + swollen
+
+    def whole(self, spline: Array, unknowns: Array, inherited: Array | None) -> Array:
+        """The frames' change for one of the whole spline, its start too, and one that the first orbitals inherit."""
+        return self._tangent(self._whole, self._gauged(spline), self._initial(unknowns, inherited))
+
+    def carried(self, spline: Array, unknowns: Array, inherited: Array | None, time: float) -> Array:
+        """The orbitals' change at a time, for the same."""
+        step = int(np.searchsorted(self._window.times, time))
+        return self._tangent.carried(self._whole, self._gauged(spline), self._initial(unknowns, inherited), step)

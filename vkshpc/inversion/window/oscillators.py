@@ -1,0 +1,94 @@
+"""A model of a window's normal equations, which preconditions them and counts what the data determine.
+
+A wave of the density with kinetic energy e answers the potential as an oscillator of frequency e, in proportion
+to n. For each band of waves that is a small matrix in time. It is inverted at a few levels of the data's
+strength, which are blended from site to site.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from math import ceil, prod
+
+import numpy as np
+
+from ...parallel.backend import Array, logged
+from .tangent import SINGLE
+from .waves import CORRELATION_LENGTH, Prior, Waves
+
+# Even the longest wave of a bound density has a frequency of about this many Hartree.
+GAP = 0.5
+# The width of a band, and the step from one level to the next, in the logarithm.
+BAND, LEVEL = 0.1, 2.0
+# Each level costs two transforms.
+MOST_LEVELS = 8
+
+
+class Oscillators:
+    """`basis` is the potential for each unknown at `times`. `turns` and `swells` are what it does to the first state."""
+
+    def __init__(self, waves: Waves, times: Array, frames: Array, basis: Array, turns: Array, swells: Array) -> None:
+        self.waves, layout = waves, waves.lattice.layout
+        bands = (np.log1p(waves.energies.ravel() / GAP) / BAND).astype(int)
+        count = int(layout.peak(1.0 * bands)) + 1
+        self.shares = layout.team.sum(np.bincount(bands, minlength=count)) / prod(layout.shape)
+        self.order = np.argsort(bands, kind="stable")
+        self.bounds = np.searchsorted(bands[self.order], np.arange(count + 1))
+        # Each band is averaged over a few frequencies, since a flow shifts them.
+        frequencies = GAP * np.exp(BAND * (np.arange(count)[:, None] + 0.5 + np.linspace(-1, 1, 5)))
+        self.stiffness = waves.stiffness_at(frequencies[:, 2] - GAP)
+        # u is taken as linear over each step, and the phases are integrated exactly.
+        e, slopes = frequencies[..., None, None], np.diff(basis, axis=0) / np.diff(times)[:, None]
+        phases = np.exp(-1j * e * (times - times[0])[:, None])
+        ramps = np.cumsum(np.diff(phases, axis=-2, prepend=1) * np.vstack([0 * basis[:1], slopes]), -2)[..., frames, :]
+        inner = 1j * (phases[..., frames, :] * basis[frames] - basis[0]) / e + ramps / e**2 + turns - 1j * swells
+        # By the sum rule, the amplitude times the frequency is the kinetic energy.
+        answers = (inner * phases[..., frames, :].conj()).imag * (1 - GAP / e + BAND)
+        gains, self.modes = np.linalg.eigh((answers.swapaxes(-1, -2) @ answers).mean(1))
+        self.gains = gains.clip(0) / self.stiffness[:, None]
+
+
+class Model:
+    """`strength` is each site's 4 n^2 over its variance, in the frames, times the prior's variance."""
+
+    def __init__(self, oscillators: Oscillators, prior: Prior, strength: Array) -> None:
+        self._oscillators, self._prior, self._waves = oscillators, prior, oscillators.waves
+        layout, gains, waves = self._waves.lattice.layout, oscillators.gains, self._waves
+        weakest = 1 / gains.max()
+        depth = waves.scaled(np.log(strength + weakest), np.exp(-(CORRELATION_LENGTH**2) * waves.energies))
+        low, high = -layout.peak(-depth), layout.peak(depth) + LEVEL / 2
+        levels, step = np.linspace(low, high, min(ceil((high - low) / LEVEL) + 1, MOST_LEVELS), retstep=True)
+        parts = np.exp(-((np.subtract.outer(levels, depth) / step) ** 2))
+        self._parts = (parts / parts.sum(0)).astype(SINGLE)[:, None]
+        roots = ((1 + np.multiply.outer(np.exp(levels), gains)) * oscillators.stiffness[:, None]) ** -0.5
+        self._roots = np.einsum("lbm,bum->bmlu", roots, oscillators.modes).astype(SINGLE, order="C")
+        self._roots = self._roots.reshape(*gains.shape, -1)
+        self._tails = self._coarse_space(np.exp(depth) * gains.max())
+        ladder = np.log(weakest) + np.linspace(-10, 50, 61)
+        counts = (1 - 1 / (1 + np.multiply.outer(np.exp(ladder), gains))).sum(2) @ oscillators.shares
+        #: How many of each site's unknowns the data determine.
+        self.determined = np.interp(np.log(strength + 1e-300), ladder, counts, left=0)
+        #: The same for the amplitudes of one quadratic.
+        trend = layout.total(strength) * prior.spread**2 * oscillators.stiffness[0] * gains[0]
+        self.determined_trend = float((trend / (1 + trend)).sum())
+
+    def _coarse_space(self, signal: Array) -> Array:
+        """The quadratics beyond the data's reach, which the prior leaves almost free. They have a unit cost."""
+        layout, tails = self._waves.lattice.layout, self._prior.polynomials / np.sqrt(signal)
+        if not len(tails):
+            return layout.flat(tails)
+        images = self._prior(tails) + signal * tails * self._oscillators.stiffness[0]
+        costs, mixing = np.linalg.eigh(layout.team.sum(layout.flat(images) @ layout.flat(tails).T))
+        return np.asarray((mixing / np.sqrt(costs.clip(1e-12 * costs[-1]))).T @ layout.flat(tails))
+
+    @logged("VksWindowPC")
+    def inverse(self, residuals: Array) -> Array:
+        layout, bounds, order = self._waves.lattice.layout, self._oscillators.bounds, self._oscillators.order
+        spread = self._waves.forth(self._parts * residuals.astype(SINGLE))
+        rows = spread.reshape(self._roots.shape[2], layout.local_size)
+        bands = rows.take(order, 1)
+        for root, (first, last) in zip(self._roots, pairwise(bounds), strict=True):
+            bands[:, first:last] = root.T @ (root @ bands[:, first:last])
+        rows[:, order] = bands
+        tails = layout.team.sum(layout.flat(residuals) @ self._tails.T) @ self._tails
+        return np.asarray((self._parts * self._waves.back(spread)).sum(0) + tails.reshape(residuals.shape))

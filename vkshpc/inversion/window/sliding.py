@@ -1,0 +1,156 @@
+"""Steps under the spline of a window's fit. Its first knots are kept, and then the window slides on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ...lattice.orbitals.algebra import with_phase
+from ...lattice.space.polynomials import combine
+from ...parallel.backend import Array
+from ..data.density import FramesNeeded
+from ..data.noise import DISTURBED
+from ..problem import Problem
+from ..state import MEMORY, Plan, State
+from .fit import Fit, fit
+from .objective import Opening, Window, moments, step_times
+from .splines import CORRELATION_TIME, START, Splines
+
+# The intervals that a window fits, and how many of those it keeps. An end's effect falls by 0.43 an interval.
+FITTED, KEPT = 6, 2
+# It has this many more, without innovations: one for each growing solution of a cubic spline that is made to
+# follow the frames. With fewer, errors grow from window to window.
+TIED = 2
+# Most runs start from a ground state, perhaps kicked. The first potential, and the first phase apart from the kick,
+# then get this share of the prior's spread, since the frames can hardly tell the two apart. Its root serves for a
+# start that noise or given orbitals leave less sure.
+AT_REST = 0.01
+
+
+class Span(NamedTuple):
+    """A window's knots, the time up to which it is kept, and its number of last intervals that are tied."""
+
+    knots: Array
+    settled: float
+    tied: int
+
+
+def span_from(problem: Problem, time: float) -> Span:
+    """Its intervals end on frames. Those longer than a potential keeps its course get more knots.
+
+    Noise hides fast changes, so it makes an interval longer: the response and the prior together fall as the sixth
+    power of the frequency. A noisy fit also corrects an error slowly, and looks twice as far to stay stable.
+    """
+    times, ends, stretch = problem.target.usable_times(problem.frame_after(time)), [time], 1 + problem.noisy
+    spacing = CORRELATION_TIME * (8 * problem.target.quality.noise) ** (1 / 6)
+    while ends[-1] < times[-1] and len(ends) <= stretch * FITTED + TIED:
+        later = times[times > ends[-1]]
+        ends.append(float(later[abs(later - ends[-1] - spacing).argmin()]))
+    if ends[-1] > problem.target.known_until:
+        raise FramesNeeded
+    counts = np.ceil(np.diff(ends) / (CORRELATION_TIME / 2 + spacing) - 1e-6).astype(int)
+    pieces = [np.linspace(*pair, count + 1)[1:] for pair, count in zip(pairwise(ends), counts, strict=True)]
+    knots = np.concatenate([[time], *pieces])
+    return (
+        Span(knots, ends[-1], 0) if ends[-1] == times[-1] else Span(knots, ends[stretch * KEPT], counts[-TIED:].sum())
+    )
+
+
+def _padded(unknowns: Array, window: Window) -> Array:
+    """Innovations of zero continue a spline in the most probable way."""
+    return np.concatenate([unknowns, np.zeros((window.size, *unknowns.shape[1:]))])[: window.size]
+
+
+def _planned(state: State, found: Fit, span: Span) -> State:
+    plan = Plan(span.knots, found.equations.window.spline(found.unknowns), span.settled, found.spreads)
+    return replace(state, plan=plan, iterations=found.iterations, fitted=found.equations)
+
+
+def _kicked(state: State, window: Window, unknowns: Array) -> tuple[State, Array]:
+    """A kick may be far stronger than any later force, so the phase's quadratic goes into the state, free of the prior.
+
+    What is left of the phase, where there is density, starts the next fit.
+    """
+    layout, density = window.problem.layout, window.data.mean(0).clip(0)
+    phase = window.problem.gauged(combine(window.turns, unknowns), density)
+    amplitudes = layout.total(window.polynomials * phase * density) / layout.total(density)
+    kick = (amplitudes @ layout.flat(window.polynomials)).reshape(phase.shape)
+    rest = (phase - kick) * density / (density + DISTURBED * layout.peak(density)) / window.turns[0]
+    return replace(state, orbitals=state.orbitals.like(with_phase(state.orbitals.blocks(), -kick))), rest[None]
+
+
+def _strained(found: Fit) -> bool:
+    """Whether the first phase and potential cost the prior more than all that follows."""
+    window, costs = found.equations.window, found.unknowns * found.equations.prior(found.unknowns)
+    first = window.problem.layout.total(costs[[0, 1 + window.swells.any()]]).sum()
+    return bool(first > window.problem.layout.total(costs).sum() / 2)
+
+
+def _grown(problem: Problem, state: State, span: Span, opening: Opening, phase: Array) -> Fit:
+    """A window that is stretched for noise is too long to be linear, and grows to its length in stages."""
+    unknowns, spreads, count = phase / (CORRELATION_TIME * opening.share), None, len(span.knots)
+    stage = FITTED / 2 * CORRELATION_TIME
+    ends = np.searchsorted(span.knots, np.arange(span.knots[0], span.knots[-1] - stage, stage)[1:], "right")
+    for end in [*ends[: None if problem.noisy else 0].tolist(), count]:
+        window = Window(problem, state, span.knots[:end], state.potentials[:0], span.tied * (end == count), opening)
+        unknowns, spreads, *_ = found = fit(window, _padded(unknowns, window), spreads)
+    return found
+
+
+def opened(problem: Problem, state: State, ground: bool) -> State:
+    """The first window, from a `ground` state or given orbitals. Its first few frames find any kick."""
+    knots, none = (span := span_from(problem, state.time)).knots, state.potentials[:0]
+    on_frames, unknowns = [k for k, knot in enumerate(knots[:-1]) if problem.target.frame_at(knot) is not None], none
+    opening = Opening(problem.noisy, AT_REST if ground and not problem.noisy else AT_REST**0.5)
+    for count in on_frames[2:5:2]:
+        window = Window(problem, state, knots[: count + 1], none, 0, opening._replace(share=AT_REST**0.5))
+        state, unknowns = _kicked(state, window, fit(window, _padded(unknowns, window), None, 2).unknowns)
+    phase = unknowns * CORRELATION_TIME * AT_REST**0.5
+    found = _grown(problem, state, span, opening, phase)
+    if not problem.noisy and _strained(found):
+        found = _grown(problem, state, span, opening._replace(share=1.0), phase)
+    window = found.equations.window
+    orbitals = window.first_orbitals(found.unknowns)
+    potential = problem.known(state.time) + state.prior_mean + window.spline(found.unknowns)[0]
+    potentials = problem.gauged(potential, density := orbitals.density())[None]
+    return replace(_planned(state, found, span), orbitals=orbitals, density=density, potentials=potentials)
+
+
+def _taken_over(problem: Problem, state: State) -> State:
+    """From force balance. The potential goes on from its last value."""
+    span = span_from(problem, state.time)
+    start = problem.gauged(state.potential - problem.known(state.time) - state.prior_mean, state.density)[None]
+    window = Window(problem, state, span.knots, start, span.tied)
+    return _planned(replace(state, passage=None), fit(window, _padded(start[:0], window), None), span)
+
+
+def _slid(problem: Problem, state: State, plan: Plan) -> State:
+    kept, span = int(np.searchsorted(plan.knots, state.time)), span_from(problem, state.time)
+    spline = combine(Splines(plan.knots).from_knot(kept), plan.spline)
+    shift = min(kept / MEMORY, 1) * spline[0]
+    spline -= np.multiply.outer(Splines(plan.knots[kept:]).constant, shift)
+    state = replace(state, prior_mean=state.prior_mean + shift)
+    window = Window(problem, state, span.knots, spline[:START], span.tied)
+    return _planned(state, fit(window, _padded(spline[START:], window), plan.spreads), span)
+
+
+def window_step(problem: Problem, state: State) -> State:
+    if state.plan is None:
+        state = _taken_over(problem, state)
+    elif state.time >= state.plan.settled:
+        state = _slid(problem, state, state.plan)
+    else:
+        state = replace(state, iterations=0, fitted=None)
+    plan = state.plan
+    assert plan is not None
+    time, basis = next(step_times(problem, state.time, plan.knots)), Splines(plan.knots)
+    ends, length = np.array([state.time, time]), time - state.time
+    known = moments(lambda times: np.array([problem.known(each).ravel() for each in times]), ends)
+    mean, moment = known.reshape(2, *state.density.shape) + combine(moments(basis, ends)[:, 0], plan.spline)
+    orbitals = state.orbitals.propagated(problem.gauged(mean + state.prior_mean, state.density), moment, length)
+    potential = problem.known(time) + state.prior_mean + combine(basis(ends[1:])[0], plan.spline)
+    density = orbitals.density()
+    return state.then(time, problem.gauged(potential, density), orbitals=orbitals, density=density, residual=0.0)

@@ -1,0 +1,92 @@
+"""The prior in space: a smooth random field, plus a quadratic, since that is how a laser or a trap acts.
+
+The field is a Matern one. Its waves are independent, with a variance that falls as a power of their energy.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+from math import prod
+
+import numpy as np
+
+from ...lattice.lattice import Lattice
+from ...lattice.space.polynomials import combine
+from ...parallel.backend import Array
+
+# The length over which a potential is expected to be smooth: the bohr.
+CORRELATION_LENGTH = 1.0
+# Its variance falls as the energy to this power. That is the roughness of third differences, as in force balance.
+POWER = 3
+
+
+def _axis_waves(size: int, periodic: bool) -> Array:
+    """Orthonormal rows: cosines, or on a ring Hartley's sums of a cosine and a sine."""
+    numbers = np.arange(size)
+    if periodic:
+        waves = np.cos(2 * np.pi * np.outer(numbers, numbers) / size - np.pi / 4)
+    else:
+        waves = np.cos(np.pi * np.outer(numbers, numbers + 0.5) / size)
+    return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True))
+
+
+class Waves:
+    """`energies` are kinetic, and `stiffness` is one over each wave's variance in a field of unit variance."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, layout = lattice, lattice.layout
+        rows = [_axis_waves(size, lattice.grid.periodic) for size in layout.shape]
+        lines = [
+            (each * (matrix @ each.T).T).sum(1) for each, matrix in zip(rows, lattice.kinetic.matrices, strict=True)
+        ]
+        self.energies: Array = np.asarray(sum(line[k] for line, k in zip(lines, layout.indices(), strict=True)))
+        self._scale = 1.0
+        self._scale = float(layout.total(1 / self.stiffness_at(self.energies))) / prod(layout.shape)
+        self.stiffness = self.stiffness_at(self.energies)
+        self._forth = {key: [each.astype(key) for each in rows] for key in "df"}
+        self._back = {key: [each.T.astype(key, order="C") for each in rows] for key in "df"}
+
+    def stiffness_at(self, energies: Array) -> Array:
+        return np.asarray(self._scale * (1 + 2 * CORRELATION_LENGTH**2 * energies) ** POWER)
+
+    def forth(self, fields: Array) -> Array:
+        return self.lattice.product_along(self._forth[fields.dtype.char], fields)
+
+    def back(self, amplitudes: Array) -> Array:
+        return self.lattice.product_along(self._back[amplitudes.dtype.char], amplitudes)
+
+    def scaled(self, fields: Array, factors: Array) -> Array:
+        return self.back(factors * self.forth(fields))
+
+
+def quadratics(lattice: Lattice, density: Array) -> Array:
+    """Polynomials of degree one and two, orthonormal over the electrons and with a mean of zero. A ring has none."""
+    layout, share = lattice.layout, density / lattice.layout.total(density)
+    if lattice.grid.periodic:
+        return np.zeros((0, *layout.local_shape))
+    places = [(x - layout.total(x * share)) * np.ones(layout.local_shape) for x in lattice.coordinates()]
+    fields = np.array([prod(each) for degree in (1, 2) for each in combinations_with_replacement(places, degree)])
+    fields -= np.multiply.outer(layout.total(fields * share), np.ones(layout.local_shape))
+    sizes, mixing = np.linalg.eigh(lattice.team.sum(layout.flat(fields * share) @ layout.flat(fields).T))
+    kept = sizes > 1e-10 * sizes[-1]  # An axis of two sites has no square of its own.
+    return combine((mixing[:, kept] / np.sqrt(sizes[kept])).T, fields)
+
+
+class Prior:
+    """Q, the inverse covariance of a field of unit variance plus quadratics whose amplitudes have the `spread`."""
+
+    def __init__(self, waves: Waves, polynomials: Array, spread: float) -> None:
+        self.waves, self.polynomials, self.spread = waves, polynomials, spread
+        self._layout = layout = waves.lattice.layout
+        self._images = layout.flat(waves.scaled(polynomials, waves.stiffness) if len(polynomials) else polynomials)
+        gram = layout.team.sum(self._images @ layout.flat(polynomials).T)
+        self._inverse = np.linalg.inv(gram + np.eye(len(gram)) / spread**2)
+
+    def amplitudes(self, fields: Array) -> Array:
+        """The most probable ones of the quadratics in stacked fields."""
+        return np.asarray(self._layout.team.sum(self._layout.flat(fields) @ self._images.T) @ self._inverse)
+
+    def __call__(self, fields: Array) -> Array:
+        """By Woodbury's identity."""
+        trend = (self.amplitudes(fields) @ self._images).reshape(fields.shape)
+        return np.asarray(self.waves.scaled(fields, self.waves.stiffness) - trend)

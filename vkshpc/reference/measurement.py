@@ -1,0 +1,15 @@
+"""A density as a measurement gives it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..parallel.backend import Array
+from ..parallel.layout import Layout
+
+
+def histogram(layout: Layout, density: Array, shots: int, seed: list[int]) -> Array:
+    """Of this many electron positions, scaled to the same total. Each rank draws it whole, so it is one for any layout."""
+    whole = layout.gather(density).clip(0)
+    counts = np.random.default_rng(seed).multinomial(shots, whole.ravel() / whole.sum()).reshape(whole.shape)
+    return np.asarray(counts[layout.block] * (whole.sum() / shots))
