@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from vkshpc.inputs.open_trace import OpenTrace
+from vkshpc.inversion import run
+from vkshpc.inversion.problem import Problem
 from vkshpc.inversion.settings import Settings
-from vkshpc.inversion.stepping import choice
-from vkshpc.inversion.stepping.balance import BalanceScheme
-from vkshpc.inversion.stepping.stepper import Step
+from vkshpc.inversion.state import State
 from vkshpc.lattice.lattice import Lattice
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
@@ -34,21 +34,20 @@ def counted(lattice: Lattice, *arguments: Any, hamiltonian: Any = Lattice.hamilt
     return hamiltonian(lattice, *arguments)
 
 
-class Measured(BalanceScheme):
-    def _counters(self) -> dict[str, float]:
-        calls = {name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS}
-        return asdict(self.lattice.team.work) | calls | {"seconds": time.perf_counter(), "h_products": len(products)}
+def _counters(problem: Problem) -> dict[str, float]:
+    calls = {name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS}
+    return asdict(problem.lattice.team.work) | calls | {"seconds": time.perf_counter(), "h_products": len(products)}
 
-    def advance(self) -> Step:
-        before = self._counters()
-        step = super().advance()
-        steps.append({name: value - before[name] for name, value in self._counters().items()})
-        return step
+
+def measured(problem: Problem, state: State, step: Any = run.step) -> State:
+    before, after = _counters(problem), step(problem, state)
+    steps.append({name: value - before[name] for name, value in _counters(problem).items()})
+    return after
 
 
 if __name__ == "__main__":
     path, solver, stop = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
-    choice.BalanceScheme, Lattice.hamiltonian = Measured, counted
+    run.step, Lattice.hamiltonian = measured, counted
     with Team() as team:
         PETSc.Log.begin()
         trace = OpenTrace(team, path)

@@ -111,6 +111,7 @@ def honesty(found, bars, exact, density):
     errors = abs(miss - (miss * weights).sum(1, keepdims=True) / weights.sum(1, keepdims=True))
     return {
         "missed": (errors > 3 * bars)[resolved].mean() if resolved.any() else 0.0,
+        "typical": np.sqrt(np.average((miss - np.average(miss, 1, n)[:, None]) ** 2, weights=n)),
         "masked": errors[resolved].max(initial=0),
         "unresolved": ((n * ~resolved).sum(1) / n.sum(1)).max(),
         "bar": bars[bulk].max(),

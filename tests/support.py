@@ -13,6 +13,7 @@ import vkshpc
 
 ROOT = Path(__file__).parents[1]
 TIME_OUT = 150
+PULSE = "0.3 * sin(pi * t / 14)^2 * sin(0.7 * t)"
 ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -69,6 +70,28 @@ def shaken(dimension=1, stop=0.3, step=0.01, occupations=(2, 1), kinetic="sinc")
     }
 
 
+def pulsed(dimension=1, stop=20, occupations=(2, 2), phase=0):
+    """An anharmonic well in a pulse. `thinned` gives away its field, but not the screening of that at the centre."""
+    well = [
+        "0.2 * x^2 + 0.003 * x^4 + 0.4 * exp(-(x - 0.5)^2)",
+        "0.2 * x^2 + 0.26 * y^2 + 0.4 * exp(-(x - 0.5)^2 - y^2)",
+    ]
+    return {
+        "grid": box(*[[(-7.2, 7.2, 49)], [(-6.5, 6.5, 27), (-5.5, 5.5, 23)]][dimension - 1], kinetic="fd9"),
+        "time": {"stop": stop, "step": 0.05},
+        "potential": {"external": f"{well[dimension - 1]} + {PULSE} * x * (1 - 0.5 * exp(-r^2 / 8))"},
+        "electrons": {"occupations": list(occupations), "phase": phase},
+    }
+
+
+def thinned(source, every, **changes):
+    """Every so many frames of a `pulsed` model: the density alone, and v_ext without the screening."""
+    frames, mesh = slice(None, None, every), np.meshgrid(*source.axes, indexing="ij")
+    pulse = 0.3 * np.sin(np.pi * source.time / 14) ** 2 * np.sin(0.7 * source.time)
+    screening = np.multiply.outer(pulse, 0.5 * mesh[0] * np.exp(-sum(x**2 for x in mesh) / 8))
+    return blind(source, frames, False, False, v_ext=(source.read("v_ext") + screening)[frames], **changes)
+
+
 def blind(source, frames=slice(None), derivatives=True, orbitals=True, density=None, guess=None, **changes):
     """A simulated trace without its answer, v_ext, and perhaps without more."""
     given = {"occupations": source.read("initial/occupations"), "kinetic": source.attributes["kinetic"]}
@@ -80,18 +103,24 @@ def blind(source, frames=slice(None), derivatives=True, orbitals=True, density=N
     return vkshpc.Trace(values, source.axes, source.time[frames], **given | changes)
 
 
+def _shared(source, result):
+    """The result's rows at the frames that it shares with its simulation, the true potential there, and the density."""
+    own = np.isin(result.time, source.time)
+    own[result.read("diagnostics/frame") < 0] = False
+    shared, exact = np.isin(source.time, result.time[own]), source.read("v_ext")
+    return own, exact[shared] if exact.ndim > len(source.axes) else exact, source.density[shared]
+
+
 def error_against(source, result):
     """The potential's error at the frames that a result shares with the simulation it came from."""
-    shared, exact = np.isin(source.time, result.time), source.read("v_ext")
-    exact = exact[shared] if exact.ndim > len(source.axes) else exact
-    return dense.potential_error(result.v_ks[np.isin(result.time, source.time)], exact, source.density[shared])
+    own, exact, density = _shared(source, result)
+    return dense.potential_error(result.v_ks[own], exact, density)
 
 
 def honesty_against(source, result):
-    """How well a result's error bars describe its error, at the frames that it shares with its simulation."""
-    shared, own, exact = np.isin(source.time, result.time), np.isin(result.time, source.time), source.read("v_ext")
-    exact = exact[shared] if exact.ndim > len(source.axes) else exact
-    return dense.honesty(result.v_ks[own], result.v_ks_error[own], exact, source.density[shared])
+    """How well a result's error bars describe its error at those frames."""
+    own, exact, density = _shared(source, result)
+    return dense.honesty(result.v_ks[own], result.v_ks_error[own], exact, density)
 
 
 def six_digits(values):

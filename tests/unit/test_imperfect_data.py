@@ -120,7 +120,7 @@ def test_noise_is_measured_and_sets_the_mask(line, noise, bound):
     assert error_against(line, result) < bound
     found = honesty_against(line, result)
     assert found["missed"] < 0.01 and found["masked"] < 0.15 and found["bar"] < 100 * found["potential"]
-    assert any("too noisy" in warning for warning in result.warnings) == (noise > 1e-5)
+    assert any("too noisy" in warning for warning in result.warnings) == (found["unresolved"] > 0.01)
 
 
 def test_absolute_noise_may_go_negative(line):
@@ -130,12 +130,14 @@ def test_absolute_noise_may_go_negative(line):
     assert error_against(line, result) < 2e-2
 
 
-def test_far_frames_get_inner_steps_and_then_a_refusal():
+@pytest.mark.parametrize("frames, replay, potential", [(slice(16), 1e-6, 1e-3), (slice(None, None, 4), 1e-5, 0.1)])
+def test_far_frames_get_inner_steps_and_no_refusal(frames, replay, potential):
     source = vkshpc.simulate(shaken(stop=8, step=0.1))
-    result = vkshpc.invert(trace := blind(source, slice(16), derivatives=False))
-    assert len(result.time) > 3 * len(result.frames) and dense.replay_error(trace, result) < 1e-6
-    with pytest.raises(vkshpc.InputError, match="too far apart"):
-        vkshpc.invert(blind(source, slice(None, None, 8), derivatives=False))
+    result = vkshpc.invert(trace := blind(source, frames, derivatives=False))
+    assert len(result.time) > 2 * len(result.frames) and dense.replay_error(trace, result) < replay
+    own, exact = result.frames, source.read("v_ext")[frames]
+    found = dense.honesty(result.v_ks[own], result.v_ks_error[own], exact, source.density[frames])
+    assert found["potential"] < potential and found["missed"] <= 0.02
 
 
 def test_a_small_drift_is_renormalised_and_reported(line):

@@ -4,7 +4,7 @@ from scipy.linalg import expm
 
 import dense
 import vkshpc
-from support import blind, box, shaken, six_digits
+from support import blind, box, error_against, shaken, six_digits
 from vkshpc.inversion.solvers.krylov import KrylovSolver
 
 WELL = "-2 / sqrt(1 + (x - 0.13)^2)"
@@ -129,7 +129,7 @@ def test_a_rigid_gaussian_has_no_warning(solver):
     assert not vkshpc.invert(vkshpc.Trace(GAUSSIAN, X, T, occupations=[2]), solver=solver).warnings
 
 
-def test_a_solver_that_stalls_later_is_blamed_itself(plane, monkeypatch):
+def test_a_solver_that_stalls_later_hands_over_to_the_fit(plane, monkeypatch):
     correct, calls = KrylovSolver.correct, iter(range(10**6))
 
     def stalling(*arguments):
@@ -138,5 +138,7 @@ def test_a_solver_that_stalls_later_is_blamed_itself(plane, monkeypatch):
 
     monkeypatch.setattr(KrylovSolver, "correct", stalling)
     result = vkshpc.invert(blind(plane, slice(9)), error_bars=False)
-    assert "the solver stopped at a residual of 1e-02" in " ".join(result.warnings)
+    fitted = result.read("diagnostics/window")
+    assert fitted[-1] and not fitted[0] and error_against(plane, result) < 1e-2
+    assert result.read("diagnostics/residual").max() < 1e-6
     assert not any("lattice" in warning for warning in result.warnings)

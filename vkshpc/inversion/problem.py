@@ -52,7 +52,7 @@ class Problem:
         return float(self.layout.total(abs(density - aim))) / self.target.electrons
 
     def aim(self, state: State) -> Array:
-        """The density that a state should have. Between the frames of a window, nothing knows it better than the fit."""
+        """The density that a state should have. Within a window, nothing knows it better than the fit."""
         return self.target.at(state.time).density if state.plan is None else state.density
 
     def frame_after(self, time: float) -> float:

@@ -15,6 +15,8 @@ from ..inversion.problem import STABLE_PHASE
 from ..inversion.settings import Settings
 from ..inversion.solvers.choice import solves_directly
 from ..inversion.state import HISTORY
+from ..inversion.window.objective import window_bytes
+from ..inversion.window.sliding import FITTED, TIED
 from ..parallel.team import Team
 from ..storage.hdf5 import Origin, label, opened
 
@@ -79,6 +81,8 @@ def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
         stored * (each_step + 1 / 8) + (4 + 2 * bars) * len(channel.occupations) + HISTORY + 1 + 3 * bars
         for channel in trace.channels
     )
+    most = max(len(channel.occupations) for channel in trace.channels)
+    window = window_bytes((FITTED + TIED) * (steps - 4) / max(last - first, 1), most, lattice) * len(trace.channels)
     size = 8 * fields * prod(trace.grid.shape)
     return {
         "grid": " x ".join(map(str, trace.grid.shape)),
@@ -86,5 +90,6 @@ def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
         "frames": last - first + 1,
         "steps": f"at least {steps}",
         "memory per rank": f"about {memory_per_rank(trace, bars) / 1e9:.2g} GB",
+        "more if the frames are fitted": f"about {window / 1e9:.2g} GB a rank, or twice that with noise",
         "output size": f"about {size / 1e9:.2g} GB, and twice that while checkpoints are joined",
     }

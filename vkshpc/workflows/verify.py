@@ -77,8 +77,10 @@ def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
     own, given = run.lattice.projectors, trace.lattice.projectors
     if not (given is None if own is None else own.matches(given)):
         raise InputError(f"{run.name}: nonlocal: its projectors are not those of {trace.name}")
-    walls = [0 if each.absorber is None else each.absorber.values for each in (run.lattice, trace.lattice)]
-    if run.lattice.layout.peak(np.asarray(abs(walls[0] - walls[1]) - ROUND_OFF * abs(walls[1]))) > 0:
+    ours, theirs = (
+        np.zeros(()) if each.absorber is None else each.absorber.values for each in (run.lattice, trace.lattice)
+    )
+    if run.lattice.layout.peak(abs(ours - theirs) - ROUND_OFF * theirs) > 0:
         raise InputError(f"{run.name}: absorber: is not that of {trace.name}")
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")

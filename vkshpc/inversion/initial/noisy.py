@@ -8,7 +8,7 @@ from ...lattice.orbitals.eigenstates import Eigenproblem
 from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from ..anderson import Anderson
-from ..data.noise import Noise, faintest_density
+from ..data.noise import DISTURBED, Noise, faintest_density
 from ..problem import Problem
 from ..static.ground_state import GroundState
 from ..window.waves import CORRELATION_LENGTH
@@ -25,7 +25,7 @@ def smooth_ground_state(problem: Problem, aim: Array, known: Array, noise: Noise
     """
     lattice, layout, waves, occupations = problem.lattice, problem.layout, problem.waves, problem.target.occupations
     filling, blur = np.sort(occupations)[::-1], np.exp(-(CORRELATION_LENGTH**2) * waves.energies / 2)
-    faint = min(faintest_density(problem.target.quality), 0.1) * layout.peak(aim)
+    faint = np.clip(faintest_density(problem.target.quality), DISTURBED, 0.1) * layout.peak(aim)
     expected = float(layout.total(noise.scatter))
     potential, states, best = known, None, (np.inf, known, known)
     accelerate = Anderson(8, np.sqrt(aim + faint), lattice.team.sum)
@@ -39,7 +39,8 @@ def smooth_ground_state(problem: Problem, aim: Array, known: Array, noise: Noise
         if error < expected:
             break
         excess, level = waves.scaled(np.array([density - aim, (density + aim) / 2]), blur)
-        potential = accelerate(potential, STRENGTH * waves.scaled(excess / (abs(level) + faint), blur))
+        change = accelerate(potential, STRENGTH * waves.scaled(excess / (abs(level) + faint), blur)) - potential
+        potential = potential + change / max(layout.peak(abs(change)), 1)
     error, potential, states = best
     order = np.argsort(np.argsort(-occupations, kind="stable"))
     return GroundState(potential, states[order], occupations, error / filling.sum())

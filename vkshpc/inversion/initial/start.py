@@ -13,7 +13,7 @@ from ...lattice.dynamics.shared import SharedOrbitals
 from ...lattice.orbitals.algebra import from_complex
 from ...lattice.orbitals.densities import motion_of
 from ...parallel.backend import Array
-from ..data.noise import Noise
+from ..data.noise import DISTURBED, Noise
 from ..problem import Problem
 from ..solvers.solver import smoothest
 from ..state import State
@@ -47,6 +47,8 @@ class Starter:
         if problem.by_windows:
             self.aim = self.aim._replace(density=target.given(frame).clip(0))
         self.noise = target.noise(time, self.aim.density, smoothed=not problem.by_windows)
+        # Beyond some 1e8 counts, the exact static inversion copes with their noise.
+        self._counted = problem.by_windows and target.quality.counting > DISTURBED / 3
         # Over the peak. Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
         faint = max(
             (3 * (target.quality.relative_noise + target.quality.counting)) ** 2, 3 * target.quality.absolute_noise
@@ -74,7 +76,7 @@ class Starter:
         candidates = [] if guess is None else [(self.fitted(guess, target.occupations, moving), self.known)]
         if guess is None or self.time > target.frames.time[0]:
             given = target.occupations, self.aim.density, self.known, self._floor, self.noise
-            if problem.by_windows and target.quality.shots:
+            if self._counted:
                 ground = smooth_ground_state(problem, self.aim.density, self.known, self.noise)
             else:
                 ground = starting_state(problem.lattice, *given, problem.settings.tolerance, self.draft)
@@ -82,7 +84,7 @@ class Starter:
         return min(candidates, key=lambda candidate: candidate[0].energy)
 
     def _balancing(self, initial: InitialState, guess: Array, right: Array, noise: Noise, level: float) -> State:
-        """Solve K (v - known) = `right`. Later steps expect this potential, so its tails are fitted as far as they can be."""
+        """Solve K (v - known) = `right`. It is the prior mean of later steps, so its tails are fitted too."""
         problem, lattice, layout = self.problem, self.problem.lattice, self.problem.layout
         operator = ForceBalance(lattice, initial.orbitals, initial.occupations)
         found, floor = smoothest(
@@ -111,16 +113,17 @@ class Starter:
     def by_window(self, guess: Array | None) -> Start:
         """The first window fits the orbitals' common phase, and with noise their common amplitude too.
 
-        Its prior mean holds a ground state at rest. For given orbitals it comes from force balance, however rough.
+        Its prior mean is the potential that would hold the density still, unless given orbitals come with frames
+        that are close enough for n''.
         """
         problem, lattice, target = self.problem, self.problem.lattice, self.problem.target
         span_from(problem, self.time)  # A stream that lacks frames learns it before the long work.
         initial, potential = self._orbitals(guess, False)
-        if initial.ground_state_error is None:
+        if initial.ground_state_error is None and not target.quality.coarse:
             noise = target.noise(self.time, self.aim.density)
             level = max(noise.levels[2], target.quality.doubt)
             state = self._balancing(initial, potential, self._imbalance(initial), noise, level)
-        elif target.quality.shots:
+        elif initial.ground_state_error is not None and self._counted:
             state = first_state(problem, self.time, initial, potential)
         else:
             free = motion_of(

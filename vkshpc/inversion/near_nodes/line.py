@@ -49,7 +49,7 @@ def _anchored(problem: Problem, state: State, passage: Passage) -> State:
 
 
 def line_step(problem: Problem, state: State) -> tuple[State, bool]:
-    """Also whether the step holds. It may not where the look-ahead cannot help, as on a long grid."""
+    """Also whether it holds. It may not where the look-ahead cannot help, as on a long grid."""
     potential, look_ahead = problem.layout.gather(state.potentials[:1]), LookAhead(problem, state)
     passage = state.passage or Passage(Anchor.dropped(_whole(problem, state), state.time, potential))
     if passage.plan is None:

@@ -35,7 +35,7 @@ class Passage:
 
 
 def restored_passage(numbers: dict[str, Array]) -> Passage | None:
-    """None for a checkpoint of version 1. Version 2 may hold the plan of a smoother, whose work the window fit takes."""
+    """None for a checkpoint of version 1. Version 2 may hold a smoother's plan, whose work the window fit takes."""
     if "anchor/times" not in numbers or numbers.get("smooth_windows", False):
         return None
     anchor, plan = Anchor(*(numbers[f"anchor/{name}"] for name in ("orbitals", "times", "potentials", "slope"))), None

@@ -35,8 +35,9 @@ SHORTEST_STEP = 1 / 16
 MOST_CORRECTIONS = 8
 # A window costs about this many of force balance's iterations for each step.
 DEAR = 400
-# Force balance has strayed at this many times the density error of a run that goes well.
-STRAY = 10.0
+# Force balance has strayed at this many times the density error of a run that goes well. The fit
+# does no better than a tenth of that.
+STRAY = 100.0
 # K leaves out that a change of v moves the orbitals within the step. So a closer solve than this share of the
 # residual gains nothing at the longest step, and that share falls as the step's square.
 MOVING = 0.02
@@ -131,7 +132,7 @@ class _Step:
         return self._state.orbitals.stepped(mean, moment, self._length, potential)
 
     def _balanced(self, noise: Noise) -> tuple[State, ForceBalance, Array]:
-        """Iterate propagation and force balance until they agree. The last value is the imbalance that the prior leaves."""
+        """Iterate propagation and force balance until they agree. The last value is what the prior leaves of it."""
         problem, state, layout, solver, aim = self._problem, self._state, self._layout, self._problem.solver, self._aim
         mean, weight = problem.known(self._time) + state.prior_mean, self._length * self._own[0]
         accelerate, began = Anderson(6, np.sqrt(aim.density), layout.team.sum), solver.iterations

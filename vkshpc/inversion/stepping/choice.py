@@ -28,13 +28,30 @@ from .paper import paper_gauged, paper_step
 DOUBTFUL, DOUBTFUL_ON_A_LINE = 3e-2, 1e-4
 
 
+# A step that fails is tried again with this many times the regularisation weight, which hides a faint node.
+RETRY = 1000.0
+
+
+def _needs_fit(quality: Quality, lattice: Lattice, frames: Frames, tolerance: float) -> bool:
+    line, aliased = lattice.dimension == 1 and not lattice.banded, quality.sure is not None
+    # A freed wave makes near-nodes on a line, and the look-ahead that passes them knows no absorber.
+    if quality.shots or (line and lattice.absorber is not None):
+        return True
+    if len(frames.orders) - len(quality.disagreeing) == 3 and not quality.noise:
+        return False
+    # Beyond a line, plain noise is left to force balance for as long as that can bear it, since it is much quicker.
+    if quality.noise > tolerance and (line or quality.noise > sum(quality.sure or [np.inf])):
+        return True
+    return quality.doubt > (DOUBTFUL_ON_A_LINE if line and aliased and not quality.loss else DOUBTFUL)
+
+
 def with_choice(quality: Quality, lattice: Lattice, frames: Frames, settings: Settings) -> Quality:
     """Saying whether the frames are too far apart or too noisy for force balance, which needs their n''."""
-    line, aliased = lattice.dimension == 1 and not lattice.banded, quality.sure is not None
-    inexact = quality.noise > settings.tolerance and (line or quality.noise > sum(quality.sure or [np.inf]))
-    doubtful = quality.doubt > (DOUBTFUL_ON_A_LINE if line and aliased else DOUBTFUL)
-    complete = len(frames.orders) - len(quality.disagreeing) == 3 and not quality.noise
-    if settings.scheme == "paper" or len(frames.time) == 1 or complete or not (inexact or doubtful or quality.shots):
+    if (
+        settings.scheme == "paper"
+        or len(frames.time) == 1
+        or not _needs_fit(quality, lattice, frames, settings.tolerance)
+    ):
         return quality
     if quality.sure is not None:  # What interpolation misses is no noise to a fit.
         quality = replace(
@@ -63,12 +80,15 @@ def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> St
 
 
 def _balanced(problem: Problem, state: State) -> State | None:
-    """None where force balance gets dear or strays. Beside a steep wall it goes on, since the fit would do no better."""
+    """None where force balance gets dear or strays. Beside a steep wall it goes on: the fit would do no better."""
     lattice = problem.lattice
     if lattice.dimension == 1 and lattice.absorber is None:
         after, holds = line_step(problem, state)
     else:
-        after, holds = (trial := balance_step(problem, state)).state, trial.holds
+        trial, floor, most = balance_step(problem, state), state.floor, problem.solver.floors.most
+        while not trial.holds and floor < most:
+            trial = balance_step(problem, replace(state, floor=(floor := min(RETRY * floor, most))))
+        after, holds = trial.state, trial.holds
     return after if holds or wall_height(lattice, state.potential, state.density) else None
 
 

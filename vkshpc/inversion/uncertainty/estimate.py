@@ -63,7 +63,7 @@ class ErrorBars:
         return bars
 
     def snapshot(self) -> Snapshot:
-        """Release e956cb0 expects a third field and a first number, which are no longer used."""
+        """The third field and the first number are unused. They keep a result's restart state as version 1 has it."""
         shadow, sample = self._shadow, self._sample
         fields = {
             "twin/orbitals": shadow.orbitals.values,
@@ -76,7 +76,7 @@ class ErrorBars:
 
     @logged("VksErrorBars")
     def rated(self, step: Step, ground: GroundState | None = None) -> Step:
-        """The step that the run has just taken, with its error bars and their mask. `ground` is a static inversion's."""
+        """The step that the run has just taken, with its error bars and their mask."""
         problem, state, aim = self._problem, step.state, self._problem.aim(step.state)
         if ground is not None:
             evidence = static_evidence(problem, self._envelope, ground, state.time)

@@ -18,6 +18,9 @@ from ..state import Plan
 from ..window.equations import Equations
 from ..window.splines import START, Splines
 
+# A sample is right to about this share of itself.
+ENOUGH = 0.5
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -33,7 +36,7 @@ def _seed(time: float, label: int) -> int:
     return int(np.random.default_rng([int(np.float64(time).view(np.uint64)), label]).integers(2**20))
 
 
-def _invented(equations: Equations) -> tuple[Array, Array]:
+def _invented(equations: Equations, plan: Plan) -> tuple[Array, Array]:
     """The noise of the frames, and the true unknowns."""
     window, prior, layout = equations.window, equations.prior, equations.window.problem.layout
 
@@ -45,7 +48,10 @@ def _invented(equations: Equations) -> tuple[Array, Array]:
     fields = prior.waves.scaled(white(seeds), prior.waves.stiffness**-0.5)
     amplitudes = np.array([np.random.default_rng(seed).normal(size=len(prior.polynomials)) for seed in seeds])
     trends = (amplitudes @ layout.flat(prior.polynomials)).reshape(fields.shape)
-    return noise, equations.spreads.field * (fields + prior.spread * trends)
+    # The fit's own spread heeds the bulk. The tails may stray further.
+    innovations = plan.spline[START:]
+    overall = layout.dot(innovations, prior(innovations)) / (layout.total(equations.model.determined) + 1)
+    return noise, max(equations.spreads.field, np.sqrt(abs(overall))) * (fields + prior.spread * trends)
 
 
 @logged("VksPosterior")
@@ -57,9 +63,9 @@ def next_sample(equations: Equations, plan: Plan, last: Sample | None) -> Sample
         kept = combine(Splines(last.knots).from_knot(int(np.searchsorted(last.knots, plan.knots[0]))), last.spline)
         spline[:START], orbitals = kept[:START], last.orbitals
         unknowns[: len(kept) - START] = kept[START : START + window.size]
-    noise, truth = _invented(equations)
+    noise, truth = _invented(equations, plan)
     misfit = noise - point.whole(window.splines_of(spline, unknowns), unknowns, orbitals)
-    unknowns += equations.solve(misfit, unknowns + truth, 0.0)[0]
+    unknowns += equations.solve(misfit, unknowns + truth, 0.0, ENOUGH)[0]
     spline = window.splines_of(spline, unknowns)
     carried = point.carried(spline, unknowns, orbitals, plan.settled)
     # Orbitals cannot be more wrong than wholly, though a linear model would go on to overflow.

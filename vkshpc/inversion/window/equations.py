@@ -23,8 +23,6 @@ from .waves import Prior
 
 # A solve ends here at the latest. The next Gauss-Newton step, or the next window, goes on from where it is.
 MOST_ITERATIONS = 60
-# It ends sooner once what is left is this share of the solution's own uncertainty.
-ENOUGH = 0.1
 # The fit aims no lower than this many of force balance's tolerances. Each further digit would double its cost.
 LEAST_MISFIT = 10.0
 
@@ -59,10 +57,11 @@ class Equations:
         return np.asarray(self.point.adjoint(self.weights * self.point(unknowns)) + self.prior(unknowns))
 
     @logged("VksWindowSolve")
-    def solve(self, misfit: Array, unknowns: Array, reduction: float) -> tuple[Array, int]:
+    def solve(self, misfit: Array, unknowns: Array, reduction: float, enough: float) -> tuple[Array, int]:
         """The change of the unknowns that removes a misfit of the frames, and the iterations taken.
 
-        A solve that ends early still gives a direction, and the fit judges each step by the true objective.
+        It ends at a `reduction` of the residual, or once what is left is `enough` times the solution's own
+        uncertainty. A solve that ends early still gives a direction, and the fit judges each step by the true objective.
         """
         layout, count = self._layout, len(unknowns)
         with temporaries() as keep:
@@ -72,7 +71,7 @@ class Equations:
             ksp.setOperators(keep(Shell(layout, self._product, stack=count).matrix()))
             ksp.setType("cg")
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            enough = ENOUGH * self.spreads.field * sqrt(layout.total(self.model.determined))
+            enough *= self.spreads.field * sqrt(layout.total(self.model.determined))
             ksp.setTolerances(rtol=reduction, atol=enough, max_it=MOST_ITERATIONS)
             pc = keep(ksp.getPC())
             pc.setType(PETSc.PC.Type.PYTHON)
@@ -93,8 +92,15 @@ class Equations:
             layout.dot(shares, (densities - self.window.data) ** 2 / self.variance) / left
         )
         least = LEAST_MISFIT * problem.solver.strictness * tolerance * problem.target.electrons
-        trends = float((self.prior.amplitudes(unknowns) ** 2).sum())
-        squares = max(layout.dot(unknowns, self.prior(unknowns)) - trends / self.prior.spread**2, 0)
+        amplitudes, waves = self.prior.amplitudes(unknowns), self.prior.waves
+        fields = unknowns - (amplitudes @ layout.flat(self.prior.polynomials)).reshape(unknowns.shape)
+        # Sites count by their amplitude. What the iterations have left unsettled in the tails is no evidence.
+        heed = np.sqrt(densities.mean(0))
+        heed *= layout.total(model.determined) / (layout.dot(heed, model.determined) + 1e-300)
+        trends, squares = (
+            (amplitudes**2).sum(),
+            layout.total(heed * waves.scaled(fields, waves.stiffness**0.5) ** 2).sum(),
+        )
         counts = layout.total(model.determined), len(self.prior.polynomials) * model.determined_trend
         # Noise can hide a potential of about this size. One invented term of it keeps the spreads from collapsing.
         hidden = min(10 * problem.target.quality.noise, 0.1) * problem.noisy

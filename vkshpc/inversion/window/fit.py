@@ -12,9 +12,11 @@ from ..state import Spreads
 from .equations import Equations
 from .objective import Linearised, Window
 
-MOST_STEPS = 8
+MOST_STEPS = 20
 # Each step's solve leaves this share of its residual, which is about the error of the rough Jacobian.
 REDUCTION = 0.03
+# Or this share of the uncertainty of its solution.
+ENOUGH = 0.1
 # The fit ends once a step changes neither the objective nor the weights by this factor.
 SETTLED = 4.0
 
@@ -34,21 +36,29 @@ def _unexplained(window: Window, point: Linearised) -> Spreads:
     )
 
 
-def _descended(equations: Equations, unknowns: Array, change: Array) -> tuple[Array, Linearised, bool]:
-    """The unknowns after a share of the change that lowers the objective, their point, and whether that gained much.
-
-    The noise makes up most of a noisy objective, so there a gain is held against the number of determined unknowns.
-    """
+def _descended(equations: Equations, unknowns: Array, change: Array) -> tuple[Array, Linearised, float]:
+    """The unknowns after a share of the change that lowers the objective, their point, and the gain."""
     window, before = equations.window, equations.cost(equations.point.densities, unknowns)
     # A larger change would make the propagation slow, and is far beyond any linear model.
     reach = min(1.0, window.problem.lattice.kinetic_limit / (window.problem.layout.peak(abs(change)) + 1e-300))
     for trial in (unknowns + reach / 3**k * change for k in range(3)):
         point = window.at(trial)
         if (after := equations.cost(point.densities, trial)) < before:
-            freedom = equations.spreads.field**2 * window.problem.layout.total(equations.model.determined)
-            return trial, point, before > after + (freedom if window.problem.noisy else (SETTLED - 1) * after)
+            return trial, point, before - after
         del point
-    return unknowns, equations.point, False
+    return unknowns, equations.point, 0.0
+
+
+def _settled(equations: Equations, point: Linearised, unknowns: Array, gain: float) -> bool:
+    """Whether a step's gain is too small to go on.
+
+    While frames are missed by more than the run may, or by their noise, it counts against the determined unknowns.
+    """
+    problem = equations.window.problem
+    error = problem.layout.total(abs(point.densities - equations.window.data)).max() / problem.target.electrons
+    if problem.noisy or error > problem.error_limit / 10:
+        return gain < equations.spreads.field**2 * problem.layout.total(equations.model.determined) / SETTLED
+    return gain < (SETTLED - 1) * equations.cost(point.densities, unknowns)
 
 
 @logged("VksWindow")
@@ -57,11 +67,11 @@ def fit(window: Window, unknowns: Array, spreads: Spreads | None, most_steps: in
     spreads = spreads or _unexplained(window, point)
     for _ in range(most_steps or MOST_STEPS):
         equations = Equations(window, point, spreads, direct)
-        change, iterations = equations.solve(window.data - point.densities, unknowns, REDUCTION)
-        unknowns, point, gain = _descended(equations, unknowns, change) if iterations else (unknowns, point, False)
+        change, iterations = equations.solve(window.data - point.densities, unknowns, REDUCTION, ENOUGH)
+        unknowns, point, gain = _descended(equations, unknowns, change) if iterations else (unknowns, point, 0.0)
         spreads, total = equations.most_probable(point.densities, unknowns), total + iterations
         shift = equations.shift(spreads)
-        if not gain and abs(shift) < log(SETTLED):
+        if _settled(equations, point, unknowns, gain) and abs(shift) < log(SETTLED):
             break
         # A factorisation serves while the weights are like its own, and the solves stay short.
         drift = shift + (drift if direct else 0.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from scipy.linalg import block_diag
 
 from ...kernels.pointwise import rotated
 from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.lattice import Lattice
 from ...lattice.orbitals.algebra import cross_overlaps, mixed, with_phase
 from ...lattice.orbitals.densities import real_product
 from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
+from ...parallel.bands import suits_bands
 from ..initial.amplitudes import orthonormalised
 from ..problem import Problem, step_towards
 from ..state import State
@@ -32,6 +35,15 @@ class Opening(NamedTuple):
 
     swells: bool
     share: float  # of the prior's spread, for the turn and the first potential
+
+
+def window_bytes(steps: float, orbitals: int, lattice: Lattice) -> float:
+    """On a rank. A fit holds up to three paths in single precision, and a few fields for each step."""
+    points, whole = (
+        lattice.layout.largest_block,
+        prod(lattice.grid.shape) if suits_bands(lattice.layout, orbitals) else 0,
+    )
+    return steps * (4 * 3 * (2 * orbitals * points + 3 * max(points, whole)) + 8 * 4 * points)
 
 
 def step_times(problem: Problem, time: float, knots: Array) -> Iterator[float]:
@@ -61,6 +73,8 @@ class Window:
         self.problem, self._state, self._start, self.splines = problem, state, start, Splines(knots)
         self.times = np.array([state.time, *step_times(problem, state.time, knots)])
         self.occupations, self.values = state.occupations, self.splines(self.times)
+        needed = window_bytes(len(self.times), len(state.occupations), problem.lattice)
+        problem.lattice.team.require_memory(needed, f"the window fit at t = {state.time:g}")
         self._lay_out(tied, opening)
         self._read()
 
@@ -177,7 +191,8 @@ class Linearised:
 
     def _initial(self, unknowns: Array, inherited: Array | None) -> Array:
         if inherited is not None:
-            return inherited
+            # The splitting's error changes the overlaps, which no later potential could mend.
+            return inherited if self._first.lattice.absorber else self._orthogonal(inherited)
         turned = rotated(self._first.blocks(), np.zeros(()), -self._gauged(combine(self._window.turns, unknowns)))
         return turned if (swollen := self._swollen(unknowns)) is None else turned + swollen
 

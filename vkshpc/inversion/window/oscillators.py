@@ -25,7 +25,7 @@ MOST_LEVELS = 8
 
 
 class Oscillators:
-    """`basis` is the potential for each unknown at `times`. `turns` and `swells` are what it does to the first state."""
+    """`basis` is the potential for each unknown at `times`. `turns` and `swells` act on the first state."""
 
     def __init__(self, waves: Waves, times: Array, frames: Array, basis: Array, turns: Array, swells: Array) -> None:
         self.waves, layout = waves, waves.lattice.layout

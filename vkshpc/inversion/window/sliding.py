@@ -24,6 +24,9 @@ FITTED, KEPT = 6, 2
 # It has this many more, without innovations: one for each growing solution of a cubic spline that is made to
 # follow the frames. With fewer, errors grow from window to window.
 TIED = 2
+# An interval is no shorter than this share of the correlation time. A window that spans less than that time
+# cannot see what its own course does to long waves, and errors grow in them.
+SHORTEST = 0.2
 # Most runs start from a ground state, perhaps kicked. The first potential, and the first phase apart from the kick,
 # then get this share of the prior's spread, since the frames can hardly tell the two apart. Its root serves for a
 # start that noise or given orbitals leave less sure.
@@ -45,7 +48,7 @@ def span_from(problem: Problem, time: float) -> Span:
     power of the frequency. A noisy fit also corrects an error slowly, and looks twice as far to stay stable.
     """
     times, ends, stretch = problem.target.usable_times(problem.frame_after(time)), [time], 1 + problem.noisy
-    spacing = CORRELATION_TIME * (8 * problem.target.quality.noise) ** (1 / 6)
+    spacing = CORRELATION_TIME * max((8 * problem.target.quality.noise) ** (1 / 6), SHORTEST)
     while ends[-1] < times[-1] and len(ends) <= stretch * FITTED + TIED:
         later = times[times > ends[-1]]
         ends.append(float(later[abs(later - ends[-1] - spacing).argmin()]))
@@ -90,11 +93,11 @@ def _strained(found: Fit) -> bool:
 
 
 def _grown(problem: Problem, state: State, span: Span, opening: Opening, phase: Array) -> Fit:
-    """A window that is stretched for noise is too long to be linear, and grows to its length in stages."""
+    """A long window is far from linear, so it grows to its length in stages."""
     unknowns, spreads, count = phase / (CORRELATION_TIME * opening.share), None, len(span.knots)
     stage = FITTED / 2 * CORRELATION_TIME
     ends = np.searchsorted(span.knots, np.arange(span.knots[0], span.knots[-1] - stage, stage)[1:], "right")
-    for end in [*ends[: None if problem.noisy else 0].tolist(), count]:
+    for end in [*ends.tolist(), count]:
         window = Window(problem, state, span.knots[:end], state.potentials[:0], span.tied * (end == count), opening)
         unknowns, spreads, *_ = found = fit(window, _padded(unknowns, window), spreads)
     return found

@@ -94,7 +94,8 @@ class Tangent:
     @logged("VksTangent")
     def __call__(self, basis: Basis, fields: Array, initial: Array | None = None) -> Array:
         """The change of each frame. `initial` is a change of the first orbitals."""
-        fields, found = self._whole(fields), []
+        fields = self._whole(fields)
+        found: list[Array] = []
         for k, change in enumerate(self._changes(basis, fields, initial)):
             if k in self._frames:
                 correction = self._balances[len(found)](combine(basis.ends[len(found)], fields))
@@ -112,7 +113,8 @@ class Tangent:
         """The Jacobian within a part of a line: from (fields, sites) to (frames, sites). `kicks` may be complex."""
         units = from_complex(np.eye(self._path[0].shape[-1])[sites]).astype(SINGLE)
         flights = {flight: to_complex(flight(units.copy()))[:, sites].copy() for flight in set(self._flights)}
-        count, rows = len(units), []
+        count = len(units)
+        rows: list[Array] = []
         changes, each = np.zeros((kicks.shape[1], count, len(self._weights), count), np.complex64), np.arange(count)
         for k, (cosine, sine) in enumerate(self._turns):
             orbitals, begun = (
