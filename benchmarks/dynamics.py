@@ -22,7 +22,7 @@ def _pulsed(well: str, field: str, occupations: list[int], half: float, points: 
     }
 
 
-def _ion(charge: float, x: float, y: float, z: float) -> str:
+def ion(charge: float, x: float, y: float, z: float) -> str:
     distance = f"sqrt((x - {x})^2 + (y - {y})^2 + (z - {z})^2 + 1e-24)"
     return f"-{charge} * erf({distance} / 1.1) / {distance}"
 
@@ -43,7 +43,7 @@ MODELS: dict[str, Model | str] = {
     "molecule": {
         "grid": grid(*((0.55 * (points - 1) / 2, points) for points in (32, 30, 28))) | {"kinetic": "fd9"},
         "time": {"step": 0.04, "stop": 10},
-        "potential": {"external": _ion(1.8, 0, 0.2, 0) + _ion(0.8, 1.5, -0.9, 0) + _ion(0.8, -1.5, -0.9, 0.1)},
+        "potential": {"external": ion(1.8, 0, 0.2, 0) + ion(0.8, 1.5, -0.9, 0) + ion(0.8, -1.5, -0.9, 0.1)},
         "electrons": {"occupations": [2] * 4, "phase": "0.02 * (x + y)"},
     },
 }

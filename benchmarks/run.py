@@ -10,7 +10,9 @@ from threadpoolctl import threadpool_limits
 
 import accuracy
 import basis
+import constants
 import dynamics
+import frames
 import peers
 import scaling
 import solvers
@@ -22,6 +24,7 @@ GROUPS = (
     (solvers.kernel, solvers.iterations, solvers.preconditioners),
     (scaling.ranks, scaling.helium, scaling.memory, scaling.growth, scaling.traffic),
     (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
+    (frames.frames, frames.water, constants.constants),
 )
 SECTIONS = {function.__name__: function for group in GROUPS for function in group}
 
@@ -30,6 +33,7 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--fortran", type=Path, help="your own build of the authors' tddftinversion program")
     parser.add_argument("--steps", type=int, default=100, help="frames in the two-rank comparison")
+    parser.add_argument("--within", default="", help="a folder of vkshpc/inversion, for its constants alone")
     parser.add_argument("--folder", type=Path, help="keep the traces here, and reuse them")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -3,7 +3,9 @@
 The inversion should give back GPAW's own local potential, and so the LDA as v_xc.
 
     apt-get install gpaw gpaw-data
-    python examples/from_gpaw.py [MOLECULE [STEPS]]     # a name that ASE knows; H2O and 100 by default
+    python examples/from_gpaw.py [MOLECULE [STEPS [EVERY]]]
+
+MOLECULE is a name that ASE knows. By default it is H2O, with 100 steps, each of them stored.
 """
 
 import sys
@@ -43,7 +45,7 @@ def own_v_xc(calculator):
     return calculator.hamiltonian.restrict_and_collect(potential)[0]
 
 
-def kicked(name="H2O", steps=100):
+def kicked(name="H2O", steps=100, every=1):
     """The trace, GPAW's local potential and v_xc in each frame, and the seconds that its steps took."""
     with tempfile.TemporaryDirectory() as scratch:
         ground = ground_state(name, Path(scratch))
@@ -60,9 +62,11 @@ def kicked(name="H2O", steps=100):
                 began = time.perf_counter()
                 calculator.propagate(STEP * autime_to_attosec, 1)
                 seconds += time.perf_counter() - began
+            if frame % every:
+                continue
             densities.append(np.tensordot(state.f_n, abs(state.psit_nG[:]) ** 2, 1))
             potentials.append([calculator.hamiltonian.vt_sG[0].copy(), own_v_xc(calculator)])
-        trace = vkshpc.Trace.from_gpaw(calculator, np.array(densities), STEP * np.arange(steps + 1))
+        trace = vkshpc.Trace.from_gpaw(calculator, np.array(densities), STEP * np.arange(0, steps + 1, every))
     return trace, np.stack(potentials, 1), seconds
 
 

@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 import dense
 import vkshpc
-from support import blind, error_against, honesty_against, pulsed, thinned
+from support import blind, error_against, honesty_against, pulsed, six_digits, thinned
 from vkshpc.inputs.open_trace import OpenTrace
 from vkshpc.inputs.survey import survey
 from vkshpc.inversion.data.density import Target
@@ -20,6 +20,7 @@ from vkshpc.inversion.static.newton import Draft
 from vkshpc.inversion.stepping import balance
 from vkshpc.inversion.stepping.choice import begin, step
 from vkshpc.inversion.window.objective import Opening, Window
+from vkshpc.inversion.window.sliding import window_step
 from vkshpc.inversion.window.splines import START, STATIONARY, Splines
 from vkshpc.inversion.window.waves import Prior, quadratics
 
@@ -109,13 +110,11 @@ def test_the_prior_is_the_inverse_of_a_field_plus_quadratics(team, line):
     np.testing.assert_allclose(product, np.eye(59), atol=1e-5)
 
 
-@pytest.mark.parametrize("every", [1, 5])
-def test_a_step_leaves_its_state_as_it_was(team, line, every):
-    problem, state = started(team, blind(line, slice(None, None, every), derivatives=every == 1))
-    if every > 1:
-        problem.by_windows = True
-    first, second = step(problem, state), step(problem, state)
-    assert first.time == second.time > state.time and (first.plan is not None) == (every > 1)
+@pytest.mark.parametrize("fits", [False, True])
+def test_a_step_leaves_its_state_as_it_was(team, line, fits):
+    problem, state = started(team, blind(line, slice(40)))
+    first, second = (window_step(problem, state) if fits else step(problem, state) for _ in range(2))
+    assert first.time == second.time > state.time and (first.plan is not None) == fits
     np.testing.assert_array_equal(first.potential, second.potential)
 
 
@@ -145,7 +144,7 @@ def test_a_potential_that_is_switched_on_at_the_start():
     model = pulsed(stop=4)
     model["potential"] = {"initial": "0.2 * x^2", "external": "0.2 * x^2 + 0.2 * cos(t) * exp(-(x - 0.5)^2)"}
     source = vkshpc.simulate(model)
-    found = honesty_against(source, vkshpc.invert(blind(source, slice(None, None, 5), False, False)), 5)
+    found = honesty_against(source, vkshpc.invert(blind(source, slice(None, None, 5), False, False)))
     assert found["potential"] < 3e-3 and found["missed"] <= 0.02
 
 
@@ -197,6 +196,16 @@ def test_frames_that_are_far_apart_in_2d(dot):
     found = honesty_against(dot, result)
     assert result.read("diagnostics/window").all() and vkshpc.verify(trace, result).replay < 1e-5
     assert found["potential"] < 1e-2 and found["missed"] <= 0.02 and found["unresolved"] < 1e-2
+
+
+@pytest.mark.slow
+def test_a_noisy_line_goes_back_to_force_balance_at_a_near_node():
+    source = vkshpc.simulate("rabi", stop=11)
+    result = vkshpc.invert(
+        trace := blind(source, derivatives=False, orbitals=False, density=six_digits(source.density))
+    )
+    fitted = result.read("diagnostics/window")
+    assert fitted[0] and not fitted[-1] and vkshpc.verify(trace, result).replay < 1e-4
 
 
 def test_force_balance_hands_over_when_it_gets_dear(plane, monkeypatch):

@@ -19,6 +19,8 @@ from .window.waves import Waves
 
 # Force balance at the steps' ends turns unstable when dt times the largest kinetic energy reaches pi.
 STABLE_PHASE = 2.6
+# A fit that needs a prior this wide, in Hartree, has met a potential that is not smooth.
+ROUGHEST = 2.0
 
 
 class Problem:
@@ -33,8 +35,10 @@ class Problem:
         self.tolerance = max(settings.tolerance * self.solver.strictness, 0.01 * quality.noise)
         self.close = settings.tolerance + quality.density_error
         self.error_limit = max(1e-3, 30 * quality.density_error)
-        self.by_windows = quality.by_windows
         self.noisy = quality.noise > settings.tolerance
+        # Close frames with plain noise can go to force balance after all, and on a line that passes sharp features.
+        plain = self.noisy and not (quality.coarse or quality.shots) and lattice.absorber is None
+        self.roughest = ROUGHEST if plain and lattice.dimension == 1 else np.inf
         self.longest_step = STABLE_PHASE / lattice.kinetic_limit
         self.nominal_step = min(self.longest_step, float(np.median(intervals)) if len(intervals) else np.inf)
 

@@ -12,7 +12,7 @@ from ..parallel.backend import Array
 
 if TYPE_CHECKING:
     from .near_nodes.passage import Passage
-    from .window.equations import Equations
+    from .window.fit import Fit
 
 # The potentials that a state remembers: those of a quartic.
 HISTORY = 5
@@ -55,7 +55,7 @@ class State:
     iterations: int = 0  # that the step took
     plan: Plan | None = None  # while the window fit has the run
     passage: Passage | None = None  # on a line, under force balance
-    fitted: Equations | None = None  # those of the plan, if this step has made it
+    fitted: Fit | None = None  # that of the plan, if this step has made it
 
     @property
     def time(self) -> float:

@@ -38,17 +38,17 @@ def first_state(problem: Problem, time: float, initial: InitialState, potential:
 
 
 class Starter:
-    """For one frame. `aim` has no rate where the frames do not tell it."""
+    """For one frame. A start `by_window` takes that frame as it is, and any other smooths it in time."""
 
-    def __init__(self, problem: Problem, frame: int, draft: Draft) -> None:
+    def __init__(self, problem: Problem, frame: int, draft: Draft, by_window: bool = False) -> None:
         self.problem, self.draft, target = problem, draft, problem.target
         self.time = time = float(target.frames.time[frame])
         self.aim, self.known = target.at(time), problem.known(time)
-        if problem.by_windows:
+        if by_window:
             self.aim = self.aim._replace(density=target.given(frame).clip(0))
-        self.noise = target.noise(time, self.aim.density, smoothed=not problem.by_windows)
+        self.noise = target.noise(time, self.aim.density, smoothed=not by_window)
         # Beyond some 1e8 counts, the exact static inversion copes with their noise.
-        self._counted = problem.by_windows and target.quality.counting > DISTURBED / 3
+        self._counted = by_window and target.quality.counting > DISTURBED / 3
         # Over the peak. Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
         faint = max(
             (3 * (target.quality.relative_noise + target.quality.counting)) ** 2, 3 * target.quality.absolute_noise

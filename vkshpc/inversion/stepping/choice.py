@@ -60,6 +60,10 @@ def with_choice(quality: Quality, lattice: Lattice, frames: Frames, settings: Se
     return replace(quality, by_windows=True)
 
 
+def _smooth(problem: Problem, state: State) -> bool:
+    return state.plan is None or state.plan.spreads.field <= problem.roughest
+
+
 def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> Start:
     """From orbitals near a guess, or else from the ground state. `draft` follows the search for that."""
     starter, before = Starter(problem, frame, draft), problem.solver.iterations
@@ -69,10 +73,10 @@ def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> St
         start = start._replace(state=replace(start.state, potentials=potential[None]))
     elif problem.target.still:
         start = at_rest(starter, guess)
-    elif problem.by_windows and starter.time < problem.target.frames.time[-1]:
-        start = starter.by_window(guess)
     else:
-        start = starter.by_force_balance(guess)
+        fits = problem.target.quality.by_windows and starter.time < problem.target.frames.time[-1]
+        fitted = Starter(problem, frame, draft, True).by_window(guess) if fits else None
+        start = fitted if fitted and _smooth(problem, fitted.state) else starter.by_force_balance(guess)
     iterations = start.state.iterations + problem.solver.iterations - before
     return start._replace(
         state=replace(start.state, iterations=iterations + (start.ground.iterations if start.ground else 0))
@@ -97,6 +101,10 @@ def step(problem: Problem, state: State) -> State:
     """The next state, no later than the next frame."""
     if problem.settings.scheme == "paper":
         return paper_step(problem, state)
-    if state.plan is None and (after := None if problem.by_windows else _balanced(problem, state)) is not None:
+    if state.plan is None and (after := _balanced(problem, state)) is not None:
         return after
-    return window_step(problem, state)
+    if _smooth(problem, after := window_step(problem, state)):
+        return after
+    return line_step(
+        problem, replace(state, plan=None, fitted=None, prior_mean=state.potential - problem.known(state.time))
+    )[0]

@@ -116,6 +116,10 @@ class ErrorBars:
 
     def _from_shadow(self, state: State, aim: Array) -> Array:
         problem, shadow, envelope, layout = self._problem, self._shadow, self._envelope, self._problem.layout
+        if self._sample is not None:  # The window fit has just handed the run back.
+            shadow.restart(state)
+            self._sample = None
+            return self._memory
         shadow.follow(state)
         misfit = abs(state.density - aim) + abs(shadow.imbalance) / problem.lattice.kinetic_limit
         sharp = envelope.sharp(state.potential - problem.known(state.time) - state.prior_mean)

@@ -1,7 +1,8 @@
 """A sample of the window fit's error, by randomised maximum likelihood.
 
 It is the error that the linearised fit makes on invented data: a potential drawn from the prior, and
-fresh noise. It is one more solve with the window's own equations. Its error of the orbitals goes on from window
+fresh noise. It is one more solve with the window's own equations, which also finds what the fit's last
+solve has left undone. Its error of the orbitals goes on from window
 to window, so one that the density does not see grows here as it would in the run.
 """
 
@@ -16,10 +17,11 @@ from ...parallel.backend import Array, logged
 from ...parallel.scramble import random_field
 from ..state import Plan
 from ..window.equations import Equations
+from ..window.fit import Fit
 from ..window.splines import START, Splines
 
 # A sample is right to about this share of itself.
-ENOUGH = 0.5
+ENOUGH = 0.3
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def _seed(time: float, label: int) -> int:
     return int(np.random.default_rng([int(np.float64(time).view(np.uint64)), label]).integers(2**20))
 
 
-def _invented(equations: Equations, plan: Plan) -> tuple[Array, Array]:
+def _invented(equations: Equations) -> tuple[Array, Array]:
     """The noise of the frames, and the true unknowns."""
     window, prior, layout = equations.window, equations.prior, equations.window.problem.layout
 
@@ -48,24 +50,23 @@ def _invented(equations: Equations, plan: Plan) -> tuple[Array, Array]:
     fields = prior.waves.scaled(white(seeds), prior.waves.stiffness**-0.5)
     amplitudes = np.array([np.random.default_rng(seed).normal(size=len(prior.polynomials)) for seed in seeds])
     trends = (amplitudes @ layout.flat(prior.polynomials)).reshape(fields.shape)
-    # The fit's own spread heeds the bulk. The tails may stray further.
-    innovations = plan.spline[START:]
-    overall = layout.dot(innovations, prior(innovations)) / (layout.total(equations.model.determined) + 1)
-    return noise, max(equations.spreads.field, np.sqrt(abs(overall))) * (fields + prior.spread * trends)
+    return noise, equations.spreads.field * (fields + prior.spread * trends)
 
 
 @logged("VksPosterior")
-def next_sample(equations: Equations, plan: Plan, last: Sample | None) -> Sample:
-    window, point = equations.window, equations.point
+def next_sample(fit: Fit, plan: Plan, last: Sample | None) -> Sample:
+    equations, window, point = fit.equations, fit.equations.window, fit.equations.point
     spline, orbitals = np.zeros_like(plan.spline), None
     unknowns = np.zeros((window.size, *spline.shape[1:]))
     if last is not None:
         kept = combine(Splines(last.knots).from_knot(int(np.searchsorted(last.knots, plan.knots[0]))), last.spline)
         spline[:START], orbitals = kept[:START], last.orbitals
         unknowns[: len(kept) - START] = kept[START : START + window.size]
-    noise, truth = _invented(equations, plan)
-    misfit = noise - point.whole(window.splines_of(spline, unknowns), unknowns, orbitals)
-    unknowns += equations.solve(misfit, unknowns + truth, 0.0, ENOUGH)[0]
+    noise, truth = _invented(equations)
+    misfit = (
+        window.data - point.densities + noise - point.whole(window.splines_of(spline, unknowns), unknowns, orbitals)
+    )
+    unknowns += equations.solve(misfit, fit.unknowns + unknowns + truth, 0.0, ENOUGH)[0]
     spline = window.splines_of(spline, unknowns)
     carried = point.carried(spline, unknowns, orbitals, plan.settled)
     # Orbitals cannot be more wrong than wholly, though a linear model would go on to overflow.

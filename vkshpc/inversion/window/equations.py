@@ -92,15 +92,8 @@ class Equations:
             layout.dot(shares, (densities - self.window.data) ** 2 / self.variance) / left
         )
         least = LEAST_MISFIT * problem.solver.strictness * tolerance * problem.target.electrons
-        amplitudes, waves = self.prior.amplitudes(unknowns), self.prior.waves
-        fields = unknowns - (amplitudes @ layout.flat(self.prior.polynomials)).reshape(unknowns.shape)
-        # Sites count by their amplitude. What the iterations have left unsettled in the tails is no evidence.
-        heed = np.sqrt(densities.mean(0))
-        heed *= layout.total(model.determined) / (layout.dot(heed, model.determined) + 1e-300)
-        trends, squares = (
-            (amplitudes**2).sum(),
-            layout.total(heed * waves.scaled(fields, waves.stiffness**0.5) ** 2).sum(),
-        )
+        trends = float((self.prior.amplitudes(unknowns) ** 2).sum())
+        squares = max(layout.dot(unknowns, self.prior(unknowns)) - trends / self.prior.spread**2, 0)
         counts = layout.total(model.determined), len(self.prior.polynomials) * model.determined_trend
         # Noise can hide a potential of about this size. One invented term of it keeps the spreads from collapsing.
         hidden = min(10 * problem.target.quality.noise, 0.1) * problem.noisy

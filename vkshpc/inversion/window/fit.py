@@ -25,7 +25,7 @@ class Fit(NamedTuple):
     unknowns: Array
     spreads: Spreads
     iterations: int
-    equations: Equations
+    equations: Equations  # about the unknowns
 
 
 def _unexplained(window: Window, point: Linearised) -> Spreads:
@@ -71,9 +71,11 @@ def fit(window: Window, unknowns: Array, spreads: Spreads | None, most_steps: in
         unknowns, point, gain = _descended(equations, unknowns, change) if iterations else (unknowns, point, 0.0)
         spreads, total = equations.most_probable(point.densities, unknowns), total + iterations
         shift = equations.shift(spreads)
+        if spreads.field > window.problem.roughest and total > iterations:
+            break
         if _settled(equations, point, unknowns, gain) and abs(shift) < log(SETTLED):
             break
         # A factorisation serves while the weights are like its own, and the solves stay short.
         drift = shift + (drift if direct else 0.0)
         direct = equations.direct if iterations <= window.size and abs(drift) < log(SETTLED) else None
-    return Fit(unknowns, spreads, total, equations)
+    return Fit(unknowns, spreads, total, Equations(window, point, equations.spreads, equations.direct))

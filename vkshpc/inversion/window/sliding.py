@@ -69,7 +69,7 @@ def _padded(unknowns: Array, window: Window) -> Array:
 
 def _planned(state: State, found: Fit, span: Span) -> State:
     plan = Plan(span.knots, found.equations.window.spline(found.unknowns), span.settled, found.spreads)
-    return replace(state, plan=plan, iterations=found.iterations, fitted=found.equations)
+    return replace(state, plan=plan, iterations=found.iterations, fitted=found)
 
 
 def _kicked(state: State, window: Window, unknowns: Array) -> tuple[State, Array]:
