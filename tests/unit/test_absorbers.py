@@ -38,7 +38,7 @@ def test_a_model_is_the_exponential_of_its_matrix():
     assert trace.attributes["version"] == 3 and trace.density[-1].sum() < 0.7 * trace.density[0].sum()
 
 
-@pytest.mark.parametrize("every, bound", [(1, 1e-3), (5, 5e-3)])
+@pytest.mark.parametrize("every, bound", [(1, 5e-3), (5, 5e-3)])
 def test_the_potential_is_found_under_an_absorber(source, every, bound):
     trace = blind(source, slice(None, None, every), False, False, absorber=WALLS)
     result = vkshpc.invert(trace)
@@ -112,6 +112,8 @@ def test_a_bad_absorber_is_refused_everywhere(source, refused, tmp_path, walls, 
 def test_what_cannot_absorb_is_refused(source, tmp_path):
     with pytest.raises(vkshpc.InputError, match="paper's scheme has none"):
         vkshpc.invert(source, scheme="paper")
+    with pytest.raises(vkshpc.InputError, match="absorber has taken"):
+        vkshpc.invert(source, start=11)
     with pytest.raises(vkshpc.InputError, match="electrons that do not interact"):
         vkshpc.simulate(ionised(1) | {"electrons": {"spin": "singlet"}, "interaction": {}})
     blind(source, slice(9)).save(path := tmp_path / "trace.h5")

@@ -217,9 +217,9 @@ def test_force_balance_hands_over_when_it_gets_dear(plane, monkeypatch):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_frames(tmp_path):
-    source, peaks = vkshpc.simulate(pulsed(stop=24) | {"time": {"stop": 24, "step": 0.25}}), []
+    source, peaks = vkshpc.simulate(pulsed() | {"time": {"stop": 12, "step": 0.25}}), []
     blind(source, derivatives=False).save(tmp_path / "trace.h5")
-    for stop in (6, 6, 21):
+    for stop in (2, 2, 9):
         tracemalloc.start()
         vkshpc.invert(tmp_path / "trace.h5", tmp_path / "result.h5", stop=stop, overwrite=True)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -72,7 +72,7 @@ class OpenTrace:
             if frame is not None and not (isinstance(frame, int | np.integer) and 0 <= frame < len(self.time)):
                 raise InputError(f"frame: must be a whole number from 0 to {len(self.time) - 1}, not {frame!r}")
         self.lattice, self.alone = Lattice(team, self.grid, projectors), frame
-        if frame is None:
+        if frame is None and len(self.time) > 1:
             read_absorber(self.reader, self.lattice)
         with naming(self.name):
             check_non_local(self.lattice)

@@ -187,10 +187,12 @@ class Stream:
             )
         check_finite(lattice, "density", block, f"t = {time:g}, ")
         total = float(lattice.layout.total(block[0])) * lattice.grid.cell
-        if lattice.absorber is None or not frames.totals:
-            check_particle_number(
-                "density", np.array([total]), times[-1:], frames.occupations.sum(), DRIFT_LIMIT, bool(frames.totals)
-            )
+        electrons = frames.occupations.sum()
+        # An absorber may take any share. Without one, a loss that is gradual ends the run where it gets too large.
+        losing = bool(frames.totals) and total > frames.totals[-1] - (
+            np.inf if lattice.absorber else DRIFT_LIMIT * electrons
+        )
+        check_particle_number("density", np.array([total]), times[-1:], electrons, DRIFT_LIMIT, losing)
         if self._course is not None:
             check_sign(lattice, "density", block[0] * lattice.grid.cell, time, self._quality)
         frames.totals.append(total)

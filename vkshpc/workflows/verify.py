@@ -11,6 +11,7 @@ from ..errors import InputError, naming
 from ..inputs.checks import check_finite
 from ..inputs.open_trace import Channel, OpenTrace
 from ..inversion.data.density import normalised
+from ..lattice.lattice import Lattice
 from ..lattice.orbitals.algebra import orthonormality_error
 from ..lattice.orbitals.densities import density_of
 from ..parallel.backend import Array
@@ -67,6 +68,10 @@ def _potential_error(layout: Layout, difference: Array, density: Array) -> float
     return layout.peak(abs(difference - layout.dot(difference, weight) / layout.total(weight)) * (weight > 0))
 
 
+def _absorber(lattice: Lattice) -> Array:
+    return np.zeros(lattice.layout.local_shape) if lattice.absorber is None else lattice.absorber.values
+
+
 def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
     if not run.lattice.grid.matches(trace.grid):
         raise InputError(f"{run.name}: grid: is not the grid of {trace.name}")
@@ -77,9 +82,7 @@ def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
     own, given = run.lattice.projectors, trace.lattice.projectors
     if not (given is None if own is None else own.matches(given)):
         raise InputError(f"{run.name}: nonlocal: its projectors are not those of {trace.name}")
-    ours, theirs = (
-        np.zeros(()) if each.absorber is None else each.absorber.values for each in (run.lattice, trace.lattice)
-    )
+    ours, theirs = (_absorber(each.lattice) for each in (run, trace))
     if run.lattice.layout.peak(abs(ours - theirs) - ROUND_OFF * theirs) > 0:
         raise InputError(f"{run.name}: absorber: is not that of {trace.name}")
     if run.prefixes != [channel.prefix for channel in trace.channels]:

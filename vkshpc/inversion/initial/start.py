@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import NotFollowedError
+from ...errors import InputError, NotFollowedError
 from ...lattice.dynamics.force_balance import ForceBalance
 from ...lattice.dynamics.shared import SharedOrbitals
 from ...lattice.orbitals.algebra import from_complex
 from ...lattice.orbitals.densities import motion_of
 from ...parallel.backend import Array
 from ..data.noise import DISTURBED, Noise
+from ..data.quality import LEAST_LOSS
 from ..problem import Problem
 from ..solvers.solver import smoothest
 from ..state import State
@@ -43,6 +44,11 @@ class Starter:
     def __init__(self, problem: Problem, frame: int, draft: Draft, by_window: bool = False) -> None:
         self.problem, self.draft, target = problem, draft, problem.target
         self.time = time = float(target.frames.time[frame])
+        if problem.lattice.absorber and (lost := 1 - target.frames.total(frame) / target.frames.total(0)) > LEAST_LOSS:
+            raise InputError(
+                f"--start: by t = {time:g} the absorber has taken {lost:.1e} of the electrons, so the occupations "
+                "no longer hold; start earlier"
+            )
         self.aim, self.known = target.at(time), problem.known(time)
         if by_window:
             self.aim = self.aim._replace(density=target.given(frame).clip(0))

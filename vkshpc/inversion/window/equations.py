@@ -14,7 +14,7 @@ import numpy as np
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
-from ..data.noise import variance_of
+from ..data.noise import DISTURBED, variance_of
 from ..state import Spreads
 from .direct import Direct, direct_sites
 from .objective import Linearised, Window
@@ -61,7 +61,7 @@ class Equations:
         """The change of the unknowns that removes a misfit of the frames, and the iterations taken.
 
         It ends at a `reduction` of the residual, or once what is left is `enough` times the solution's own
-        uncertainty. A solve that ends early still gives a direction, and the fit judges each step by the true objective.
+        uncertainty. One that ends early still gives a direction, and the fit judges each step by the true objective.
         """
         layout, count = self._layout, len(unknowns)
         with temporaries() as keep:
@@ -92,6 +92,9 @@ class Equations:
             layout.dot(shares, (densities - self.window.data) ** 2 / self.variance) / left
         )
         least = LEAST_MISFIT * problem.solver.strictness * tolerance * problem.target.electrons
+        least /= layout.total(np.sqrt(densities[0]))
+        # Relative noise in the bulk disturbs the orbitals everywhere, so the tails are not as exact as they seem.
+        least += problem.target.quality.relative_noise * sqrt(DISTURBED * layout.peak(densities[0]))
         trends = float((self.prior.amplitudes(unknowns) ** 2).sum())
         squares = max(layout.dot(unknowns, self.prior(unknowns)) - trends / self.prior.spread**2, 0)
         counts = layout.total(model.determined), len(self.prior.polynomials) * model.determined_trend
@@ -101,7 +104,7 @@ class Equations:
         field, trend = np.sqrt((np.array([squares, trends]) + hidden**2) / (np.array(counts) + 1)).clip(
             tolerance, problem.lattice.kinetic.diagonal
         )
-        return Spreads(max(misfit, least / layout.total(np.sqrt(densities[0]))), float(field), float(max(trend, field)))
+        return Spreads(max(misfit, least), float(field), float(max(trend, field)))
 
     def shift(self, spreads: Spreads) -> float:
         """The logarithm of the factor by which other spreads would change the data's weights, over the electrons."""
