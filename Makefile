@@ -22,6 +22,15 @@ example: setup
 	$(MPIEXEC) -n 2 $(BIN)/vkshpc invert build/example/trace.h5 -o build/example/result.h5 --overwrite
 	$(MPIEXEC) -n 2 $(BIN)/vkshpc verify build/example/trace.h5 build/example/result.h5
 
+# At a true node or a steep wall, round-off decides the last digits. The tests get the same on any x86 processor.
+FLAGS := $(shell grep -m1 ^flags /proc/cpuinfo 2>/dev/null)
+ifneq ($(filter avx2,$(FLAGS)),)
+test test-slow: export OPENBLAS_CORETYPE := Zen
+endif
+ifneq ($(filter avx512vl,$(FLAGS)),)
+test test-slow: export NPY_DISABLE_CPU_FEATURES := AVX512F AVX512_SKX
+endif
+
 test: .venv/has-test
 	$(BIN)/python -m pytest -m "not slow" $(TESTS)
 

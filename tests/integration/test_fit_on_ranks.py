@@ -6,7 +6,6 @@ import subprocess
 import numpy as np
 import pytest
 
-import dense
 import vkshpc
 from support import ENVIRONMENT, TIME_OUT, blind, box, error_against, pulsed, python_command, run, thinned
 
@@ -39,7 +38,7 @@ def test_counts_give_one_answer_on_any_number_of_ranks(tmp_path):
         run("invert", tmp_path / "trace.h5", "-o", tmp_path / f"{ranks}.h5", ranks=ranks)
         results.append(vkshpc.Result(tmp_path / f"{ranks}.h5"))
     for other in results[1:]:
-        assert dense.potential_error(other.v_ks, results[0].v_ks, other.density, 0.1) < 2e-3
+        assert (abs(other.v_ks - results[0].v_ks) < other.v_ks_error / 2)[other.resolved].all() and other.resolved.any()
         assert np.median(abs(np.log(other.v_ks_error / results[0].v_ks_error))) < 0.2
 
 
@@ -50,6 +49,7 @@ def test_a_signal_ends_a_long_solve_and_the_run_resumes(tmp_path):
     blind(source).save(tmp_path / "trace.h5")
     words = "invert", tmp_path / "trace.h5", "-o", tmp_path / "result.h5"
     endless = ["-window_ksp_convergence_test", "skip", "-window_ksp_max_it", 10**8, "-window_ksp_monitor"]
+    endless += ["-window_ksp_norm_type", "preconditioned"]
     program = "import sys; from vkshpc.inversion.stepping import balance; balance.DEAR = 0; "
     program += "from vkshpc.cli.main import main; sys.exit(main(sys.argv[1:]))"
     command = python_command(

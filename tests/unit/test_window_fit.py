@@ -200,7 +200,7 @@ def test_frames_that_are_far_apart_in_2d(dot):
 
 @pytest.mark.slow
 def test_a_noisy_line_goes_back_to_force_balance_at_a_near_node():
-    source = vkshpc.simulate("rabi", stop=11)
+    source = vkshpc.simulate("rabi", stop=19)
     result = vkshpc.invert(
         trace := blind(source, derivatives=False, orbitals=False, density=six_digits(source.density))
     )

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from ..errors import InputError, suggestion
 
 PETSC_OPTION = re.compile(
-    r"-(info|(ksp|pc|mg|sub|phase|static|eps|st|bv|ds|mat|vec|sf|log|options|malloc|memory|on_error|fp|use)_\w+)"
+    r"-(info|(ksp|pc|mg|sub|phase|static|window|eps|st|bv|ds|mat|vec|sf|log|options|malloc|memory|on_error|fp|use)_\w+)"
 )
 
 

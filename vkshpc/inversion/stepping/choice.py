@@ -26,8 +26,6 @@ from .paper import paper_gauged, paper_step
 # The doubt of n'' / n is about force balance's error, in Hartree. It is used below this doubt. On a line the fit is
 # solved directly and costs little more, so there frames that are far apart go to it from the second.
 DOUBTFUL, DOUBTFUL_ON_A_LINE = 3e-2, 1e-4
-
-
 # A step that fails is tried again with this many times the regularisation weight, which hides a faint node.
 RETRY = 1000.0
 
@@ -64,6 +62,13 @@ def _smooth(problem: Problem, state: State) -> bool:
     return state.plan is None or state.plan.spreads.field <= problem.roughest
 
 
+def _serves(problem: Problem, first: State) -> bool:
+    """A first window that loses the density, as under a wrong unit of time, leaves the run to force balance."""
+    assert first.fitted is not None
+    equations = first.fitted.equations
+    return _smooth(problem, first) and equations.window.error(equations.point.densities) <= problem.error_limit
+
+
 def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> Start:
     """From orbitals near a guess, or else from the ground state. `draft` follows the search for that."""
     starter, before = Starter(problem, frame, draft), problem.solver.iterations
@@ -76,7 +81,7 @@ def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> St
     else:
         fits = problem.target.quality.by_windows and starter.time < problem.target.frames.time[-1]
         fitted = Starter(problem, frame, draft, True).by_window(guess) if fits else None
-        start = fitted if fitted and _smooth(problem, fitted.state) else starter.by_force_balance(guess)
+        start = fitted if fitted and _serves(problem, fitted.state) else starter.by_force_balance(guess)
     iterations = start.state.iterations + problem.solver.iterations - before
     return start._replace(
         state=replace(start.state, iterations=iterations + (start.ground.iterations if start.ground else 0))

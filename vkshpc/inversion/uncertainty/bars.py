@@ -32,6 +32,11 @@ RINGING = ((1e-7, 1e-4, 5.0), (1e-12, 1e-8, 10.0), (1e-12, 1e-8, 20.0))
 SPREAD_SITES, SPREAD_REACH, SHARP_ORDER = 1.5, 6, 8
 
 
+def unresolvable(sharp: Array) -> Array:
+    """A part of the potential that is as sharp as the lattice is its error, from 0.05 Hartree on."""
+    return np.asarray(sharp**2 / (sharp + RESOLVED_ERROR))
+
+
 class Envelope:
     """For one lattice. Densities are the target's."""
 
@@ -65,13 +70,12 @@ class Envelope:
     def evidence(self, sample: Array, misfit: Array, sharp: Array, density: Array) -> tuple[Array, float]:
         """The bars from a sample of the error and from the density's own `misfit`, and their typical size.
 
-        A share of the density that is missed at a site stands for as many Hartree. A change of the
-        potential that is `sharp` belongs to the lattice more than to the density, from 0.05 Hartree on.
+        A share of the density that is missed at a site stands for as many Hartree.
         """
         peak = self._layout.peak(density)
         size, typical = self._centred(sample, density)
         misfit = misfit + (ROUND_OFF + self._quality.absolute_noise) * peak
-        local = MARGIN * misfit / (density + misfit) + sharp**2 / (sharp + RESOLVED_ERROR)
+        local = MARGIN * misfit / (density + misfit) + unresolvable(sharp)
         weight = np.sqrt(density + ROUND_OFF * peak)
         sizes, locals_, weights = self._lattice.product_along(
             self._blurs, weight * np.array([size, local, 1 + 0 * size])
@@ -83,12 +87,12 @@ class Envelope:
             spread, np.maximum(locals_ / weights, self._offsets(locals_ * weights, weights**2))
         ), MARGIN * typical
 
-    def spread(self, samples: Array, sharp: Array, density: Array) -> Array:
+    def spread(self, samples: Array, density: Array) -> Array:
         """The bars from several samples of the error, by their root mean square nearby."""
         squares = np.mean([self._centred(sample, density)[0] ** 2 for sample in samples], 0)
         weight = density + ROUND_OFF * self._layout.peak(density)
         sums, weights = self._lattice.product_along(self._blurs, np.array([weight * squares, weight]))
-        return np.hypot(MARGIN * np.sqrt(np.maximum(squares, sums / weights)), sharp**2 / (sharp + RESOLVED_ERROR))
+        return np.asarray(MARGIN * np.sqrt(np.maximum(squares, sums / weights)))
 
     def _offsets(self, errors: Array, weights: Array, cumulative: bool = False) -> Array:
         """The ratio of their sums on each grid plane. It holds beyond that plane too, seen from the heaviest."""

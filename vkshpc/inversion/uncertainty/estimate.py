@@ -18,7 +18,7 @@ from ..snapshots import Snapshot
 from ..state import MEMORY, State
 from ..static.ground_state import GroundState
 from ..window.splines import Splines
-from .bars import MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope
+from .bars import MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope, unresolvable
 from .kinetic import BetterForm, change_under
 from .posterior import Sample, next_sample
 from .shadow import Shadow
@@ -110,9 +110,14 @@ class ErrorBars:
         assert self._sample is not None
         # The error at one time is one number, so those up to a knot away join it.
         near = state.time + np.diff(plan.knots[:2]) * np.linspace(-1, 1, 5)
-        weights = Splines(plan.knots)(near.clip(plan.knots[0], plan.knots[-1]))
-        sharp = self._envelope.sharp(state.potential - self._problem.known(state.time) - state.prior_mean)
-        return self._envelope.spread(combine(weights, self._sample.spline), sharp, state.density)
+        splines, envelope = Splines(plan.knots), self._envelope
+        samples = combine(splines(near.clip(plan.knots[0], plan.knots[-1])), self._sample.spline)
+        # The sample is a spline itself, and so lacks a spline's own error. That is 1 / 384 of the fourth difference,
+        # but a quarter of it at the last frame, where the potential is extrapolated.
+        share = 1 / 384 + np.exp(2 * (state.time - plan.knots[-1]) / np.diff(plan.knots).max()) / 4
+        truncation = share * envelope.spread(combine(splines.fourth_differences, plan.spline), state.density)
+        sharp = envelope.sharp(state.potential - self._problem.known(state.time) - state.prior_mean)
+        return np.hypot(np.hypot(envelope.spread(samples, state.density), truncation), unresolvable(sharp))
 
     def _from_shadow(self, state: State, aim: Array) -> Array:
         problem, shadow, envelope, layout = self._problem, self._shadow, self._envelope, self._problem.layout

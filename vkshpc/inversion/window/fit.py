@@ -55,8 +55,7 @@ def _settled(equations: Equations, point: Linearised, unknowns: Array, gain: flo
     While frames are missed by more than the run may, or by their noise, it counts against the determined unknowns.
     """
     problem = equations.window.problem
-    error = problem.layout.total(abs(point.densities - equations.window.data)).max() / problem.target.electrons
-    if problem.noisy or error > problem.error_limit / 10:
+    if problem.noisy or equations.window.error(point.densities) > problem.error_limit / 10:
         return gain < equations.spreads.field**2 * problem.layout.total(equations.model.determined) / SETTLED
     return gain < (SETTLED - 1) * equations.cost(point.densities, unknowns)
 

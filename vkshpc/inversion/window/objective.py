@@ -114,6 +114,10 @@ class Window:
         basis = self.values @ self.free
         return Oscillators(self.problem.waves, self.times, self.frames, basis, self.turns, self.swells)
 
+    def error(self, densities: Array) -> float:
+        """The integral of their difference from the data in the worst frame, for each electron."""
+        return float(self.problem.layout.total(abs(densities - self.data)).max()) / self.problem.target.electrons
+
     def spline(self, unknowns: Array) -> Array:
         return self.splines_of(self._start, unknowns)
 

@@ -54,6 +54,12 @@ class Splines:
         return np.vstack([self._before[knot], np.eye(self.size)[START + knot :]])
 
     @property
+    def fourth_differences(self) -> Array:
+        """The jump of u''' at each knot but the last, times the cube of the interval after it."""
+        jumps: Array = (np.array(self._after) - np.array(self._before[:-1]))[:, -1]
+        return np.asarray(jumps * (np.diff(self.knots)[:, None] / CORRELATION_TIME) ** 3)
+
+    @property
     def constant(self) -> Array:
         """The unknowns of u = 1."""
         return np.append(np.eye(START)[0], self._spreads / NOISE)
