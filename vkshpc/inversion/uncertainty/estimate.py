@@ -26,6 +26,8 @@ from .still import static_evidence
 
 # From this size of its sharpest part, in Hartree, a 1D shadow run has met a near-node that it cannot pass.
 STUCK = 0.3
+# The noise of counts is known exactly, so their sample needs only this share of the usual margin.
+COUNTED = 2 / 3
 
 
 class ErrorBars:
@@ -117,7 +119,8 @@ class ErrorBars:
         share = 1 / 384 + np.exp(2 * (state.time - plan.knots[-1]) / np.diff(plan.knots).max()) / 4
         truncation = share * envelope.spread(combine(splines.fourth_differences, plan.spline), state.density)
         sharp = envelope.sharp(state.potential - self._problem.known(state.time) - state.prior_mean)
-        return np.hypot(np.hypot(envelope.spread(samples, state.density), truncation), unresolvable(sharp))
+        sampled = envelope.spread(samples, state.density) * (COUNTED if self._problem.target.quality.shots else 1)
+        return np.hypot(np.hypot(sampled, truncation), unresolvable(sharp))
 
     def _from_shadow(self, state: State, aim: Array) -> Array:
         problem, shadow, envelope, layout = self._problem, self._shadow, self._envelope, self._problem.layout
