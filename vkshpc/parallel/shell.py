@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, SolverError, VkshpcError
 from .backend import Array, PETSc
-from .layout import Layout
+from .layout import Field, Layout
 from .team import Team
 
 Linear = Callable[[Array], Array]
@@ -76,6 +78,29 @@ def stoppable_solve(team: Team, ksp: Any, right: Any, solution: Any) -> None:
     with petsc_errors(SolverError):
         ksp.solve(right, solution)
     team.pulse()
+
+
+def solve_once(
+    layout: Layout, product: Linear, precondition: Linear, right: Array, configure: Callable[[Any], None]
+) -> tuple[Array, int]:
+    """Solve for a stack of fields with a KSP that `configure` sets up. Returns the solution and the iterations.
+
+    The solve may end early, so the caller must judge the solution. Entries that are not finite become zero.
+    """
+    count = len(right)
+    with temporaries() as keep:
+        source, solution = keep(Field(layout, (count,))), keep(Field(layout, (count,)))
+        ksp = keep(PETSc.KSP().create(layout.team.comm))
+        ksp.setOperators(keep(Shell(layout, product, stack=count).matrix()))
+        configure(ksp)
+        pc = keep(ksp.getPC())
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(Shell(layout, precondition, stack=count))
+        with default_options({}):
+            ksp.setFromOptions()
+        source.assign(right)
+        stoppable_solve(layout.team, ksp, source.vec, solution.vec)
+        return np.nan_to_num(solution.values, posinf=0, neginf=0), int(ksp.getIterationNumber())
 
 
 def user_options() -> dict[str, str]:

@@ -14,8 +14,7 @@ import numpy as np
 from ...lattice.lattice import Lattice
 from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, PETSc, logged
-from ...parallel.layout import Field
-from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
+from ...parallel.shell import solve_once
 from .levels import Levels, sharing_of
 
 # Pairs of levels that respond more than this, per Hartree, enter the preconditioner exactly.
@@ -98,21 +97,14 @@ class Response:
 
         A loop that ends early still gives a direction, and the caller judges each step by the true energy.
         """
-        layout, count = self._layout, 1 + len(self._weighted)
-        if not (size := layout.peak(abs(density))):
+        if not (size := self._layout.peak(abs(density))):
             return np.zeros_like(density), 0
-        with temporaries() as keep:
-            right, solution = keep(Field(layout, (count,))), keep(Field(layout, (count,)))
-            ksp = keep(PETSc.KSP().create(layout.team.comm))
+
+        def configure(ksp: PETSc.KSP) -> None:
             ksp.setOptionsPrefix("static_")
-            ksp.setOperators(keep(Shell(layout, self._product, stack=count).matrix()))
             ksp.setType("minres")
             ksp.setTolerances(rtol=reduction, max_it=most)
-            pc = keep(ksp.getPC())
-            pc.setType(PETSc.PC.Type.PYTHON)
-            pc.setPythonContext(Shell(layout, self._precondition, stack=count))
-            with default_options({}):
-                ksp.setFromOptions()
-            right.assign(np.concatenate([density[None] / size, 0 * self._weighted]))
-            stoppable_solve(layout.team, ksp, right.vec, solution.vec)
-            return size * np.nan_to_num(solution.values[0], posinf=0, neginf=0), int(ksp.getIterationNumber())
+
+        right = np.concatenate([density[None] / size, 0 * self._weighted])
+        solution, iterations = solve_once(self._layout, self._product, self._precondition, right, configure)
+        return size * solution[0], iterations

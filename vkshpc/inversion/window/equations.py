@@ -12,8 +12,7 @@ from math import sqrt
 import numpy as np
 
 from ...parallel.backend import Array, PETSc, logged
-from ...parallel.layout import Field
-from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
+from ...parallel.shell import solve_once
 from ..data.noise import DISTURBED, variance_of
 from ..state import Spreads
 from .direct import Direct, direct_sites
@@ -63,24 +62,16 @@ class Equations:
         It ends at a `reduction` of the residual, or once what is left is `enough` times the solution's own
         uncertainty. One that ends early still gives a direction, and the fit judges each step by the true objective.
         """
-        layout, count = self._layout, len(unknowns)
-        with temporaries() as keep:
-            right, solution = keep(Field(layout, (count,))), keep(Field(layout, (count,)))
-            ksp = keep(PETSc.KSP().create(layout.team.comm))
+        floor = enough * (self.spreads.field * sqrt(self._layout.total(self.model.determined)))
+
+        def configure(ksp: PETSc.KSP) -> None:
             ksp.setOptionsPrefix("window_")
-            ksp.setOperators(keep(Shell(layout, self._product, stack=count).matrix()))
             ksp.setType("cg")
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            enough *= self.spreads.field * sqrt(layout.total(self.model.determined))
-            ksp.setTolerances(rtol=reduction, atol=enough, max_it=MOST_ITERATIONS)
-            pc = keep(ksp.getPC())
-            pc.setType(PETSc.PC.Type.PYTHON)
-            pc.setPythonContext(Shell(layout, (self.direct or self.model).inverse, stack=count))
-            with default_options({}):
-                ksp.setFromOptions()
-            right.assign(self.point.adjoint(self.weights * misfit) - self.prior(unknowns))
-            stoppable_solve(layout.team, ksp, right.vec, solution.vec)
-            return np.nan_to_num(solution.values, posinf=0, neginf=0), int(ksp.getIterationNumber())
+            ksp.setTolerances(rtol=reduction, atol=floor, max_it=MOST_ITERATIONS)
+
+        right = self.point.adjoint(self.weights * misfit) - self.prior(unknowns)
+        return solve_once(self._layout, self._product, (self.direct or self.model).inverse, right, configure)
 
     def most_probable(self, densities: Array, unknowns: Array) -> Spreads:
         """By MacKay's rule: each variance is its sum of squares, over the number of terms that are left to it."""
