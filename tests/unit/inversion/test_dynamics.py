@@ -133,19 +133,28 @@ def test_a_coarse_finite_difference_grid_with_mixed_occupations():
     assert error_against(source, vkshpc.invert(blind(source))) < 1e-5
 
 
-@pytest.mark.parametrize("height", [1e3, 1e4, 1e6])
-def test_steep_walls_invert_or_get_advice(height):
+def _walled(height, stop):
     potential = {"external": f"{height} * step(abs(x) - 4.05) + 0.3 * x * sin(2 * t)"}
-    source = vkshpc.simulate(
-        shaken(stop=0.12) | {"grid": box((-6, 6, 61)), "potential": potential, "electrons": {"occupations": [2, 2]}}
+    return vkshpc.simulate(
+        shaken(stop=stop) | {"grid": box((-6, 6, 61)), "potential": potential, "electrons": {"occupations": [2, 2]}}
     )
+
+
+@pytest.mark.parametrize("height", [1e3, 1e4])
+def test_a_steep_wall_is_followed_in_shorter_steps(height):
+    result = vkshpc.invert(blind(source := _walled(height, 0.12)))
+    assert "End the grid at the wall" in " ".join(result.warnings) and "noisy" not in " ".join(result.warnings)
+    assert error_against(source, result) < 1e-5
+    assert np.diff(result.time).max() * height < np.pi
+
+
+def test_a_wall_that_is_too_steep_for_any_step_gets_advice():
     try:
-        result = vkshpc.invert(blind(source))
+        result = vkshpc.invert(blind(_walled(1e6, 0.02)))
     except vkshpc.NotFollowedError as error:
-        assert height > 1e4 and "End the grid at the wall" in str(error)
+        assert "End the grid at the wall" in str(error)
         result = error.result
     assert "End the grid at the wall" in " ".join(result.warnings) and "noisy" not in " ".join(result.warnings)
-    assert height > 1e4 or error_against(source, result) < 1e-2
 
 
 def test_the_window_finds_a_known_spline_from_its_densities():

@@ -21,6 +21,7 @@ from ...lattice.orbitals.densities import Motion
 from ...lattice.space.polynomials import combine, extrapolation, step_weights
 from ...parallel.backend import Array
 from ..anderson import Anderson
+from ..checks.sharpness import wall_height
 from ..data.noise import Noise
 from ..problem import LEAST_MISFIT, Problem, step_towards
 from ..state import HISTORY, MEMORY, State
@@ -189,13 +190,22 @@ def single_step(problem: Problem, state: State, time: float) -> Trial:
     return _Step(problem, state, time).trial(problem.solver.iterations)
 
 
+def _stable_step(problem: Problem, state: State) -> float:
+    """The longest step that is stable. Inside a steep wall the orbitals oscillate at its height, so that counts too.
+
+    A wall that would need steps shorter than any others is not followed that far.
+    """
+    limit, wall = problem.lattice.kinetic_limit, wall_height(problem.lattice, state.potential, state.density)
+    return problem.longest_step * max(limit / (limit + wall), SHORTEST_STEP**2)
+
+
 def balance_step(problem: Problem, state: State) -> Trial:
     """The longest step over which the potential is smooth, or else the shortest."""
     starting, frame, began = len(state.times) < HISTORY, problem.frame_after(state.time), problem.solver.iterations
-    wanted = min(state.wanted_step, problem.longest_step)
+    wanted = min(state.wanted_step, longest := _stable_step(problem, state))
     if len(state.times) == 1:
         # The first steps have too little history for the full order, so they are short.
-        wanted = min((step_towards(state.time, frame, wanted) - state.time) / 8, problem.longest_step / 16)
+        wanted = min((step_towards(state.time, frame, wanted) - state.time) / 8, longest / 16)
     while True:
         trial = _Step(problem, state, step_towards(state.time, frame, wanted)).trial(began)
         # The first differences are of low order. Only the first step is judged, by its change of v.
