@@ -28,8 +28,8 @@ from ..stepping.choice import begin
 
 # Another form must leave less than this share of the roughness, and change the potential by this many Hartree.
 BETTER, MATTERS = 0.25, 1e-5
-# A form is tried if the formula leaves less than this share.
-PROMISING = 0.75
+# A form is tried if, by the formula, it removes this share of the roughness.
+PROMISING = 0.25
 # Roughness is measured by differences of this order, in which a true v_xc hardly shows.
 ORDER = 6
 
@@ -70,7 +70,7 @@ def _promising_form(problem: Problem, state: State) -> str | None:
         change = change_under(form, lattice, state, state.density)
         found.append((_roughness(problem, state, change), form, _effect(problem, state, change)))
     left, form, size = min(found)
-    return form if left < PROMISING * _roughness(problem, state) and size > MATTERS else None
+    return form if left < (1 - PROMISING) * _roughness(problem, state) and size > MATTERS else None
 
 
 def better_form(problem: Problem, step: Step, guess: Array | None) -> BetterForm | None:
@@ -96,7 +96,7 @@ def better_form(problem: Problem, step: Step, guess: Array | None) -> BetterForm
             first = begin(rival, step.frame, guess, Draft()).state
         except VkshpcError:
             break
-        if not (left := _roughness(rival, first)) < PROMISING * least:
+        if not (left := _roughness(rival, first)) < (1 - PROMISING) * least:
             break
         best, state, least = rival, first, left
     if not least < BETTER * own:
