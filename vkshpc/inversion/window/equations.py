@@ -58,7 +58,9 @@ class Equations:
         return np.asarray(self.point.adjoint(self.weights * self.point(unknowns)) + self.prior(unknowns))
 
     @logged("VksWindowSolve")
-    def solve(self, misfit: Array, unknowns: Array, reduction: float, enough: float) -> tuple[Array, int]:
+    def solve(
+        self, misfit: Array, unknowns: Array, reduction: float, enough: float, most: int | None = None
+    ) -> tuple[Array, int]:
         """The change of the unknowns that removes a misfit of the frames, and the iterations taken.
 
         It ends at a `reduction` of the residual, or once what is left is `enough` times the solution's own
@@ -70,7 +72,7 @@ class Equations:
             ksp.setOptionsPrefix("window_")
             ksp.setType("cg")
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            ksp.setTolerances(rtol=reduction, atol=least, max_it=MOST_ITERATIONS)
+            ksp.setTolerances(rtol=reduction, atol=least, max_it=min(most or MOST_ITERATIONS, MOST_ITERATIONS))
 
         right = self.point.adjoint(self.weights * misfit) - self.prior(unknowns)
         return solve_once(self._layout.team, self._product, (self.direct or self.model).inverse, right, configure)

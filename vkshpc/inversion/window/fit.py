@@ -67,7 +67,9 @@ def fit(window: Window, unknowns: Array, spreads: Spreads | None, most_steps: in
     spreads = spreads or _unexplained(window, point)
     for _ in range(most_steps or MOST_STEPS):
         equations = Equations(window, point, spreads, direct)
-        change, iterations = equations.solve(window.data - point.densities, unknowns, REDUCTION, ENOUGH)
+        # A new factorisation costs about an iteration for each field, so an old one gets no more than that.
+        most = window.size if direct else None
+        change, iterations = equations.solve(window.data - point.densities, unknowns, REDUCTION, ENOUGH, most)
         unknowns, point, gain = _descended(equations, unknowns, change) if iterations else (unknowns, point, 0.0)
         spreads, total = equations.most_probable(point.densities, unknowns), total + iterations
         shift = equations.shift(spreads)
@@ -77,5 +79,5 @@ def fit(window: Window, unknowns: Array, spreads: Spreads | None, most_steps: in
             break
         # A factorisation serves while the weights are like its own, and the solves stay short.
         drift = shift + (drift if direct else 0.0)
-        direct = equations.direct if iterations <= window.size and abs(drift) < log(SETTLED) else None
+        direct = equations.direct if iterations < window.size and abs(drift) < log(SETTLED) else None
     return Fit(unknowns, spreads, total, Equations(window, point, equations.spreads, equations.direct))
