@@ -14,10 +14,11 @@ from scipy.linalg import toeplitz
 
 from ..errors import InputError
 from ..inversion.checks.steps import Step
-from ..inversion.data.noise import FAINTEST, Noise
+from ..inversion.data.noise import Noise
 from ..inversion.data.quality import Quality
 from ..inversion.extension import Extension
 from ..inversion.problem import Problem
+from ..inversion.scales import FAINTEST
 from ..inversion.static.ground_state import Search
 from ..inversion.static.newton import Draft
 from ..lattice.potentials.hartree import Hartree

@@ -7,8 +7,8 @@ import numpy as np
 from ..functionals.exchange import has_exact_exchange
 from ..inversion.checks.steps import Step
 from ..inversion.data.known import Known
-from ..inversion.data.noise import BULK
 from ..inversion.problem import Problem
+from ..inversion.scales import BULK
 from ..lattice.lattice import Lattice
 from ..lattice.orbitals.densities import current_of
 from ..parallel.backend import Array

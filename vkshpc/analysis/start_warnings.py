@@ -9,7 +9,7 @@ import numpy as np
 from ..inversion.data.quality import FEW_FRAMES, Quality
 from ..inversion.initial.orbitals import InitialState
 from ..inversion.run import Inversion
-from ..inversion.static.newton import MISFITS
+from ..inversion.scales import SIGMAS
 from ..inversion.stepping.choice import DOUBTFUL
 from ..inversion.uncertainty.kinetic import BetterForm
 from ..lattice.lattice import Lattice
@@ -105,7 +105,7 @@ def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm |
     quality = problem.target.quality
     scatter = problem.target.noise(inversion.state.time, inversion.state.density, smoothed=False).scatter
     noise = float(problem.layout.total(scatter)) / problem.target.electrons
-    slack = max(1e-5, 100 * problem.tolerance, (MISFITS + 1) * noise, 300 * quality.absolute_noise)
+    slack = max(1e-5, 100 * problem.tolerance, (SIGMAS + 1) * noise, 300 * quality.absolute_noise)
     ripples = None if form else ripple_warning(inversion.checks.ripples, problem.lattice.grid, quality.basis)
     found = [*filter(None, [BASIS_WARNINGS.get(quality.basis), ripples])]
     # A basis that the Hamiltonian lacks explains a small misfit of the ground state too.

@@ -14,7 +14,7 @@ from ..analysis.stored_frames import StoredFrames
 from ..datasets.result import Result
 from ..functionals.choice import chosen
 from ..functionals.own import OwnFunctional
-from ..inversion.data.noise import BULK
+from ..inversion.scales import BULK
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..parallel.team import Team

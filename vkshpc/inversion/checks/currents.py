@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.noise import EXPLAINED
 from ..problem import Problem
 
 CHAIN_ADVICE = (
     "Check the hopping and the unit of time. If they are right, the Kohn-Sham orbitals may be unable to carry the "
     "current on a bond there, though the true state can"
 )
-# A current counts as too large by this many times its noise.
-CLEARLY = 5.0
 
 
 def overload(problem: Problem) -> str | None:
@@ -30,7 +29,7 @@ def overload(problem: Problem) -> str | None:
         holes = (max(np.ceil(target.occupations.max()), 1) - density).clip(0)
         capacity = 2 * grid.hopping * np.sqrt(np.minimum(density[1:] * density[:-1], holes[1:] * holes[:-1]))
         levels, current = target.noise(time, motion.density).levels, abs(rate.cumsum()[:-1])
-        doubt = target.electrons * (CLEARLY * levels[1] + aliased) + 2 * grid.hopping * np.sqrt(problem.close)
+        doubt = target.electrons * (EXPLAINED * levels[1] + aliased) + 2 * grid.hopping * np.sqrt(problem.close)
         if (current - capacity)[bond := int((current - capacity).argmax())] > doubt:
             first, second = grid.labels[0][bond : bond + 2]
             return (

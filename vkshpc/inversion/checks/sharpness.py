@@ -8,12 +8,10 @@ from ...lattice.lattice import Lattice
 from ...lattice.space.banded import Matrix
 from ...lattice.space.grid import place_name
 from ...parallel.backend import Array
-from ..data.noise import BULK
 from ..data.quality import Quality
+from ..scales import BULK, FAINT, SIGMAS
 from ..solvers.roughness import differences
 
-# A wall matters if the density beside it is at least this share of the peak.
-TOUCHING = 1e-6
 # Ripples count from this size in Hartree, as a geometric mean over the bulk. A smooth v_xc has a fortieth of that.
 RIPPLES = 2e-3
 # In differences of this order a smooth potential hardly shows.
@@ -45,7 +43,7 @@ def unexplained_ripples(lattice: Lattice, rest: Array, density: Array, quality: 
         return 0.0
     sharp = sum(abs(lattice.along(*each, rest)) for each in enumerate(high_pass(lattice)))
     size = float(np.exp(layout.total(bulk * np.log(sharp + 1e-30)) / layout.total(bulk)))
-    return size if size > max(RIPPLES, 3 * quality.density_error * lattice.kinetic.diagonal) else 0.0
+    return size if size > max(RIPPLES, SIGMAS * quality.density_error * lattice.kinetic.diagonal) else 0.0
 
 
 class Jumps:
@@ -61,9 +59,7 @@ class Jumps:
 
 def _rises(lattice: Lattice, potential: Array, density: Array) -> Array:
     jumps = Jumps(lattice)
-    return np.asarray(
-        jumps.ahead(potential) * (density + jumps.ahead(density) > TOUCHING * lattice.layout.peak(density))
-    )
+    return np.asarray(jumps.ahead(potential) * (density + jumps.ahead(density) > FAINT * lattice.layout.peak(density)))
 
 
 def wall_height(lattice: Lattice, potential: Array, density: Array) -> float:

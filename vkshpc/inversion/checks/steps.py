@@ -12,9 +12,9 @@ from ...errors import NotFollowedError
 from ...lattice.orbitals.algebra import orthonormality_error
 from ...lattice.space.grid import place_name
 from ...parallel.backend import Array
-from ..data.noise import FAINTEST
 from ..data.quality import DRIFT_LIMIT
 from ..problem import Problem
+from ..scales import FAINTEST, SIGMAS
 from ..state import State
 from .currents import CHAIN_ADVICE, overload
 from .edges import Edges
@@ -107,7 +107,7 @@ class Checks:
         # A window's fit is not meant to reach the tolerance.
         close = problem.close if step.state.plan is None else max(problem.close, problem.error_limit / 100)
         trouble = max(
-            Trouble(Trouble.MISSED * (step.density_error > 10 * close + 3 * scatter)),
+            Trouble(Trouble.MISSED * (step.density_error > 10 * close + SIGMAS * scatter)),
             Trouble(Trouble.SOLVER * (step.state.residual > 1e3 * problem.tolerance)),
         )
         worst = misfit / np.sqrt(step.density + FAINTEST * peak) if trouble else jumps

@@ -13,8 +13,9 @@ from ...lattice.orbitals.densities import Motion
 from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
+from ..scales import NEGLIGIBLE, SIGMAS
 from .noise import Noise
-from .quality import LEAST_LOSS, Quality
+from .quality import Quality
 from .stencil import Stencil, hermite_stencil
 
 # Derivatives below this share of the density are the error of the program that found a stationary state.
@@ -157,7 +158,7 @@ class Target:
         if self._absorbs:
             return 0.0
         loss = 1 - self.frames.total(int(np.searchsorted(self.frames.time, time))) / self.frames.total(0)
-        return loss if loss > max(LEAST_LOSS, 3 * self.quality.rounding) else 0.0
+        return loss if loss > max(NEGLIGIBLE, SIGMAS * self.quality.rounding) else 0.0
 
     def missing(self, time: float) -> float:
         """The same as `loss`, but including electrons whose loss the import has hidden by renormalising."""

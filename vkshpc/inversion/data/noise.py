@@ -6,15 +6,9 @@ import numpy as np
 
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
+from ..scales import BULK, FAINTEST, HARMLESS
 from .quality import Quality
 
-# The bulk is where the density is at least this share of its peak. Its noise also disturbs the orbitals, evenly over
-# the grid, and beyond the bulk that outweighs a site's own relative noise.
-BULK = 1e-3
-# Even on exact data, the potential counts as unknown below this share of the peak density.
-FAINTEST = 1e-8
-# Noise below this does less harm than the time steps' own error.
-HARMLESS = 1e-11
 # A fit is taken to be right when it leaves this share of the noise, and follows the rest.
 LEFT = 0.7
 # A fit in time also has a bias, which is largest at the ends of the trace, and there a few times the noise.

@@ -12,20 +12,15 @@ from ...lattice.space.polynomials import hermite_weights
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
 from ...parallel.scramble import random_field
+from ..scales import EXACT, HARMLESS, NEGLIGIBLE, ROUND_OFF, SIGMAS
 from .stencil import Stencil
 
-# Noise below this is the round-off of the program that made the density.
-EXACT = 3e-13
 # Noise below this does no harm where n' and n'' are given, and may well be fast true motion.
 UNAMPLIFIED = 1e-8
-# A given derivative may differ by this share of the density, as from the steps of the program that made both.
-HARMLESS_MISS = 3e-11
 DIFFERENCE_ORDER = 10
 # Fewer frames than this do not show their noise in time.
 FEW_FRAMES = 8
 DENSE = 1e-2
-# A smaller loss of electrons is that of a propagator which is not quite unitary.
-LEAST_LOSS = 1e-6
 # The particle number may stray this far from the occupations' sum, and is then renormalised.
 DRIFT_LIMIT = 2e-3
 
@@ -109,7 +104,7 @@ def steady_loss(totals: Array, noise: float) -> float:
     if not totals[0] > 0:
         return 0.0
     fall, rise = 1 - totals[-1] / totals[0], (totals - np.minimum.accumulate(totals)).max() / totals[0]
-    return float(fall) if len(totals) > 2 and fall > max(LEAST_LOSS, 3 * noise, 4 * rise) else 0.0
+    return float(fall) if len(totals) > 2 and fall > max(NEGLIGIBLE, SIGMAS * noise, 4 * rise) else 0.0
 
 
 def counted(layout: Layout, first: Array, quality: Quality, shots: int) -> Quality:
@@ -210,9 +205,9 @@ def _disagrees(times: Array, density: Array, derivative: Array, order: int, nois
         values = density[first : first + weights.shape[1]]
         misses += abs(weights[order] @ values - derivative[frame]).sum()
         doubts += abs((weights - lower)[order] @ values).sum()
-        doubts += max(noise, 1e-15) * np.linalg.norm(weights[order]) * abs(density[frame]).sum()
-        doubts += HARMLESS_MISS * abs(density[frame]).sum()
-    return misses > 3 * doubts
+        doubts += max(noise, ROUND_OFF) * np.linalg.norm(weights[order]) * abs(density[frame]).sum()
+        doubts += HARMLESS * abs(density[frame]).sum()
+    return misses > SIGMAS * doubts
 
 
 def _unforeseen(times: Array, samples: Array) -> float:

@@ -8,9 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...parallel.backend import Array
+from ..scales import ROUND_OFF
 
-# The round-off of a value after a few changes of units, relative to itself.
-ROUND_OFF = 1e-15
 # A quantum is believed if this many different values are multiples of it, to this share of it.
 LEAST_VALUES, NEARLY = 8, 0.02
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from ...lattice.orbitals.densities import real_product
 from ...parallel.backend import Array
-from ..data.noise import FAINTEST, faintest_density
+from ..data.noise import faintest_density
 from ..extension import Extension
+from ..scales import BULK, FAINTEST
 from ..state import State
 from ..static.levels import Levels
 from ..static.newton import LAST_WIDTH
@@ -38,7 +39,7 @@ def at_rest(starter: Starter, guess: Array | None) -> Start:
             return Start(state, given._replace(excited=True))
     ground = starter.search.ground_state(levels)
     mean, faintest = starter.known + problem.known.far_field(starter.time), faintest_density(target.quality)
-    quiet, error, energies = with_quiet_tails(lattice, ground, aim, mean, min(faintest, 1e-3))
+    quiet, error, energies = with_quiet_tails(lattice, ground, aim, mean, min(faintest, BULK))
     initial = starter.fitted_ground(ground) if given is None else given
     state = first_state(problem, starter.time, initial, quiet)
     shift = lattice.layout.dot(state.potential - quiet, aim) / target.electrons

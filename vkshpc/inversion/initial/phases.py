@@ -15,6 +15,7 @@ from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, stoppable_solve, temporaries
 from ..data.noise import EXPLAINED, Noise
 from ..extension import Extension
+from ..scales import BULK, TRIES
 from ..solvers.solver import Solver, smoothest, solve
 
 STAGES = (1e-6, 1e-10, 1e-14, 0.0)
@@ -49,7 +50,7 @@ class Phases:
         density = densities.sum(0)
         rows = (density > faint) / np.sqrt(density + faint)
         # The total density bounds the weights, or an orbital's phase would be wild in its own tails.
-        columns = (density > faint) / np.sqrt(densities + 1e-3 * density + faint)
+        columns = (density > faint) / np.sqrt(densities + BULK * density + faint)
 
         def product(phases: Array) -> Array:
             return np.asarray(rows * sum(K(phase) for K, phase in zip(operators, columns * phases, strict=True)))
@@ -93,7 +94,7 @@ class Phases:
             if (before := size(excess)) < tolerance:
                 break
             phase = self._gauge_fixed(orbitals, direction(orbitals, excess, faint, max(tolerance, 1e-5 * before)))
-            for damping in 0.5 ** np.arange(6):
+            for damping in 0.5 ** np.arange(TRIES):
                 trial = with_phase(orbitals, damping * phase)
                 if size(trial_excess := self.excess(trial, aim)) < before:
                     orbitals, excess = trial, trial_excess

@@ -13,9 +13,9 @@ from ...lattice.dynamics.shared import SharedOrbitals
 from ...lattice.orbitals.algebra import from_complex
 from ...lattice.orbitals.densities import motion_of
 from ...parallel.backend import Array
-from ..data.noise import BULK, Noise
-from ..data.quality import LEAST_LOSS
+from ..data.noise import Noise
 from ..problem import Problem
+from ..scales import BULK, NEGLIGIBLE, SIGMAS
 from ..solvers.solver import smoothest
 from ..state import State
 from ..static.ground_state import GroundState, Search
@@ -60,7 +60,7 @@ class Starter:
     def __init__(self, problem: Problem, frame: int, draft: Draft, by_window: bool = False) -> None:
         self.problem, target = problem, problem.target
         self.time = time = float(target.frames.time[frame])
-        if problem.lattice.absorber and (lost := 1 - target.frames.total(frame) / target.frames.total(0)) > LEAST_LOSS:
+        if problem.lattice.absorber and (lost := 1 - target.frames.total(frame) / target.frames.total(0)) > NEGLIGIBLE:
             raise InputError(
                 f"--start: by t = {time:g} the absorber has taken {lost:.1e} of the electrons, so the occupations "
                 "no longer hold; start earlier"
@@ -74,10 +74,9 @@ class Starter:
         # Up to some 1e8 counts, a frame is too rough for its root or its forces to be of use.
         self._counted = by_window and target.quality.counting > BULK / 3
         # Over the peak. Noise of relative size b in the bulk reaches the tails as an orbital error of about b.
-        faint = max(
-            (3 * (target.quality.relative_noise + target.quality.counting)) ** 2, 3 * target.quality.absolute_noise
-        )
-        self._faint = min(max(problem.solver.weights.least, faint), 1e-3)
+        quality = target.quality
+        faint = max((SIGMAS * (quality.relative_noise + quality.counting)) ** 2, SIGMAS * quality.absolute_noise)
+        self._faint = min(max(problem.solver.weights.least, faint), BULK)
 
     def fitted(self, guess: Array, occupations: Array, moving: bool = True) -> InitialState:
         problem, aim, faint = self.problem, self.aim, self._faint * self.problem.layout.peak(self.aim.density)

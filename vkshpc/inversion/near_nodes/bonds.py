@@ -29,16 +29,14 @@ from scipy.linalg.lapack import dpotrs
 from ...lattice.line import Line
 from ...lattice.space.banded import as_dense
 from ...parallel.backend import Array
+from ..scales import ENOUGH, TRIES
 from ..solvers.dense import cholesky
 from .spline import SplineBasis
 
 # The iterations end when a step gains, or would gain, less than this share of the cost.
 GAIN = 0.05
-MOST_ITERATIONS, MOST_DAMPINGS = 8, 8
-# A bond is left out of the Jacobian if its density is so low that a force changes the misfit by less than this share
-# of what it adds to the penalty.
-NEGLIGIBLE = 0.1
-# The Jacobian holds for changes that turn the phase across a bond by up to this many radians.
+# The phase across a bond may turn by this many radians: within a step, or else the steps do not resolve the force,
+# and in one change of the potential, or else the Jacobian does not hold.
 TURN = 2.0
 
 
@@ -102,7 +100,8 @@ class Window:
         triangle = np.linalg.qr(self._penalised[:, :2:-1])[1][::-1, ::-1]
         self._unknowns = np.eye(3 + self._free)[:, 3:] @ np.linalg.inv(triangle)
         reach = (self.knots[-1] - self.knots[0]) ** 2 * self.line.matrix[0, 0]
-        (sites,) = np.nonzero(self.aims.max(0) * reach > NEGLIGIBLE * min(self.weights.min(), self.aims.max() * reach))
+        # A bond is left out of the Jacobian if a force there changes the misfit by far less than the penalty.
+        (sites,) = np.nonzero(self.aims.max(0) * reach > ENOUGH * min(self.weights.min(), self.aims.max() * reach))
         # The range moves four sites at a time, so that a Jacobian can serve the next windows too.
         self._sites = slice(max((sites[0] - 1) // 4 * 4, 0), min((sites[-1] + 5) // 4 * 4, len(self.orbitals)))
         self._bonds = slice(self._sites.start, self._sites.stop - 1)
@@ -215,11 +214,11 @@ class Window:
         """A fit that is no worse, its model, and the count of solves. An old `model` serves while it predicts well."""
         fresh = model is None or model.damping or model.barred.any() or not self._resembles(model.window)
         damping, solves = 0.0, 0
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(TRIES):
             if fresh or model is None:
                 model, fresh = self._linearised(fit), True
             before = fit
-            for _ in range(MOST_DAMPINGS if fresh else 1):
+            for _ in range(TRIES if fresh else 1):
                 if fresh:
                     model.factorise(np.tile(self.weights[self._bonds] ** 2, self._free), damping)
                 change, promise = self._descent(before, model)

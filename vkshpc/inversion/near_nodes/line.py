@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from ...lattice.orbitals.algebra import from_complex, to_complex
 from ...parallel.backend import Array
-from ..data.noise import FAINTEST
 from ..problem import Problem
+from ..scales import FAINTEST
 from ..state import HISTORY, State
 from ..stepping.balance import Trial, balance_step, feedback_gain, single_step
 from ..stepping.weight import allowed_bias

@@ -17,10 +17,11 @@ from ...parallel.backend import Array, logged
 from ..checks.sharpness import wall_height
 from ..data.density import FramesNeeded
 from ..problem import Problem, step_towards
+from ..scales import SIGMAS, TRIES
 from ..state import State
 from ..window.direct import MOST_UNKNOWNS
 from ..window.sliding import TIED
-from .bonds import Fit, Window
+from .bonds import TURN, Fit, Window
 from .passage import Plan
 from .spline import SplineBasis
 
@@ -28,23 +29,16 @@ from .spline import SplineBasis
 # four leave a few percent in the steps that are kept. A fit that is in trouble takes one more, since a few percent of
 # a violent potential is too much. The cost grows as the cube of this number.
 FREE = 4
-# The penalty's weight on a bond is set by the misfit that is expected there. That is at least this many times the
-# density error of a run that goes well, since a window sums the misfits of several knots and bonds.
-SLACK = 3.0
 # Where a fit misses by more, this share of its misfit is expected next time. With all of it, a higher weight would
 # cause a larger misfit, and so a higher weight again.
 SHARE = 0.6
 # A fit is in trouble from this share of the least misfit on. Waiting longer leaves too little time to act.
 TROUBLE = 0.7 * SHARE
-# A force may turn the phase across its bond by this many radians in a step. Beyond that the steps
-# no longer resolve it, so its weight rises.
-FASTEST = 2.0
 # A reversed bond costs as much as this many times the force beside it. Much less leaves bonds
 # reversed; much more forbids the passage of a true node.
 BARRIER = 15
 # The features of the potential at a near-node span about this many sites on each side.
 REACH = 2
-MOST_FITS = 4
 
 
 class LookAhead:
@@ -52,7 +46,8 @@ class LookAhead:
 
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self._state, self._lattice, self._target = problem, state, problem.lattice, problem.target
-        self._least_misfit = SLACK * problem.close * problem.target.electrons
+        # The penalty's weight on a bond is set by the misfit that is expected there, which is at least this.
+        self._least_misfit = SIGMAS * problem.close * problem.target.electrons
         plan = state.passage and state.passage.plan
         self.iterations, self._model = 0, plan.model if plan else None
 
@@ -119,12 +114,12 @@ class LookAhead:
     def _refitted(self, plan: Plan, orbitals: Array) -> Plan:
         """Fit again while the weights rise. Each fit starts from the one before."""
         faded = plan.misfit / 2
-        for _ in range(MOST_FITS):
+        for _ in range(TRIES):
             window, spline = self._window(plan, orbitals)
             fit = self._fit(window, spline, max(min(len(plan.spline), len(spline)) - 2, 3))
             allowed = np.maximum(plan.misfit, self._least_misfit)
             seen = SHARE * np.sqrt(gaussian_filter1d((fit.misfit**2).sum(0), REACH) * REACH * np.sqrt(2 * np.pi))
-            haste = _turns(window.basis, fit.spline, window.prior_mean) / FASTEST
+            haste = _turns(window.basis, fit.spline, window.prior_mean) / TURN
             seen = np.minimum(np.maximum(seen, allowed * haste**2 * (haste > 1)), 1)
             plan = Plan(fit.spline, np.maximum(seen, faded))
             if (seen < 2 * allowed).all():

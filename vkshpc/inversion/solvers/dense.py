@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from ...lattice.lattice import Lattice
 from ...lattice.space.banded import Matrix, as_dense
 from ...parallel.backend import Array, logged
+from ..scales import VOID
 from .roughness import differences
 from .solver import Correction, Weights
 
@@ -51,7 +52,7 @@ class DenseSolver:
 
     name = "dense"
     # From the square of the orbitals' round-off, to where only a quadratic is left free.
-    weights = Weights(1e-19, 1e-9, 1e-9, 10.0, 10.0)
+    weights = Weights(VOID, 1e-9, 1e-9, 10.0, 10.0)
     strictness = 0.1
     # A weak mode can be far off while the residual is tiny, and correcting it costs little here.
     least_corrections = 1

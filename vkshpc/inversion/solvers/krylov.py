@@ -22,8 +22,8 @@ from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.layout import Field
 from ...parallel.shell import Shell
-from ..data.noise import BULK
 from ..extension import Extension
+from ..scales import BULK, ROUGH
 from .minres import Minres
 from .roughness import Stiffness, low_pass
 from .solver import Correction, Stalled, Weights
@@ -38,9 +38,6 @@ HIDDEN = 100.0
 # The metric B levels off at this many times the faint density. Where the penalty takes over, it then
 # does so with the square of the density, and disturbs the bulk less.
 FAINTER = 10.0
-
-# Down to this reduction, products with K have single precision. The caller's next residual has double.
-SINGLE = 1e-3
 
 
 class KrylovSolver:
@@ -135,8 +132,8 @@ class KrylovSolver:
         method, reduction = self._refreshed(), max(0.25 * tolerance / size, reduction)
         if self._definite and method.cycles:
             # With the cycle, each iteration gains about as much, so little is lost when the caller starts again.
-            reduction = max(reduction, SINGLE)
-        self._precision = np.float32 if reduction >= SINGLE and self._definite else float
+            reduction = max(reduction, ROUGH)
+        self._precision = np.float32 if reduction >= ROUGH and self._definite else float
         self.iterations += method.solve(
             self._given.assign(right / size),
             self._solution.vec,
@@ -164,5 +161,5 @@ class KrylovSolver:
         first order would make it grow.
         """
         trend = self._stiffness.trend(change)
-        dense = self._extend(change - trend, density, min(weight, 1e-3 * self._lattice.layout.peak(density)))
+        dense = self._extend(change - trend, density, min(weight, BULK * self._lattice.layout.peak(density)))
         return np.asarray(trend + self._lattice.product_along(self._filters, dense.astype(np.float32)))

@@ -19,9 +19,10 @@ import numpy as np
 from ...lattice.dynamics.force_balance import ForceBalance
 from ...parallel.backend import Array
 from ..data.noise import Noise
+from ..scales import OUTWEIGH, TRIES
 
-# A single solve lowers its weight by this factor at a time, until the roughness grows by PLATEAU.
-DESCENT, PLATEAU = 100.0, 1.5
+# A single solve lowers its weight in stages, until one makes the roughness grow by this factor.
+PLATEAU = 1.5
 # That growth counts only once the misfit is below this. Before, it is the wells taking shape.
 NEARLY = 1e-4
 
@@ -50,7 +51,7 @@ class Weights(NamedTuple):
 
     def descent(self, noise: float) -> Array:
         """The weights to try in turn. Fitting to the noise needs finer stages than fitting exactly."""
-        top, factor = (self.highest(noise), DESCENT**0.25) if noise else (self.low, DESCENT)
+        top, factor = (self.highest(noise), OUTWEIGH**0.25) if noise else (self.low, OUTWEIGH)
         return np.asarray(
             top / factor ** np.arange(int(np.log(top / max(self.least, self.lowest(noise))) / np.log(factor) + 1.01))
         )
@@ -111,7 +112,7 @@ def solve(
     solution, least = np.zeros_like(right) if guess is None else guess, np.inf
     # A direct solver goes on to round-off, since a weak mode can be far off while the residual is tiny.
     tolerance *= not solver.least_corrections
-    for attempt in range(8):
+    for attempt in range(TRIES):
         operator.lattice.team.pulse()
         change, size, leftover = solver.correct(right - operator(solution), solution, tolerance, 1e-10)
         if attempt >= solver.least_corrections and not tolerance < size < least / 2:

@@ -15,20 +15,15 @@ from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from ..data.noise import Noise
 from ..extension import Extension
+from ..scales import ENOUGH, EXACT, NEGLIGIBLE, OUTWEIGH, ROUGH, SIGMAS
 from .guess import NEAR_ENOUGH, exchange, first_guess, improved_guess, one_orbital
 from .levels import Levels
-from .newton import FIRST_WIDTH, ROUGH, Draft, Newton
+from .newton import FIRST_WIDTH, Draft, Newton
 from .pure import pure_states
-from .smoothing import MOST_POINTS, ROUND_OFF, smoothest_ground_state
+from .smoothing import MOST_POINTS, smoothest_ground_state
 
 # Occupations this near to the given ones, or within ten times the noise, are those of a pure state.
 PURE = 1e-4
-# A pure state also fits if it adds no more than this to the density's error.
-PURE_MISFIT = 1e-6
-# Newton's method ends at a step of this share of the tolerance, in Hartree.
-SETTLED = 0.1
-# Corrections site by site improve a guess only up to this noise. Beyond it they fit the noise.
-LOCAL_NOISE = 1e-6
 
 
 class GroundState(NamedTuple):
@@ -52,7 +47,7 @@ def _from_levels(lattice: Lattice, newton: Newton, levels: Levels, occupations: 
     if abs(shares - levels.filling).max() < slack:
         return found
     states = pure_states(lattice, levels)
-    if newton.misfit(combine(levels.filling, states**2), levels) < 2 * error + PURE_MISFIT:
+    if newton.misfit(combine(levels.filling, states**2), levels) < 2 * error + NEGLIGIBLE:
         return found._replace(states=_in_order_of(occupations, states))
     held = shares > slack / len(shares)
     return found._replace(states=levels.states[held], occupations=shares[held] * occupations.sum() / shares[held].sum())
@@ -96,7 +91,8 @@ class Search:
         if not (self.molecular and lattice.plane_waves):
             guess = first_guess(lattice, self._filling, self.noise.density, self.known, self.noise.scatter)
             large = lattice.dimension > 1 and prod(lattice.grid.shape) > DIRECT_SIZE
-            if large and newton.noise < LOCAL_NOISE and lattice.plane_waves is None:
+            # Corrections site by site would fit any noise.
+            if large and newton.noise < NEGLIGIBLE and lattice.plane_waves is None:
                 guess, states, error = improved_guess(lattice, self._filling, self.aim, guess)
                 guesses = guesses if error > NEAR_ENOUGH else []
             guesses.insert(0, guess)
@@ -106,7 +102,7 @@ class Search:
         """From `start` if there is one, to within `enough` Hartree. It has its `levels`."""
         newton = self.newton()
         start = self._first_levels(newton) if start is None or self.draft.potential is not None else start
-        levels = newton.solve(start, SETTLED * self.tolerance, self.draft, enough)
+        levels = newton.solve(start, ENOUGH * self.tolerance, self.draft, enough)
         return _from_levels(self.lattice, newton, levels, self.occupations, max(PURE, 10 * newton.prior.noise))
 
     def _with_tails(self, found: GroundState, good: float) -> GroundState:
@@ -117,7 +113,7 @@ class Search:
             return found
         filling = np.sort(found.occupations)[::-1]
         smooth = smoothest_ground_state(lattice, filling, self.aim, found.potential, self.known, noise)
-        if not (error := noise.size(smooth.density - self.aim)) < max(found.error, 3 * noise.levels[0], good):
+        if not (error := noise.size(smooth.density - self.aim)) < max(found.error, SIGMAS * noise.levels[0], good):
             return found
         states = _in_order_of(found.occupations, smooth.states)
         return found._replace(potential=smooth.potential, states=states, error=error, levels=None)
@@ -131,10 +127,10 @@ class Search:
         lattice, aim = self.lattice, self.aim
         if len(self.occupations) > 1 or lattice.plane_waves:
             # The potential will be no surer than n'' anyway.
-            enough = float(np.clip(self.noise.levels[2], SETTLED * self.tolerance, ROUGH))
+            enough = float(np.clip(self.noise.levels[2], ENOUGH * self.tolerance, ROUGH))
             found = self.ground_state(enough=enough * (lattice.dimension > 1))
-            return self._with_tails(found, 100 * ROUND_OFF)
+            return self._with_tails(found, 100 * EXACT)
         faint = max(least, 1e-12) * lattice.layout.peak(aim)
-        potential = Extension(lattice)(one_orbital(lattice, aim + faint), aim, 100 * faint)
+        potential = Extension(lattice)(one_orbital(lattice, aim + faint), aim, OUTWEIGH * faint)
         found = GroundState(potential, np.sqrt(aim / self.occupations)[None], self.occupations, 0.0)
         return self._with_tails(found, 10 * self.tolerance)

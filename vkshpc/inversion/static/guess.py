@@ -12,9 +12,10 @@ from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
 from ..anderson import Anderson
 from ..extension import Extension
+from ..scales import FAINT, OUTWEIGH
 
-# The guess is continued flat from this share of the peak density on, or from where noise makes a tenth of a Hartree.
-FAINT, NOISE_RIPPLE = 1e-6, 0.1
+# The guess is continued flat where the density is faint, or from where noise makes ripples of this many Hartree.
+NOISE_RIPPLE = 0.1
 # The share of the Fermi energy that the one-orbital formula has not counted.
 PAULI = 0.5
 # Rounds of local corrections end at this error of the density, or once this many have brought no gain.
@@ -47,7 +48,7 @@ def first_guess(lattice: Lattice, filling: Array, aim: Array, known: Array, spre
     faint = max(rippled_below(lattice, aim, spread), FAINT * peak)
     ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
     fermi = 2 * np.pi**2 * (aim / (lattice.grid.cell * filling[0] * ball)) ** (2 / dimension)
-    rest = one_orbital(lattice, aim + faint / 100) - PAULI * (1 - filling[0] / filling.sum()) * fermi - known
+    rest = one_orbital(lattice, aim + faint / OUTWEIGH) - PAULI * (1 - filling[0] / filling.sum()) * fermi - known
     rest = Extension(lattice)(rest, aim, faint)
     ripple = layout.peak(spread / (aim + faint)) * lattice.kinetic.diagonal
     return np.asarray(known + blurred(lattice, rest, int(np.clip(np.sqrt(ripple / NOISE_RIPPLE) * 10, 0, 30))))
@@ -74,7 +75,7 @@ def improved_guess(lattice: Lattice, filling: Array, aim: Array, potential: Arra
             break
         scaled = states * np.sqrt((aim + faint) / (density + faint))
         misses = combine(np.diag(energies), scaled) - lattice.hamiltonian(potential, scaled)
-        change = extend(combine(weights, scaled * misses) / (aim + faint), aim, 100 * faint)
+        change = extend(combine(weights, scaled * misses) / (aim + faint), aim, OUTWEIGH * faint)
         potential, states = accelerate(potential, change / 2), scaled
     return *best, float(least)
 

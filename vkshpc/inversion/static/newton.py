@@ -18,6 +18,7 @@ from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ..data.noise import Noise
 from ..extension import Extension
+from ..scales import ENOUGH, ROUGH, SIGMAS, TRIES
 from .guess import rippled_below
 from .levels import Levels, joins_of, levels_of
 from .prior import Prior
@@ -27,22 +28,17 @@ from .response import Change, Response
 # about the last, and round-off over the last is the error of its occupations.
 FIRST_WIDTH, LAST_WIDTH = 0.01, 1e-7
 # Below this share of the peak density, a site never has a potential of its own.
-FAINTEST = 1e-16
+DEEPEST = 1e-16
 # The potential must settle down to this share of the peak density. On a fine grid, round-off keeps it moving there,
 # so a step whose root mean square is a hundredth of the tolerance will do as well.
 SETTLED = 1e-7
 # Where the density says nothing, the potential stays this far above the highest level, so that no state is bound there.
 UNBOUND = 0.05
-MOST_STEPS, PATIENCE, MOST_HALVINGS = 80, 2, 8
+MOST_STEPS, PATIENCE = 80, 2
 # A linear solve ends after this many iterations times values, within these bounds on its iterations.
 MOST_WORK, ITERATIONS = 1e7, (200, 2000)
-# The share of the misfit that a linear solve may leave. The offset across a faint neck shows only in a
-# thorough one, so the last steps are thorough.
-ROUGH, THOROUGH = 1e-3, 1e-7
-# On noisy data the search ends at a gradient of this share of the noise.
-CONVERGED = 0.1
-# The prior may cause a misfit of this many times the noise.
-MISFITS = 3.0
+# The last steps' linear solves leave only this share of the misfit, or the offset across a faint neck would not show.
+THOROUGH = 1e-7
 
 
 @dataclass
@@ -117,7 +113,7 @@ class Newton:
         """
         lattice, joins, misfit = self._lattice, levels.joins, abs(levels.density - aim)
         error = float(self._layout.total(misfit)) / self._electrons
-        faint = max(self._peak * np.clip(1e-3 * error, FAINTEST, 1e-5), self._least)
+        faint = max(self._peak * np.clip(1e-3 * error, DEEPEST, 1e-5), self._least)
         damping = (misfit + 0.1 * error * levels.density) / radius + faint / lattice.kinetic_limit
         while True:
             response = Response(lattice, levels, joins, width, damping / undamping, self.prior)
@@ -136,7 +132,7 @@ class Newton:
         """The levels after the longest share of the change that raises W, and that share."""
         layout, change, share = self._layout, step.potential, 1.0
         slope, curvature = layout.dot(start.density - aim, change), layout.dot(change, self.prior(change))
-        for _ in range(MOST_HALVINGS):
+        for _ in range(TRIES):
             try:
                 trial = self.levels(
                     start.potential + share * change, start.width, error, start, start.states + share * step.states
@@ -165,7 +161,7 @@ class Newton:
         The prior's weight is lowered until the data are fitted to their noise, or until a lower one would not converge.
         """
         prior, levels = self.prior, self._maximised(levels, tolerance, draft, enough)
-        while self.residual(levels) < self.noise and (excess := prior.excess(levels.potential)) > MISFITS:
+        while self.residual(levels) < self.noise and (excess := prior.excess(levels.potential)) > SIGMAS:
             prior.weight /= excess
             closer = self._maximised(replace(levels, width=FIRST_WIDTH), tolerance, draft, enough)
             if not self.residual(closer) < self.noise:
@@ -195,9 +191,9 @@ class Newton:
             wanted = max(0.1 * error, swing, levels.width / 30 if levels.joins.any() else 0.0)
             width = max(min(levels.width, wanted), LAST_WIDTH, self.noise / 100)
             narrowing = width < 0.7 * levels.width and levels.joins.any()
-            if (error < CONVERGED * self.noise or self._worth(levels.density - aim) < enough) and not narrowing:
+            if (error < ENOUGH * self.noise or self._worth(levels.density - aim) < enough) and not narrowing:
                 return levels
-            needed = min(CONVERGED * self.noise / error, 1.0) / 3
+            needed = min(ENOUGH * self.noise / error, 1.0) / 3
             step = self.direction(levels, aim, width, radius, max(reduction, needed))
             levels, share = self._climbed(replace(levels, width=width), aim, step, error)
             change = step.potential - layout.dot(step.potential, aim) / self._electrons
@@ -214,7 +210,7 @@ class Newton:
             else:
                 waited += 1
             if settled or waited > (
-                PATIENCE if swing < max(1e-10, self.noise**2) or least < 3 * self.noise else 5 * PATIENCE
+                PATIENCE if swing < max(1e-10, self.noise**2) or least < SIGMAS * self.noise else 5 * PATIENCE
             ):
                 if reduction == THOROUGH or self.noise > least / 3:
                     break

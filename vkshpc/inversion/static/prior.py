@@ -12,7 +12,7 @@ import numpy as np
 
 from ...lattice.lattice import Lattice
 from ...parallel.backend import Array
-from ..data.noise import BULK
+from ..scales import BULK
 
 # The weight starts at one. The penalty then causes a misfit as large as the noise if u changes by a Hartree within a
 # bohr. Below this relative noise, s is reduced further in proportion, so that finer detail is kept. Under a cutoff it

@@ -20,15 +20,12 @@ from ...lattice.orbitals.separable import FreeWaves
 from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.shell import Linear, solve_once
+from ..scales import NEGLIGIBLE, ROUGH
 from .levels import Levels, sharing_of
 from .prior import Prior
 
 # Pairs of levels that respond more than this, per Hartree, enter the preconditioner exactly.
 STIFF = 30.0
-# Down to this reduction, and without stiff pairs, the work on the orbitals' changes has single precision.
-SINGLE = 1e-3
-# A state with about this occupation or less is hardly part of the equations, so they do not predict its change.
-EMPTY = 1e-6
 
 
 class Change(NamedTuple):
@@ -164,11 +161,12 @@ class Response:
         held = slice(len(exact.roots))
         images = lattice.packed_hamiltonian(exact.potential, exact.packed[held], self._levels.states[held])
         lacking = self._outside(exact, exact.roots * (images - exact.energies * exact.packed[held]))
-        single = reduction >= SINGLE and lattice.dimension > 1 and not len(self._modes)
+        single = reduction >= ROUGH and lattice.dimension > 1 and not len(self._modes)
         given = Operands(*(each.astype(np.float32) for each in exact)) if single else exact
         operators = partial(self._product, given), partial(self._precondition, given)
         right = np.concatenate([density, -lacking], axis=None) / size
         solution, iterations = solve_once(lattice.team, *operators, right, configure)
         potential, changes = self._parts(exact, size * solution)
-        states[held] = lattice.unpack(changes * exact.roots / (exact.roots**2 + EMPTY))
+        # A state that is nearly empty is hardly part of the equations, so they do not predict its change.
+        states[held] = lattice.unpack(changes * exact.roots / (exact.roots**2 + NEGLIGIBLE))
         return Change(potential, states), iterations

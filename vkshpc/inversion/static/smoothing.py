@@ -10,15 +10,13 @@ from ...lattice.lattice import Lattice
 from ...lattice.space.banded import as_dense
 from ...parallel.backend import Array
 from ..data.noise import Noise
+from ..scales import BULK, EXACT, TRIES
 from ..solvers.dense import DenseSolver
 
 # Levels closer than this count as one. Their response is singular, and they are left to the caller.
 DEGENERATE = 1e-9
-MOST_STEPS = 6
 # Beyond this many points the dense steps take minutes, and a banded lattice goes without.
 MOST_POINTS = 1500
-# The error of a density from a dense eigensolver.
-ROUND_OFF = 3e-13
 
 
 @dataclass
@@ -66,14 +64,14 @@ def smoothest_ground_state(
     level = noise.levels[0]
     for weight in solver.weights.descent(level) * (best.scale**2 if level else 1):
         now = best
-        for _ in range(MOST_STEPS):
+        for _ in range(TRIES):
             solver.prepare(now, weight * peak, min(error(now), weight * peak), noise.variance)
             change, size, _ = solver.correct(now.scale * (aim - now.density), now.potential - known, 0, 0)
-            reach = layout.peak(abs(change) * (aim > 1e-3 * peak))
+            reach = layout.peak(abs(change) * (aim > BULK * peak))
             now = DenseResponse(lattice, filling, now.potential + change / max(reach, 1))
-            if size < now.scale * (1e-4 * error(now) + ROUND_OFF / 30):
+            if size < now.scale * (1e-4 * error(now) + EXACT / 30):
                 break
-        if error(now) < max(error(best), level, ROUND_OFF):
+        if error(now) < max(error(best), level, EXACT):
             best = now
             if error(best) < level:
                 break

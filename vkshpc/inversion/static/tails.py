@@ -10,13 +10,12 @@ from ...lattice.lattice import Lattice
 from ...lattice.orbitals.eigenstates import Eigenproblem
 from ...parallel.backend import Array
 from ..extension import Extension
+from ..scales import NEGLIGIBLE
 from .ground_state import GroundState
 
 EMPTY_LEVELS = 4
 # The residual of an empty state. Its level is right to about the square of this.
 EMPTY_RESIDUAL = 1e-4
-# A continued potential is kept if its ground state misses the density by no more than this, or as before.
-HARMLESS = 1e-6
 # Where nothing is known, the potential may follow the fit upwards by this many Hartree. A rise binds nothing.
 RISE = 1.0
 
@@ -37,10 +36,10 @@ def with_quiet_tails(
         continued += np.clip(ground.potential - continued, 0, RISE)
     trust = np.clip(1 + np.log10(aim / least + 1e-300), 0, 1)
     potential = trust * ground.potential + (1 - trust) * continued
-    quiet = newton.levels(potential, levels.width, 1e-6, levels)
+    quiet = newton.levels(potential, levels.width, NEGLIGIBLE, levels)
     # Between distant wells, even so faint a region can decide which of them holds an electron.
     error, before = (newton.misfit(each.density, each) for each in (quiet, levels))
-    if error > 2 * before + HARMLESS + newton.noise:
+    if error > 2 * before + NEGLIGIBLE + newton.noise:
         potential, error, quiet = ground.potential, ground.error, levels
     count = min(len(ground.occupations) + EMPTY_LEVELS, prod(layout.shape))
     energies, _ = Eigenproblem(lattice, potential, density=aim).lowest(count, quiet.states, EMPTY_RESIDUAL)

@@ -24,6 +24,7 @@ from ..anderson import Anderson
 from ..checks.sharpness import wall_height
 from ..data.noise import Noise
 from ..problem import LEAST_MISFIT, Problem, step_towards
+from ..scales import OUTWEIGH, ROUGH, TRIES
 from ..state import HISTORY, MEMORY, State
 from .weight import next_weight
 
@@ -35,7 +36,6 @@ ROUGHNESS = 1e-5
 # Below this share of that bound, a step of twice the length would still keep to it.
 SMOOTH = 1 / 40
 SHORTEST_STEP = 1 / 16
-MOST_CORRECTIONS = 8
 # A step may take this many iterations. Beyond that, the window fit is cheaper.
 DEAR = 400
 # K ignores that a change of v also moves the orbitals within the step. At the longest step, that leaves this share
@@ -44,9 +44,6 @@ MOVING = 0.02
 # A correction is applied as a phase alone, without a new propagation, if it turns the orbitals by less than the
 # density's error plus this many tolerances, in radians. A new propagation would differ by a fraction of that turn.
 SLIGHT = 0.1
-# The orbitals' errors end up in the tails. A site with less than this many times the density error
-# has a phase that cannot be trusted.
-DISTRUST = 100.0
 
 
 class Trial(NamedTuple):
@@ -111,7 +108,7 @@ class _Step:
         if lattice.dimension == 1 or not lattice.grid.has_stencil:
             return change
         lag = length * (self._own[0] * length / 2 - self._own[1])
-        return change + lag * aim / (aim + 100 * self._weight) * lattice.kinetic(lattice.kinetic(change))
+        return change + lag * aim / (aim + OUTWEIGH * self._weight) * lattice.kinetic(lattice.kinetic(change))
 
     def _stepped(self, potential: Array) -> tuple[SharedOrbitals, Motion]:
         mean, moment = (past + own * potential for past, own in zip(self._inherited, self._own, strict=True))
@@ -125,7 +122,7 @@ class _Step:
         problem, state, layout, solver, aim = self._problem, self._state, self._layout, self._problem.solver, self._aim
         mean, share = problem.known(self._time) + state.prior_mean, self._length * self._own[0]
         accelerate, began = Anderson(6, np.sqrt(aim.density), layout.team), solver.iterations
-        reduction = max(1e-3, MOVING * (self._length / problem.longest_step) ** 2)
+        reduction = max(ROUGH, MOVING * (self._length / problem.longest_step) ** 2)
         potential, previous_size, turned = problem.gauged(self._predicted(), aim.density), np.inf, 0.0
         # A residual within the noise of n'' will do, as long as the feedback keeps the density close in spite of it.
         tolerance = np.clip(
@@ -133,13 +130,14 @@ class _Step:
         )
         orbitals, now = self._stepped(potential)
         operator = ForceBalance(self._lattice, orbitals, state.occupations)
-        solver.prepare(operator, self._weight, DISTRUST * state.error, noise.variance, DEAR)
-        for corrections in range(MOST_CORRECTIONS + 1):
+        # The orbitals' errors end up in the tails, so a site that the density's error outweighs cannot be trusted.
+        solver.prepare(operator, self._weight, OUTWEIGH * state.error, noise.variance, DEAR)
+        for corrections in range(TRIES + 1):
             # A change of v also moves n' within the step, and so the feedback.
             residual = imbalance(aim, now, self._gain) / (1 + 2 * self._gain * share)
             change, size, leftover = solver.correct(residual, potential - mean, tolerance, reduction)
             converged = size < tolerance and corrections >= solver.least_corrections
-            stuck = corrections == MOST_CORRECTIONS or (corrections > 3 and not size < previous_size)
+            stuck = corrections == TRIES or (corrections > 3 and not size < previous_size)
             if converged or stuck or solver.iterations - began >= DEAR:
                 break
             turned += share * np.sqrt(layout.dot(change, aim.density * change) / problem.target.electrons)

@@ -17,6 +17,7 @@ from ..initial.at_rest import at_rest
 from ..initial.start import Start, Starter
 from ..near_nodes.line import line_step
 from ..problem import Problem
+from ..scales import OUTWEIGH
 from ..settings import Settings
 from ..solvers.solver import Stalled
 from ..state import State
@@ -28,8 +29,6 @@ from .paper import paper_gauged, paper_step
 # The uncertainty of n'' / n is about the error that force balance would make, in Hartree. Above the first of these, the
 # window fit runs instead. In 1D the fit costs little more, so there it takes far frames from the second on.
 DOUBTFUL, DOUBTFUL_ON_A_LINE = 3e-2, 1e-4
-# A step that fails is tried again with this many times the regularisation weight, which hides a faint node.
-RETRY = 100.0
 
 
 def _needs_fit(quality: Quality, lattice: Lattice, frames: Frames, tolerance: float) -> bool:
@@ -99,13 +98,13 @@ def begin(problem: Problem, frame: int, guess: Array | None, draft: Draft) -> St
 
 
 def _retried(problem: Problem, state: State) -> tuple[State, bool]:
-    """A step of force balance, with higher and higher weights until it holds. Also whether it does."""
+    """A step of force balance, with higher and higher weights to hide a faint node. Also whether it holds."""
     solver, began, most = problem.solver, problem.solver.iterations, problem.solver.weights.last
     while True:
         with suppress(Stalled):
             if (trial := balance_step(problem, state)).holds or state.weight >= most:
                 return replace(trial.state, iterations=solver.iterations - began), trial.holds
-        state = replace(state, weight=min(RETRY * state.weight, most))
+        state = replace(state, weight=min(OUTWEIGH * state.weight, most))
 
 
 def _balanced(problem: Problem, state: State) -> State | None:

@@ -22,6 +22,7 @@ from ...parallel.backend import Array
 from ..anderson import Anderson
 from ..initial.phases import Phases
 from ..problem import Problem, step_towards
+from ..scales import ROUGH
 from ..state import State
 
 MOST_ITERATIONS = 30
@@ -87,7 +88,9 @@ def paper_step(problem: Problem, state: State) -> State:
         now = SharedOrbitals(lattice, orbitals, occupations).motion(potential)
         if corrections == 0:
             solver.prepare(ForceBalance(lattice, orbitals, occupations), WEIGHT * peak, 0.0, noise.variance)
-        change, size, _ = solver.correct(aim.acceleration - now.acceleration, potential - mean, problem.tolerance, 1e-3)
+        change, size, _ = solver.correct(
+            aim.acceleration - now.acceleration, potential - mean, problem.tolerance, ROUGH
+        )
         limited = np.clip(potential + change, previous - limit, previous + limit)
         if layout.peak(abs(limited - potential - change)) > 0:
             change = limited - potential

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..problem import Problem
+from ..scales import OUTWEIGH
 
 # The force that the smoothing may leave unbalanced, in tolerances: at a low weight, and at ten times the peak density.
 # The first is below the solver's own error. The second is reached only if the potential is close to its prior mean. It
@@ -13,9 +14,6 @@ LEAST_BIAS, MOST_BIAS = 0.01, 1.0
 # The weight's largest change in a step. It rises slowly, since the bias builds up over the feedback's
 # time, and falls fast enough to keep up with a feature that appears.
 RISE, FALL = 1.1, 0.3
-# The tails of inexact data may fit no potential, as where the source's time step slows its fastest waves. Chasing
-# them makes nodes there. So the weight stays this many times above near-nodes that are fainter than the noise.
-ABOVE_NODES = 100.0
 
 
 def allowed_bias(problem: Problem, weight: float, noise: float) -> float:
@@ -33,5 +31,7 @@ def next_weight(problem: Problem, weight: float, bias: float, noise: float, step
     """`steps` is the last step's length over the usual one."""
     solver, weights = problem.solver, problem.solver.weights
     factor = np.clip(np.sqrt(allowed_bias(problem, weight, noise) / (bias + 1e-300)), FALL, RISE)
-    least = max(weights.low, weights.lowest(noise), min(ABOVE_NODES * solver.node_level, noise, weights.most))
+    # The tails of inexact data may fit no potential, as where the source's time step slows its fastest waves. Chasing
+    # them makes nodes there. So the weight hides near-nodes that are fainter than the noise.
+    least = max(weights.low, weights.lowest(noise), min(OUTWEIGH * solver.node_level, noise, weights.most))
     return float(np.clip(weight * factor**steps, least, weights.highest(noise)))

@@ -12,17 +12,18 @@ from ...lattice.lattice import Lattice
 from ...lattice.space.banded import stencil_matrix
 from ...parallel.backend import Array
 from ..checks.sharpness import high_pass
-from ..data.noise import BULK, faintest_density
+from ..data.noise import faintest_density
 from ..data.quality import Quality
+from ..scales import BULK, VOID
 
 # The largest error of a resolved potential, in Hartree.
 RESOLVED_ERROR = 0.05
 # A bar is this many times a sample of the error.
 MARGIN = 3.0
+# A sample need only be right to this share of itself.
+SAMPLED = 0.3
 # No bar is larger than this, in Hartree.
 MOST = 1e3
-# Below this share of the peak, a density is the round-off of its orbitals.
-ROUND_OFF = 1e-19
 # Ringing is measured in the tails, where a true potential is smooth. For 1D, 2D and 3D: the range of the density
 # there, over its peak, and the ringing's size in the bulk over its geometric mean there.
 # Short axes need the range further out.
@@ -70,9 +71,9 @@ class Envelope:
         """
         peak = self._layout.peak(density)
         size, typical = self._centred(sample, density)
-        misfit = misfit + (ROUND_OFF + self._quality.absolute_noise) * peak
+        misfit = misfit + (VOID + self._quality.absolute_noise) * peak
         local = MARGIN * misfit / (density + misfit) + unresolvable(sharp)
-        weight = np.sqrt(density + ROUND_OFF * peak)
+        weight = np.sqrt(density + VOID * peak)
         weighted = np.array([weight * size, weight * local, weight], np.float32)
         sizes, locals_, weights = self._lattice.product_along(self._blurs, weighted)
         # An error of the orbitals spreads over the grid, and counts for more where they are small.
@@ -84,7 +85,7 @@ class Envelope:
     def spread(self, samples: Array, density: Array) -> Array:
         """The bars from several samples of the error, by their root mean square nearby."""
         squares = np.mean([self._centred(sample, density)[0] ** 2 for sample in samples], 0)
-        weight = density + ROUND_OFF * self._layout.peak(density)
+        weight = density + VOID * self._layout.peak(density)
         sums, weights = self._lattice.product_along(self._blurs, np.array([weight * squares, weight]))
         return np.asarray(MARGIN * np.sqrt(np.maximum(squares, sums / weights)))
 
@@ -115,7 +116,7 @@ class Envelope:
 
         An offset of one Hartree across a neck moves about as much charge as the neck holds.
         """
-        weights = self._lattice.product_along(self._blurs, density + ROUND_OFF * self._layout.peak(density))
+        weights = self._lattice.product_along(self._blurs, density + VOID * self._layout.peak(density))
         return np.asarray(MARGIN * self._offsets(self._lattice.product_along(self._blurs, misfit), weights, True))
 
     def ringing(self, rest: Array, density: Array, misfit: Array) -> float:
@@ -141,7 +142,7 @@ class Envelope:
 
     def bars(self, evidence: Array, density: Array, ringing: float, least: float) -> Array:
         """The final bars: the `evidence`, plus terms for the far tails and the gauge. None is below `least`."""
-        relative = density / self._layout.peak(density) + ROUND_OFF
+        relative = density / self._layout.peak(density) + VOID
         faint = faintest_density(self._quality) / relative
         squares = evidence**2 + ringing**2 / np.minimum(relative, BULK) + RESOLVED_ERROR**2 * faint**2 * faint
         # The gauge is a mean, so each site shares in the errors of the others.

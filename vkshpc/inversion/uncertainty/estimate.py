@@ -11,14 +11,14 @@ from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array, logged
 from ..checks.edges import Edges
 from ..checks.steps import Step
-from ..data.noise import FAINTEST
 from ..data.quality import Basis
 from ..initial.start import Start
 from ..problem import Problem
+from ..scales import FAINTEST, VOID
 from ..snapshots import Snapshot
 from ..state import MEMORY, State
 from ..static.ground_state import GroundState
-from .bars import MARGIN, RESOLVED_ERROR, ROUND_OFF, Envelope, in_squares, unresolvable
+from .bars import MARGIN, RESOLVED_ERROR, Envelope, in_squares, unresolvable
 from .kinetic import BetterForm, change_under
 from .posterior import Sample, next_sample
 from .shadow import Shadow
@@ -108,7 +108,7 @@ class ErrorBars:
         self._cut = max(self._cut, step.cut)
         if not (share := self._cut + self._problem.target.missing(step.time)):
             return np.zeros(())
-        density = aim + ROUND_OFF * (peak := self._problem.layout.peak(aim))
+        density = aim + VOID * (peak := self._problem.layout.peak(aim))
         pull = self._edges.missing(density) / np.sqrt(density) if self._cut else 0.0
         return np.asarray(MARGIN * (share * peak / density + pull))
 

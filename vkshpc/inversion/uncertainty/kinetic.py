@@ -19,8 +19,8 @@ from ...lattice.space.grid import KINETIC_FORMS, Grid
 from ...parallel.backend import Array
 from ..checks.steps import Step
 from ..data.density import Target
-from ..data.noise import BULK, FAINTEST
 from ..problem import Problem
+from ..scales import BULK, FAINTEST
 from ..solvers.roughness import differences
 from ..state import State
 from ..static.newton import Draft

@@ -19,9 +19,7 @@ from ..state import Plan
 from ..window.equations import Equations
 from ..window.fit import Fit
 from ..window.splines import START, Splines
-
-# A sample is right to about this share of itself.
-ENOUGH = 0.3
+from .bars import SAMPLED
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def next_sample(fit: Fit, plan: Plan, last: Sample | None) -> Sample:
     misfit = (
         window.data - point.densities + noise - point.whole(window.splines_of(spline, unknowns), unknowns, orbitals)
     )
-    unknowns += equations.solve(misfit, fit.unknowns + unknowns + truth, 0.0, ENOUGH)[0]
+    unknowns += equations.solve(misfit, fit.unknowns + unknowns + truth, 0.0, SAMPLED)[0]
     spline = window.splines_of(spline, unknowns)
     carried = point.carried(spline, unknowns, orbitals, plan.settled)
     # Orbitals cannot be more wrong than wholly, though a linear model would go on to overflow.

@@ -20,14 +20,13 @@ from ...parallel.backend import Array, logged
 from ...parallel.layout import OrbitalVectors
 from ..initial.amplitudes import orthonormalised
 from ..problem import Problem
+from ..scales import ENOUGH, OUTWEIGH
 from ..state import State
-from ..stepping.balance import DISTRUST, feedback_gain, imbalance, step_weights
+from ..stepping.balance import feedback_gain, imbalance, step_weights
+from .bars import SAMPLED
 
 # The feedback over the run's. With noise it stays the run's, or the shadow would fit the noise.
 TIGHTER, NOISY = 4.0, 1e-9
-# Each solve removes all but this share of the residual, down to this share of the run's tolerance. Without
-# noise the residual changes little in a step, so the next solve goes on from the last, and the second share will do.
-REDUCTION, STEADY_REDUCTION = 0.1, 0.3
 # The shadow says something only while it fits the data. Its misfit may be the first of these times the run's, plus
 # the second times its distance from the run.
 MISFITS, HIDDEN = 10.0, 1e-2
@@ -89,9 +88,10 @@ class Shadow:
                 ForceBalance(lattice, state.orbitals, state.occupations),
                 state.weight * layout.peak(aim.density),
             )
-            faint = DISTRUST * problem.density_error(state.density, aim.density)
+            faint = OUTWEIGH * problem.density_error(state.density, aim.density)
             solver.prepare(operator, weight, faint, problem.target.noise(state.time, aim.density).variance)
-        reduction = REDUCTION if problem.target.quality.noise else STEADY_REDUCTION
+        # Without noise the residual changes little in a step, so each solve goes on from the last, and may be rougher.
+        reduction = ENOUGH if problem.target.quality.noise else SAMPLED
         change = solver.estimate(self.imbalance, before, reduction * problem.tolerance, reduction)
         # Beyond the lattice's energies a difference says no more, and would slow the propagator.
         difference: Array = np.clip(before + change, -lattice.kinetic_limit, lattice.kinetic_limit)

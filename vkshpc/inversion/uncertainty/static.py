@@ -7,6 +7,7 @@ import numpy as np
 from ...parallel.backend import Array
 from ...parallel.scramble import random_field
 from ..problem import Problem
+from ..scales import ROUND_OFF
 from ..static.ground_state import GroundState
 from ..static.newton import THOROUGH
 from .bars import MARGIN, Envelope
@@ -14,8 +15,6 @@ from .bars import MARGIN, Envelope
 SAMPLES, LEAST_ITERATIONS = 2, 50
 # The step is damped this many times less than the inversion's, so that it shows what the damping has held back.
 UNDAMPING = 30.0
-# The round-off of an orbital from an eigensolver, at each site.
-ROUND_OFF = 1e-15
 
 
 def static_evidence(problem: Problem, envelope: Envelope, ground: GroundState, time: float) -> Array:

@@ -13,8 +13,9 @@ import numpy as np
 
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.shell import solve_once
-from ..data.noise import BULK, variance_of
+from ..data.noise import variance_of
 from ..problem import LEAST_MISFIT
+from ..scales import BULK, SIGMAS
 from ..state import Spreads
 from .direct import Direct, direct_sites
 from .objective import Linearised, Window
@@ -39,7 +40,7 @@ class Equations:
         self._noise = np.array([variance_of(self._layout, quality, density) + missing**2 for density, missing in pairs])
         # Data far above the model raise the scale of their misfit. Within the noise they must not, or low counts
         # would weigh more than high ones.
-        self._level = densities + np.maximum(window.data - densities - 3 * np.sqrt(self._noise), 0) / 2
+        self._level = densities + np.maximum(window.data - densities - SIGMAS * np.sqrt(self._noise), 0) / 2
         self.variance = self._variance(spreads)
         self.weights = spreads.field**2 / self.variance
         self.prior = Prior(window.problem.waves, window.polynomials, spreads.trend / spreads.field)

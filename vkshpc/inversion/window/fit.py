@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parallel.backend import Array, logged
+from ..scales import ENOUGH
 from ..state import Spreads
 from .equations import Equations
 from .objective import Linearised, Window
@@ -15,8 +16,6 @@ from .objective import Linearised, Window
 MOST_STEPS = 20
 # Each step's solve leaves this share of its residual, which is about the error of the rough Jacobian.
 REDUCTION = 0.03
-# Or this share of the uncertainty of its solution.
-ENOUGH = 0.1
 # The fit ends once a step changes neither the objective nor the weights by this factor.
 SETTLED = 4.0
 

@@ -12,8 +12,8 @@ from ...lattice.orbitals.algebra import with_phase
 from ...lattice.space.polynomials import combine, moments
 from ...parallel.backend import Array
 from ..data.density import FramesNeeded
-from ..data.noise import BULK
 from ..problem import Problem
+from ..scales import BULK
 from ..solvers.roughness import low_pass
 from ..state import MEMORY, Plan, State
 from .fit import Fit, fit
