@@ -64,8 +64,6 @@ def _rises(lattice: Lattice, potential: Array, density: Array) -> Array:
 
 def wall_height(lattice: Lattice, potential: Array, density: Array) -> float:
     """The potential's rise from one site to the next, if that is over twice any kinetic energy of the grid; or zero."""
-    if lattice.layout.peak(abs(potential)) <= lattice.kinetic_limit:
-        return 0.0
     height = lattice.layout.peak(_rises(lattice, potential, density))
     return height if height > 2 * lattice.kinetic_limit else 0.0
 

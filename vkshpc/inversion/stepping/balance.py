@@ -24,7 +24,7 @@ from ..anderson import Anderson
 from ..checks.sharpness import wall_height
 from ..data.noise import Noise
 from ..problem import LEAST_MISFIT, Problem, step_towards
-from ..scales import OUTWEIGH, ROUGH, TRIES
+from ..scales import FAINT, OUTWEIGH, ROUGH, TRIES
 from ..state import HISTORY, MEMORY, State
 from .weight import next_weight
 
@@ -193,7 +193,11 @@ def _stable_step(problem: Problem, state: State) -> float:
 
     A wall that would need steps shorter than any others is not followed that far.
     """
-    limit, wall = problem.lattice.kinetic_limit, wall_height(problem.lattice, state.potential, state.density)
+    limit, layout = problem.lattice.kinetic_limit, problem.layout
+    # Most potentials are low wherever there is any density, which is quicker to see than that they have no wall.
+    if layout.peak(abs(state.potential) * (state.density > FAINT**2 * layout.peak(state.density))) <= limit:
+        return problem.longest_step
+    wall = wall_height(problem.lattice, state.potential, state.density)
     return problem.longest_step * max(limit / (limit + wall), SHORTEST_STEP**2)
 
 
