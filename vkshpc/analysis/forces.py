@@ -24,12 +24,17 @@ COLUMNS = ("zero_force", "zero_force_doubt", "external_force", "driving_force")
 
 
 def _non_local_push(problem: Problem, step: Step) -> Array:
-    """What a non-local V adds to the acceleration of the density's centre: -<[d/dx, V]> - <[H, [V, x]]>."""
+    """What a non-local V adds to the acceleration of the density's centre: -<[d/dx, V]> - <[H, [V, x]]>.
+
+    Single precision is far finer than the doubt that the grid leaves.
+    """
     lattice, term, push = problem.lattice, problem.lattice.non_local, np.zeros(problem.lattice.dimension)
     assert term is not None
-    places = [term.at_sites(np.broadcast_to(x, lattice.layout.local_shape)) for x in lattice.coordinates()]
+    shape, potential = lattice.layout.local_shape, step.potential.astype(np.float32)
+    places = [term.at_sites(np.broadcast_to(x, shape)).astype(np.float32) for x in lattice.coordinates()]
     for orbital, share in zip(step.state.orbitals.blocks(), step.state.occupations, strict=True):
-        values, moved = term.at_sites(orbital), term.at_sites(lattice.hamiltonian(step.potential, orbital))
+        orbital = orbital.astype(np.float32)
+        values, moved = term.at_sites(orbital), term.at_sites(lattice.hamiltonian(potential, orbital))
         image = term.on_sites(values)
         for axis, (x, matrix) in enumerate(zip(places, lattice.gradient_matrices, strict=True)):
             slope = term.at_sites(lattice.along(axis, matrix, orbital))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
 from scipy.special import erf
 
 import dense
@@ -11,6 +12,8 @@ from vkshpc.inversion.solvers.solver import solve
 from vkshpc.lattice.dynamics.force_balance import ForceBalance
 from vkshpc.lattice.dynamics.krylov import commutator_free_step
 from vkshpc.lattice.dynamics.magnus import magnus_step
+from vkshpc.lattice.dynamics.nearby import nearby_step
+from vkshpc.lattice.dynamics.shared import SharedOrbitals
 from vkshpc.lattice.lattice import Lattice
 from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
 from vkshpc.lattice.orbitals.densities import current_of, motion_of
@@ -148,3 +151,22 @@ def test_soft_hartree_potential_is_the_direct_sum(team, form, shape):
 def test_ranks_are_not_limited_by_one_axis():
     assert process_grid((256, 256, 256), 1024) == (32, 32, 1)
     assert process_grid((64, 64, 64), 2) == (2, 1, 1)
+
+
+@pytest.mark.parametrize("form", ["sinc", "fd5"])
+def test_a_nearby_step_gives_the_difference_to_second_order(team, form):
+    axes = [np.linspace(-4, 4, 17), np.linspace(-3, 3, 14)]
+    lattice, (x, y) = Lattice(team, Grid(axes, form)), np.meshgrid(*axes, indexing="ij")
+    packet, potential, extra = np.exp(-(x**2) - y**2 + 0.5j * x), np.sin(x) + y**2 / 2, 1e-6 * np.cos(x + y)
+    own, errors = packet * (1 + 1e-7 * x * y), []
+    for step in (0.04, 0.02):
+        exact = [
+            expm(-1j * step * (dense.kinetic(axes, form) + np.diag(v.ravel()))) @ c.ravel()
+            for v, c in ((potential, packet), (potential + extra, own))
+        ]
+        start, before, after = (
+            SharedOrbitals(lattice, from_complex(c.reshape(1, *x.shape)), np.ones(1)) for c in (own, packet, exact[0])
+        )
+        moved = nearby_step(start, (before, after), np.array([potential, 0 * x]), extra, step)
+        errors.append(abs(to_complex(moved.blocks()).ravel() - exact[1]).max() / abs(exact[1] - exact[0]).max())
+    assert errors[0] < 2e-3 and 3.5 < errors[0] / errors[1] < 4.5

@@ -5,7 +5,7 @@ residual, its penalty's bias and its steps' truncation. It holds the density fou
 reads it through another fit, whose noise and bias differ. Its orbitals are its own, so a difference
 that the density does not see grows here as an error would.
 
-Only the difference matters, so one second-order step with one rough solve will do.
+Only its difference from the run matters, so that alone is propagated, roughly, and one rough solve a step will do.
 """
 
 from __future__ import annotations
@@ -13,16 +13,17 @@ from __future__ import annotations
 import numpy as np
 
 from ...lattice.dynamics.force_balance import ForceBalance
+from ...lattice.dynamics.nearby import nearby_step
 from ...lattice.orbitals.algebra import cross_overlaps, mixed, with_phase
 from ...lattice.orbitals.densities import density_of
-from ...lattice.space.polynomials import combine
+from ...lattice.space.polynomials import combine, step_weights
 from ...parallel.backend import Array, logged
 from ...parallel.layout import OrbitalVectors
 from ..initial.amplitudes import orthonormalised
 from ..problem import Problem
 from ..scales import ENOUGH, OUTWEIGH
 from ..state import State
-from ..stepping.balance import feedback_gain, imbalance, step_weights
+from ..stepping.balance import feedback_gain, imbalance
 from .bars import SAMPLED
 
 # The feedback over the run's. With noise it stays the run's, or the shadow would fit the noise.
@@ -42,6 +43,7 @@ class Shadow:
 
     def restart(self, state: State) -> None:
         self.orbitals.assign(state.orbitals.blocks())
+        self._run = state.orbitals
         self.difference = self.imbalance = np.zeros(self._layout.local_shape)
 
     def distance(self, state: State, orbitals: Array | None = None) -> float:
@@ -76,8 +78,8 @@ class Shadow:
         aim, length = problem.target.at(state.time, second_reading=True), state.time - state.times[:2][-1]
         orbitals, before = self.orbitals.values, self.difference
         if length:
-            mean, moment = combine(step_weights(state.times), state.potentials)
-            moved = state.orbitals.like(orbitals).propagated(mean + before, moment, length)
+            moments = combine(step_weights(state.times), state.potentials)
+            moved = nearby_step(state.orbitals.like(orbitals), (self._run, state.orbitals), moments, before, length)
             orbitals, before = self._held(state, moved.blocks(), aim.density)
         now = state.orbitals.like(orbitals).motion(state.potential + before)
         gain = feedback_gain(problem, length) * (1 if problem.target.quality.noise > NOISY else TIGHTER)
@@ -97,4 +99,4 @@ class Shadow:
         difference: Array = np.clip(before + change, -lattice.kinetic_limit, lattice.kinetic_limit)
         moves = length and layout.peak(abs(change))
         self.orbitals.assign(with_phase(orbitals, (before - difference) * (length / 2)) if moves else orbitals)
-        self.difference = problem.gauged(difference, aim.density)
+        self.difference, self._run = problem.gauged(difference, aim.density), state.orbitals

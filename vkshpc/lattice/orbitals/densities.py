@@ -65,6 +65,7 @@ def current_of(lattice: Lattice, orbitals: Array, occupations: Array) -> Array:
     """j = sum f Im(conj(c) grad c), shaped (D, *block)."""
     current = np.zeros((lattice.dimension, *orbitals.shape[2:]))
     for batch in lattice.layout.batches(len(orbitals), 2):
-        for component, slope in zip(current, lattice.gradient(orbitals[batch]), strict=True):
-            component += imaginary_product(occupations[batch], orbitals[batch], slope)
+        for axis, matrix in enumerate(lattice.gradient_matrices):
+            slope = lattice.along(axis, matrix, orbitals[batch])
+            current[axis] += imaginary_product(occupations[batch], orbitals[batch], slope)
     return current

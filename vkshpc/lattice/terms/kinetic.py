@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from math import prod
 from typing import Any, Literal
 
@@ -30,6 +30,7 @@ class Kinetic:
             axis: space.layout.halo(axis, reach_of(self.matrices[axis])) for axis in split if grid.has_stencil
         }
         self._transposed = [axis for axis in split if axis not in self._halos]
+        self._flights = lru_cache(4)(self._flight)
 
     @cached_property
     def width(self) -> float:
@@ -121,6 +122,9 @@ class Kinetic:
         return [self._space.team.eigh(as_dense(matrix)) for matrix in self.matrices]
 
     def flight(self, duration: float) -> Linear:
+        return self._flights(duration)
+
+    def _flight(self, duration: float) -> Linear:
         """A product of one matrix an axis. With a stencil these are banded to single precision, which saves work."""
         space, factors = self._space, []
         for axis, (energies, states) in enumerate(self._waves):
