@@ -11,11 +11,11 @@ from ..lattice.lattice import Lattice
 from ..readers.trace import OpenTrace
 
 # Measured in units of H on one orbital. A step of force balance costs so many for each orbital, and so many besides.
-EACH_ORBITAL, BESIDES = 40, 200
+EACH_ORBITAL, BESIDES = 20, 140
 # A static inversion costs so many for each orbital, on the grid and within a sphere of plane waves.
-STATIC, STATIC_IN_SPHERE = 3000, 200
+STATIC, STATIC_IN_SPHERE = 1500, 200
 # The factor for error bars.
-BARS = 1.5
+BARS = 1.4
 TRIES = 5
 # A dry run times no product on larger blocks than this, since it may be on a node that is shared.
 LARGEST_BLOCK = 2**25
