@@ -23,7 +23,8 @@ from .oscillators import Model
 from .waves import Prior
 
 # A solve ends here at the latest. The next Gauss-Newton step, or the next window, goes on from where it is.
-MOST_ITERATIONS = 60
+# Longer solves cost in proportion, and leave the potential's error about as it is.
+MOST_ITERATIONS = 40
 # The misfit is mostly motion that the spline cannot follow. That is alike over about this many sites along each axis,
 # so they count as one. In 1D it is not done: there the prior causes most of the misfit, which would grow and grow.
 COHERENT = 2.0

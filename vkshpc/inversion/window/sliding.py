@@ -21,6 +21,7 @@ from .objective import Opening, Window, step_times
 from .splines import START, Splines
 
 # The intervals that a window fits, and how many of those it keeps. An end's effect falls by 0.43 an interval.
+# With one fewer beyond those that are kept, errors can grow from window to window in a long run.
 FITTED, KEPT = 7, 3
 # It ends with this many more intervals, which have no unknowns of their own. A cubic spline that is forced through the
 # frames has two solutions that grow, and each such interval removes one. With fewer, errors grow from window to window.
