@@ -29,5 +29,5 @@ SIGMAS = 3.0
 ENOUGH = 0.1
 # A rough linear solve leaves this share of its residual. Single precision reaches that.
 ROUGH = 1e-3
-# A Newton step is repeated, or shortened, at most this often. Those that converge need two or three tries.
+# A Newton step is repeated, or shortened, at most this often. One that needs more is unlikely to converge.
 TRIES = 8

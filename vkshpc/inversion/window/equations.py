@@ -22,9 +22,9 @@ from .objective import Linearised, Window
 from .oscillators import Model
 from .waves import Prior
 
-# A solve ends here at the latest. The next Gauss-Newton step, or the next window, goes on from where it is.
-# Longer solves cost in proportion, and leave the potential's error about as it is.
-MOST_ITERATIONS = 40
+# A solve ends here at the latest, and the next Gauss-Newton step goes on from where it is. The second limit is for a
+# window between two others: it starts from the last one's fit, and the next one fits most of it again.
+MOST_ITERATIONS, MOST_IN_BETWEEN = 60, 35
 # The misfit is mostly motion that the spline cannot follow. That is alike over about this many sites along each axis,
 # so they count as one. In 1D it is not done: there the prior causes most of the misfit, which would grow and grow.
 COHERENT = 2.0
@@ -69,12 +69,13 @@ class Equations:
         uncertainty. One that ends early still gives a direction, and the fit judges each step by the true objective.
         """
         least = enough * (self.spreads.field * sqrt(self._layout.total(self.model.determined)))
+        limit = MOST_IN_BETWEEN if self.window.in_between else MOST_ITERATIONS
 
         def configure(ksp: PETSc.KSP) -> None:
             ksp.setOptionsPrefix("window_")
             ksp.setType("cg")
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            ksp.setTolerances(rtol=reduction, atol=least, max_it=min(most or MOST_ITERATIONS, MOST_ITERATIONS))
+            ksp.setTolerances(rtol=reduction, atol=least, max_it=min(most or limit, limit))
 
         right = self.point.adjoint(self.weights * misfit) - self.prior(unknowns)
         return solve_once(self._layout.team, self._product, (self.direct or self.model).inverse, right, configure)

@@ -72,6 +72,8 @@ class Window:
         )
         self._stride = 1 if team.has_memory(2 * needed()) else isqrt(len(self.times))
         team.require_memory(needed(self._stride), f"the window fit at t = {state.time:g}")
+        #: Whether it continues a fitted window, and another will follow.
+        self.in_between = len(start) == START and tied > 0
         self._lay_out(tied, opening)
         self._read()
 

@@ -20,7 +20,7 @@ from .waves import Prior, Waves
 # The width of a band, and the step from one level to the next, in the logarithm.
 BAND, LEVEL = 0.1, 2.0
 # Each level costs two transforms.
-MOST_LEVELS = 6
+MOST_LEVELS = 8
 
 
 class Oscillators:
