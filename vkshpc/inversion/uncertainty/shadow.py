@@ -5,7 +5,8 @@ residual, its penalty's bias and its steps' truncation. It holds the density fou
 reads it through another fit, whose noise and bias differ. Its orbitals are its own, so a difference
 that the density does not see grows here as an error would.
 
-Only its difference from the run matters, so that alone is propagated, roughly, and one rough solve a step will do.
+Only its difference from the run matters, so one rough solve a step will do. In 2D and 3D that difference
+alone is propagated.
 """
 
 from __future__ import annotations
