@@ -28,18 +28,19 @@ def _non_local_push(problem: Problem, step: Step) -> Array:
 
     Single precision is far finer than the doubt that the grid leaves.
     """
-    lattice, term, push = problem.lattice, problem.lattice.non_local, np.zeros(problem.lattice.dimension)
+    orbitals, push = step.state.orbitals, np.zeros(problem.lattice.dimension)
+    lattice, term = orbitals.inner, orbitals.inner.non_local
     assert term is not None
-    shape, potential = lattice.layout.local_shape, step.potential.astype(np.float32)
+    shape, (potential,) = lattice.layout.local_shape, orbitals.inward(step.potential.astype(np.float32))
     places = [term.at_sites(np.broadcast_to(x, shape)).astype(np.float32) for x in lattice.coordinates()]
-    for orbital, share in zip(step.state.orbitals.blocks(), step.state.occupations, strict=True):
+    for orbital, share in zip(orbitals.values, orbitals.occupations, strict=True):
         orbital = orbital.astype(np.float32)
         values, moved = term.at_sites(orbital), term.at_sites(lattice.hamiltonian(potential, orbital))
         image = term.on_sites(values)
         for axis, (x, matrix) in enumerate(zip(places, lattice.gradient_matrices, strict=True)):
             slope = term.at_sites(lattice.along(axis, matrix, orbital))
             push[axis] += 2 * share * (slope * image - moved * (term.on_sites(x * values) - x * image)).sum()
-    return np.asarray(lattice.team.sum(push))
+    return np.asarray(problem.lattice.team.sum(push))
 
 
 def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
@@ -61,11 +62,13 @@ def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
         outer += _non_local_push(problem, step)
     if not lattice.grid.periodic:
         # An absorber moves the density's centre too, and that is no failure of the lattice.
-        orbitals, occupations = step.state.orbitals.blocks(), step.state.occupations
         if step.state.plan is None and lattice.absorber is None:
             acceleration = target.at(step.time).acceleration
         else:
-            acceleration = motion_of(lattice, partial(lattice.hamiltonian, step.potential), orbitals, occupations)[2]
+            orbitals = step.state.orbitals
+            hamiltonian = partial(orbitals.inner.hamiltonian, *orbitals.inward(step.potential))
+            own = motion_of(orbitals.inner, hamiltonian, orbitals.values, orbitals.occupations)
+            acceleration = orbitals.outward(own.acceleration)
         doubt += abs(np.array([layout.total(x * acceleration) for x in lattice.coordinates()]) - residual - outer)
     return dict(zip(COLUMNS, (residual, doubt, outer, driving), strict=True))
 

@@ -10,7 +10,6 @@ from ..inversion.data.known import Known
 from ..inversion.problem import Problem
 from ..inversion.scales import BULK
 from ..lattice.lattice import Lattice
-from ..lattice.orbitals.densities import current_of
 from ..parallel.backend import Array
 from .forces import net_forces
 from .gauge import check_asymptotic, fitted_tail
@@ -49,7 +48,7 @@ class Observables:
         if problem.settings.scheme != "paper":
             fields["v_ks"] = known + problem.gauged(step.potential - known, step.density)
         if self._currents:
-            fields["current"] = current_of(lattice, state.orbitals.blocks(), state.occupations) / cell
+            fields["current"] = state.orbitals.current() / cell
         numbers: dict[str, float | Array] = {
             "time": step.time,
             "diagnostics/frame": -1 if step.frame is None else step.frame,

@@ -30,10 +30,10 @@ class Inversion:
 
     def _settle(self, state: State) -> None:
         self.checks = Checks(self.problem, state)
-        self.orbitals = self.problem.lattice.team.own(OrbitalVectors(self.problem.layout, len(state.occupations)))
+        self.orbitals = self.problem.lattice.team.own(OrbitalVectors(self.problem.layout))
 
     def _commit(self, state: State) -> None:
-        self.orbitals.assign(state.orbitals.blocks())
+        self.orbitals.hold(state.orbitals.blocks())
         self.state = replace(state, fitted=None)
 
     def begin(

@@ -204,15 +204,18 @@ class Field:
 class OrbitalVectors:
     """Orbitals (N, 2, *block) in as few PETSc vectors as their indices allow. They share the array `values`."""
 
-    def __init__(self, layout: Layout, count: int) -> None:
-        self.values: Array = np.zeros((count, 2, *layout.local_shape))
-        step = max(largest_index() // (2 * prod(layout.shape)), 1)
-        self._ranges = [slice(first, first + step) for first in range(0, count, step)]
-        self.fields = [Field(layout, self.values[part].shape[:2], self.values[part]) for part in self._ranges]
+    values: Array
 
-    def assign(self, orbitals: Array) -> None:
-        for field, part in zip(self.fields, self._ranges, strict=True):
-            field.assign(orbitals[part])
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self.fields = layout, list[Field]()
+
+    def hold(self, orbitals: Array) -> None:
+        """Take these in place of the last ones, without a copy."""
+        self.destroy()
+        self.values = np.ascontiguousarray(orbitals, float)
+        step = max(largest_index() // (2 * prod(self._layout.shape)), 1)
+        parts = (self.values[first : first + step] for first in range(0, len(orbitals), step))
+        self.fields = [Field(self._layout, part.shape[:2], part) for part in parts]
 
     def destroy(self) -> None:
         for field in self.fields:

@@ -21,7 +21,7 @@ RUN_VALUES, RUN_FRAMES = 2**16, 64
 
 
 def run_length(layout: Layout) -> int:
-    return int(np.clip(RUN_VALUES // layout.largest_block, 1, RUN_FRAMES))
+    return min(max(RUN_VALUES // layout.largest_block, 1), RUN_FRAMES)
 
 
 class Reader(ExitStack):

@@ -92,6 +92,7 @@ class FileStore(Store):
         self._lengths: dict[str, int] = defaultdict(int)
         self._sums: dict[str, int] = defaultdict(int)
         self._file: Any = None
+        self._datasets: dict[str, Any] = {}
         self._reserved = 0
         self._team.on_root(self._make_room, self._failure)
         with self._team.together(self._failure):
@@ -157,12 +158,12 @@ class FileStore(Store):
 
     def _dataset(self, name: str, shape: tuple[int, ...], dtype: Any, first: int | None) -> Any:
         if first:
-            dataset = self._file[name]
-            dataset.resize(first + shape[0], axis=0)
-            return dataset
+            self._datasets[name].id.set_extent((first + shape[0], *shape[1:]))
+            return self._datasets[name]
         series = {"maxshape": (None, *shape[1:]), "chunks": chunk_shape(shape, dtype.itemsize)}
         dataset = self._file.create_dataset(name, shape, dtype, **({} if first is None else series))
         dataset.attrs["on_grid"] = 1
+        self._datasets[name] = dataset
         return dataset
 
     def _write_through_root(self, dataset: Any, layout: Layout, leading: list[slice], blocks: Array) -> None:

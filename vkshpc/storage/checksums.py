@@ -35,7 +35,7 @@ def _words(values: Array) -> Array:
 
 
 def _weighted(words: Array, places: Array, offset: int) -> int:
-    return (2 * (int(words @ places) + offset * int(words.sum())) + int(words.sum())) % MODULUS
+    return (2 * int(np.einsum("i,i", words, places)) + (2 * offset + 1) * int(words.sum())) % MODULUS
 
 
 def of_blocks(layout: Layout, blocks: Array, before: int) -> int:

@@ -58,7 +58,7 @@ class Edges:
         """The largest share of the peak density on faces that cut it, or zero. `rest` is v less its known parts."""
         layout, peak, shares = self._lattice.layout, self._lattice.layout.peak(density), [0.0]
         for axis, faces in self._faces.items():
-            if (share := layout.peak(density * faces) / peak) > TOUCHING:
+            if (share := layout.peak(density.take(np.flatnonzero(faces), axis)) / peak) > TOUCHING:
                 slope = np.sqrt(density / (self._inward(axis, (0, 1), density) + density + 1e-30 * peak))
                 needed = self._lattice.kinetic.matrices[axis][0, 1] * layout.dot(density * faces, slope)
                 well = layout.dot(density, self._inward(axis, (1, -2, 1), rest))

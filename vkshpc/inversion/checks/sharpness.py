@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from ...lattice.lattice import Lattice
@@ -54,7 +56,7 @@ class Jumps:
 
     def ahead(self, field: Array) -> Array:
         """The largest jump along any axis, from each site to the next."""
-        return np.asarray(np.max([abs(self._lattice.along(*each, field)) for each in enumerate(self._matrices)], 0))
+        return reduce(np.maximum, (abs(self._lattice.along(*each, field)) for each in enumerate(self._matrices)))
 
 
 def _rises(lattice: Lattice, potential: Array, density: Array) -> Array:

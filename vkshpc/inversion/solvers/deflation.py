@@ -20,16 +20,18 @@ class SlowModes:
     """`sources` are the forces that hold the quadratics. The `cycle` finds the modes that these make."""
 
     def __init__(self, layout: Layout, product: Linear, cycle: Linear, sources: Array) -> None:
-        self._team, modes = layout.team, np.zeros(sources.shape)
-        for mode, source in zip(modes, sources, strict=True):
-            mode[...] = cycle(source.reshape(layout.local_shape)).ravel()
-        images = np.reshape([product(mode.reshape(layout.local_shape)) for mode in modes], modes.shape)
-        assumed, true = self._team.sum(np.array([sources @ modes.T, images @ modes.T]))
+        self._team, modes, images = layout.team, np.empty_like(sources), np.empty_like(sources)
+        for mode, image, source in zip(modes, images, sources, strict=True):
+            mode[...] = cycle(source)
+            image[...] = product(mode)
+        modes = layout.flat(modes)
+        pairs = [[[np.vdot(force, mode) for mode in modes] for force in forces] for forces in (sources, images)]
+        assumed, true = self._team.sum(np.array(pairs, float).reshape(2, len(modes), len(modes)))
         sizes, basis = self._team.eigh(assumed)
         basis = basis[:, sizes > 0] / np.sqrt(sizes[sizes > 0])
         values, mixing = self._team.eigh(basis.T @ true @ basis)
         slow = (values > 0) & (values < SLOW)
-        self._modes = (((basis @ mixing)[:, slow] * np.sqrt(1 / values[slow] - 1)).T @ modes).astype(np.float32)
+        self._modes = ((basis @ mixing)[:, slow] * np.sqrt(1 / values[slow] - 1)).T.astype(np.float32) @ modes
 
     def __call__(self, field: Array) -> Array:
         """What lifts their eigenvalues to one."""

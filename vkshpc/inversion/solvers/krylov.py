@@ -58,7 +58,8 @@ class KrylovSolver:
         self._given, self._solution = own(Field(layout)), own(Field(layout))
         self.matrix = own(Shell(layout, self._product, lambda: self._diagonal).matrix())
         self.matrix.setNullSpace(own(PETSc.NullSpace().create(constant=True, comm=lattice.team.comm)))
-        methods = {each: own(Minres(lattice, self.matrix, each, self._stiffness.free)) for each in sorted(set(kinds))}
+        free = self._stiffness.quadratics
+        methods = {each: own(Minres(lattice, self.matrix, each, free)) for each in sorted(set(kinds))}
         self._methods = {True: methods[kinds[0]], False: methods[kinds[1]]}
         self.name = self._methods[True].name
 
@@ -69,9 +70,9 @@ class KrylovSolver:
         return -self._operator(self._methods[False].precondition(acceleration))
 
     def _product(self, potential: Array) -> Array:
-        if self._precision is not float:
+        if np.float32 in (self._precision, potential.dtype.type):
             # K ignores a constant, but its round-off would not.
-            potential = (potential - self._lattice.layout.dot(self._share, potential)).astype(self._precision)
+            potential = (potential - self._lattice.layout.dot(self._share, potential)).astype(np.float32)
         return np.asarray(self._weight * self._stiffness(potential) - self._flow(self._operator(potential)))
 
     def prepare(
@@ -142,7 +143,7 @@ class KrylovSolver:
             self._last_iteration - self.iterations,
         )
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
-        change = size * np.nan_to_num(self._solution.values, posinf=0, neginf=0)
+        change = size * np.where(np.isfinite(self._solution.values), self._solution.values, 0)
         return Correction(change - layout.dot(self._share, change), size, -self._felt * pull)
 
     def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import SolverError
 from ...lattice.lattice import Lattice
+from ...lattice.space.quadratics import Quadratics
 from ...parallel.backend import Array, PETSc
 from ...parallel.layout import Field
 from ...parallel.shell import Shell, default_options, petsc_errors, user_options
@@ -23,8 +24,8 @@ PULSE = 16
 
 
 class Minres:
-    def __init__(self, lattice: Lattice, matrix: Any, kind: str, free: Array) -> None:
-        """`kind` is "jacobi", "cycle" or "multigrid". `free` are the forces that hold the quadratics."""
+    def __init__(self, lattice: Lattice, matrix: Any, kind: str, free: Quadratics) -> None:
+        """`kind` is "jacobi", "cycle" or "multigrid". `free` are the potentials that the penalty ignores."""
         self._lattice, self._matrix, self._free, chosen = lattice, matrix, free, user_options()
         pc_type = chosen.get("pc_type") or {"multigrid": multigrid_type(), "cycle": "python"}.get(kind, kind)
         self._cycle: Cycle | None = None
@@ -94,7 +95,7 @@ class Minres:
             # Finding the slow modes costs as much as a solve, and rough ones will do.
             if self._slow is None or self._drift > 10 * STALE:
                 product, cycle = self._matrix.getPythonContext().product, partial(self._cycle, dtype=np.float32)
-                self._slow = SlowModes(self._lattice.layout, product, cycle, self._free * np.float32(weight))
+                self._slow = SlowModes(self._lattice.layout, product, cycle, self._free.images() * np.float32(weight))
                 self._drift, self._slow_weight = 0.0, weight
             return
         entries = weighted_laplacian(self._lattice, level)

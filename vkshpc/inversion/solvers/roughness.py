@@ -6,8 +6,7 @@ lattice has no such potentials, and there only the constant is free.
 
 from __future__ import annotations
 
-from itertools import combinations_with_replacement
-from math import comb, prod
+from math import comb
 
 import numpy as np
 from scipy.sparse import diags
@@ -15,7 +14,7 @@ from scipy.sparse import diags
 from ...kernels.kinetic import KineticSum
 from ...lattice.lattice import Lattice
 from ...lattice.space.banded import Matrix, stencil_matrix
-from ...lattice.space.polynomials import combine
+from ...lattice.space.quadratics import Quadratics
 from ...parallel.backend import Array
 from ...parallel.margins import planes_beside
 
@@ -42,22 +41,11 @@ class Stiffness:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        self._lattice, layout, grid = lattice, lattice.layout, lattice.grid
+        self._lattice, grid = lattice, lattice.grid
         slopes = [differences(lattice, axis, 1) / spacing for axis, spacing in enumerate(grid.spacings)]
         self._laplacians = [slope.T @ slope for slope in slopes]
         self.diagonal = sum(2 / spacing**2 for spacing in grid.spacings)
-        scaled = [(x - axis.mean()) / np.ptp(axis) for x, axis in zip(lattice.coordinates(), grid.axes, strict=True)]
-        factors = [*combinations_with_replacement(scaled, 1), *combinations_with_replacement(scaled, 2)]
-        monomials = np.array([prod(each) * np.ones(layout.local_shape) for each in factors])
-        monomials *= not grid.periodic
-        images = lattice.sum_along(self._laplacians, monomials)
-        values, vectors = lattice.team.eigh(lattice.team.sum(layout.flat(monomials) @ layout.flat(images).T))
-        kept = values > 1e-10 * values[-1]
-        basis = (vectors[:, kept] / np.sqrt(values[kept])).T
-        self._quadratics, images = combine(basis, monomials), layout.flat(combine(basis, images))
-        #: The forces that would hold each quadratic if it were not free, one a row.
-        self.free = images.astype(np.float32)
-        self._images = {"d": images, "f": self.free}
+        self.quadratics = Quadratics(lattice, self._laplacians)
         self._stencils: dict[str, tuple[KineticSum, Array]] = {}
 
     def _laplacian(self, field: Array) -> Array:
@@ -77,13 +65,11 @@ class Stiffness:
                 total.swapaxes(0, axis)[end] -= plane / grid.spacings[axis] ** 2
         return total
 
-    def _shares(self, field: Array) -> Array:
-        return np.asarray(self._lattice.team.sum(self._images[field.dtype.char] @ field.ravel()))
-
     def trend(self, field: Array) -> Array:
         """The best quadratic."""
-        return np.asarray(self._shares(field) @ self._lattice.layout.flat(self._quadratics)).reshape(field.shape)
+        return self.quadratics.combined(self.quadratics.shares(field))
 
     def __call__(self, field: Array) -> Array:
-        free = (self._shares(field) @ self._images[field.dtype.char]).reshape(field.shape)
-        return np.asarray(self._laplacian(field) - free)
+        total = self._laplacian(field)
+        total -= self.quadratics.image(self.quadratics.shares(field), field.dtype)
+        return total

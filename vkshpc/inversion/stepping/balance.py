@@ -84,11 +84,11 @@ class _Step:
         history, times, aim = self._state.potentials, self._state.times, self._aim.density
         count = len(times)
         if count == HISTORY:
-            lasts = [
-                np.pad(extrapolation(times[1 : 1 + used], times[0]), (1, count - 1 - used)) for used in range(1, count)
-            ]
-            misses = combine(np.array(lasts) - np.eye(count)[0], history)
-            count = 1 + int(self._layout.total(abs(misses) * aim).argmin())
+            lasts = np.zeros((count - 1, count)) - np.eye(count)[0]
+            for used, row in enumerate(lasts, 1):
+                row[1 : 1 + used] = extrapolation(times[1 : 1 + used], times[0])
+            misses = self._layout.flat(combine(lasts, history))
+            count = 1 + int(self._layout.team.sum(np.abs(misses, misses) @ aim.ravel()).argmin())
         # After a step has grown, high order would amplify the solver's noise too much.
         candidates = (extrapolation(times[:used], self._time) for used in range(count, 0, -1))
         weights = next(weights for weights in candidates if abs(weights).sum() < 70)

@@ -58,7 +58,7 @@ class ErrorBars:
         if "twin/numbers" not in numbers:
             return None
         bars = cls(problem, state)
-        bars._shadow.orbitals.assign(fields["twin/orbitals"])
+        bars._shadow.orbitals = state.orbitals.like(fields["twin/orbitals"])
         bars._shadow.difference, bars._memory = fields["twin/fields"][:2]
         bars._lasting, bars._cut, bars._ringing = numbers["twin/numbers"][-3:].tolist()
         bars._form, bars._rippled = int(numbers["twin/form"]), bool(numbers.get("rippled", 0))
@@ -70,7 +70,7 @@ class ErrorBars:
         """The third field and the first number are unused. They keep a result's restart state as version 1 has it."""
         shadow, sample = self._shadow, self._sample
         fields = {
-            "twin/orbitals": shadow.orbitals.values,
+            "twin/orbitals": shadow.orbitals.blocks(),
             "twin/fields": np.array([shadow.difference, self._memory, 0 * self._memory]),
         }
         if sample is not None:

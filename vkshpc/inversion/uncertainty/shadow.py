@@ -15,11 +15,11 @@ import numpy as np
 
 from ...lattice.dynamics.force_balance import ForceBalance
 from ...lattice.dynamics.nearby import nearby_step
-from ...lattice.orbitals.algebra import cross_overlaps, mixed, with_phase
-from ...lattice.orbitals.densities import density_of
+from ...lattice.dynamics.shared import SharedOrbitals
+from ...lattice.orbitals.algebra import cross_overlaps, mixed
+from ...lattice.orbitals.densities import Motion
 from ...lattice.space.polynomials import combine, step_weights
 from ...parallel.backend import Array, logged
-from ...parallel.layout import OrbitalVectors
 from ..initial.amplitudes import orthonormalised
 from ..problem import Problem
 from ..scales import ENOUGH, OUTWEIGH
@@ -39,50 +39,47 @@ class Shadow:
 
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self._lattice, self._layout = problem, problem.lattice, problem.layout
-        self.orbitals = problem.lattice.team.own(OrbitalVectors(self._layout, len(state.occupations)))
         self.restart(state)
 
     def restart(self, state: State) -> None:
-        self.orbitals.assign(state.orbitals.blocks())
-        self._run = state.orbitals
+        self.orbitals = self._run = state.orbitals
         self.difference = self.imbalance = np.zeros(self._layout.local_shape)
 
-    def distance(self, state: State, orbitals: Array | None = None) -> float:
+    def distance(self, state: State, orbitals: SharedOrbitals | None = None) -> float:
         """Between its density matrix and the run's, relative to their size."""
-        own, run, weights = (
-            self.orbitals.values if orbitals is None else orbitals,
-            state.orbitals.blocks(),
-            state.occupations,
-        )
+        own, run, weights = (orbitals or self.orbitals).blocks(), state.orbitals.blocks(), state.occupations
         pairs = (own, own), (run, run), (own, run)
         first, second, shared = (weights @ abs(cross_overlaps(self._layout, *pair)) ** 2 @ weights for pair in pairs)
         return float(np.sqrt(max(1 - shared / np.sqrt(first * second), 0)))
 
-    def _held(self, state: State, orbitals: Array, aim: Array) -> tuple[Array, Array]:
-        """Its orbitals and difference, moved towards the run as far as it takes to fit the density again."""
-        layout, run, weights = self._layout, state.orbitals.blocks(), state.occupations
-        own, misfit = layout.total(abs(np.array([state.density, density_of(orbitals, weights)]) - aim))
+    def _held(self, state: State, moved: SharedOrbitals, aim: Array) -> tuple[SharedOrbitals, Array, Motion]:
+        """Its orbitals and difference, moved towards the run until they fit the density again, and their motion."""
+        layout, weights, now = self._layout, state.occupations, moved.motion(state.potential + self.difference)
+        own, misfit = layout.total(abs(np.array([state.density, now.density]) - aim))
         allowed = MISFITS * own + 1e-12
         if (
             misfit <= allowed
-            or (share := (allowed + HIDDEN * weights.sum() * self.distance(state, orbitals)) / misfit) >= 1
+            or (share := (allowed + HIDDEN * weights.sum() * self.distance(state, moved)) / misfit) >= 1
         ):
-            return orbitals, self.difference
+            return moved, self.difference, now
+        orbitals, run = moved.blocks(), state.orbitals.blocks()
         left, _, right = layout.team.agreed(np.linalg.svd, cross_overlaps(layout, orbitals, run))
         between = share * mixed(orbitals, left @ right * (weights[:, None] == weights)) + (1 - share) * run
-        return orthonormalised(layout, between) if self._lattice.absorber is None else between, share * self.difference
+        held = moved.like(orthonormalised(layout, between) if self._lattice.absorber is None else between)
+        return held, share * self.difference, held.motion(state.potential + share * self.difference)
 
     @logged("VksShadow")
     def follow(self, state: State) -> None:
         """Take the step that the run has just taken. Nothing changes before the solve, which may be halted."""
         problem, lattice, layout, solver = self._problem, self._lattice, self._layout, self._problem.solver
         aim, length = problem.target.at(state.time, second_reading=True), state.time - state.times[:2][-1]
-        orbitals, before = self.orbitals.values, self.difference
+        orbitals, before = self.orbitals, self.difference
         if length:
             moments = combine(step_weights(state.times), state.potentials)
-            moved = nearby_step(state.orbitals.like(orbitals), (self._run, state.orbitals), moments, before, length)
-            orbitals, before = self._held(state, moved.blocks(), aim.density)
-        now = state.orbitals.like(orbitals).motion(state.potential + before)
+            moved = nearby_step(orbitals, (self._run, state.orbitals), moments, before, length)
+            orbitals, before, now = self._held(state, moved, aim.density)
+        else:
+            now = orbitals.holding(orbitals.values).motion(state.potential + before)
         gain = feedback_gain(problem, length) * (1 if problem.target.quality.noise > NOISY else TIGHTER)
         self.imbalance = imbalance(aim, now, gain) / (1 + gain * length)
         # After a step of force balance, the solver still holds that step's K.
@@ -99,5 +96,5 @@ class Shadow:
         # Beyond the lattice's energies a difference says no more, and would slow the propagator.
         difference: Array = np.clip(before + change, -lattice.kinetic_limit, lattice.kinetic_limit)
         moves = length and layout.peak(abs(change))
-        self.orbitals.assign(with_phase(orbitals, (before - difference) * (length / 2)) if moves else orbitals)
+        self.orbitals = orbitals.phased((before - difference) * (length / 2)) if moves else orbitals
         self.difference, self._run = problem.gauged(difference, aim.density), state.orbitals

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.orbitals.algebra import with_phase
 from ...lattice.space.polynomials import combine, moments
 from ...parallel.backend import Array
 from ..data.density import FramesNeeded
@@ -89,7 +88,7 @@ def _kicked(state: State, window: Window, unknowns: Array) -> tuple[State, Array
     amplitudes = layout.total(window.polynomials * phase * density) / layout.total(density)
     kick = (amplitudes @ layout.flat(window.polynomials)).reshape(phase.shape)
     rest = (phase - kick) * density / (density + BULK * layout.peak(density)) / window.turns[0]
-    return replace(state, orbitals=state.orbitals.like(with_phase(state.orbitals.blocks(), -kick))), rest[None]
+    return replace(state, orbitals=state.orbitals.phased(-kick)), rest[None]
 
 
 def _strained(found: Fit) -> bool:

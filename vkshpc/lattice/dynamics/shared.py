@@ -11,7 +11,7 @@ import numpy as np
 from ...parallel.backend import Array
 from ..lattice import Lattice
 from ..orbitals.algebra import with_phase
-from ..orbitals.densities import Motion, density_of, motion_and_energy
+from ..orbitals.densities import Motion, current_of, density_of, motion_and_energy
 from ..terms.term import Term
 from .magnus import magnus_step
 
@@ -76,14 +76,17 @@ class SharedOrbitals:
         after = self.holding(with_phase(self.values, phase))
         return after, after._motion(potential)
 
+    def phased(self, phase: Array) -> SharedOrbitals:
+        """The orbitals times exp(i phase)."""
+        return self.holding(with_phase(self.values, *self.inward(phase)))
+
     def nudged(self, change: Array, duration: float, response: Array) -> tuple[SharedOrbitals, Motion]:
         """The same as `turned`, to first order, for a slight change of v that has acted for a short time.
 
         `response` is K times the change.
         """
         assert self._last_motion is not None
-        (density, rate, acceleration), (phase,) = self._last_motion, self.inward(-duration * change)
-        after = self.holding(with_phase(self.values, phase))
+        (density, rate, acceleration), after = self._last_motion, self.phased(-duration * change)
         after.fixed_energy = self.fixed_energy
         after._last_motion = Motion(density, rate + duration * response, acceleration + response)
         return after, after._last_motion
@@ -92,6 +95,9 @@ class SharedOrbitals:
         if self._last_motion is not None:
             return self._last_motion.density
         return self.outward(density_of(self.values, self.occupations))
+
+    def current(self) -> Array:
+        return self.outward(current_of(self.inner, self.values, self.occupations))
 
     def motion(self, potential: Array) -> Motion:
         return self._motion(*self.inward(potential))

@@ -57,9 +57,9 @@ class Kinetic:
                 self._sums[key] = KineticSum(shape, [None, self.matrices[axis], None], dtype)
         return self._sums[key]
 
-    def _count(self, fields: int) -> None:
-        flops = sum(self._sum(axis, float).flops for axis in (None, *self._transposed))
-        self._space.team.count_flops(fields * flops)
+    @cached_property
+    def _flops(self) -> int:
+        return sum(self._sum(axis, float).flops for axis in (None, *self._transposed))
 
     def __call__(self, fields: Array, potential: Array | None = None) -> Array:
         """T c, or (T + v) c in the same pass. Single precision stays so."""
@@ -75,7 +75,7 @@ class Kinetic:
             layout.parts(axis, total).swapaxes(0, 1)[halo.edges] += edges
         for axis in self._transposed:
             total += layout.blocks(axis, self._sum(axis, dtype)(layout.lines(axis, fields)), fields.shape)
-        self._count(prod(fields.shape[: fields.ndim - len(layout.shape)]))
+        layout.team.count_flops(self._flops * prod(fields.shape[: fields.ndim - len(layout.shape)]))
         return total
 
     def add(self, fields: Array, total: Array) -> Array:
@@ -113,7 +113,7 @@ class Kinetic:
                 layout.parts(axis, total).swapaxes(0, 1)[halo.edges] += np.einsum("ejba,ejba->eba", edges, hops)
             for axis in self._transposed:
                 total += layout.blocks(axis, product(axis, layout.lines(axis, potential)), total.shape)
-            self._count(len(weights))
+            layout.team.count_flops(self._flops * len(weights))
 
         return add
 
