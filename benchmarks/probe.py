@@ -10,8 +10,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from vkshpc.inversion import run
 from vkshpc.inversion.problem import Problem
 from vkshpc.inversion.settings import Settings
@@ -25,7 +23,7 @@ from vkshpc.workflows.output import Destination
 from vkshpc.workflows.plan import Request, memory_per_rank
 
 EVENTS = ("VksKProduct", "VksCycle", "VksPropagate")
-steps: list[dict[str, float]] = []
+readings: list[dict[str, float]] = []
 products: list[int] = []
 
 
@@ -41,24 +39,25 @@ def _counters(problem: Problem) -> dict[str, float]:
 
 
 def measured(problem: Problem, state: State, step: Any = run.step) -> State:
-    before, after = _counters(problem), step(problem, state)
-    steps.append({name: value - before[name] for name, value in _counters(problem).items()})
-    return after
+    """From the start of one step to that of the next, so that its checks, error bars and record count too."""
+    readings.append(_counters(problem))
+    return step(problem, state)
 
 
 if __name__ == "__main__":
-    path, solver, stop = Path(sys.argv[1]), sys.argv[2], float(sys.argv[3])
+    path, bars, stop = Path(sys.argv[1]), sys.argv[2] == "on", float(sys.argv[3])
     run.step, Lattice.generator = measured, counted
     with Team() as team:
         PETSc.Log.begin()
         trace = OpenTrace(team, path)
         destination = Destination(path.with_suffix(".result.h5"), overwrite=True)
-        Run(trace, Request(Settings(solver=solver), stop=stop), destination).execute()
+        Run(trace, Request(Settings(), stop=stop, error_bars=bars), destination).execute()
         # The first steps are short ones, and cost differently.
-        mine = {name: float(np.mean([step[name] for step in steps[-max(1, len(steps) - 4) :]])) for name in steps[0]}
+        later = readings[min(4, len(readings) - 2) :]
+        mine = {name: (later[-1][name] - later[0][name]) / (len(later) - 1) for name in later[0]}
         mine |= {
             "memory": 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-            "estimate": memory_per_rank(trace, True),
+            "estimate": memory_per_rank(trace, bars),
         }
         everyone = team.collect(mine)
         if team.rank == 0:

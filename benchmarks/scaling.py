@@ -20,9 +20,9 @@ from vkshpc.parallel.layout import BATCH_VALUES, compact_grid, process_grid
 BYTES_PER_SECOND, LATENCY = 5e8, 3e-6
 
 
-def probe(trace: Path, ranks: int, solver: str = "auto", stop: float = np.inf) -> dict[str, np.ndarray]:
+def probe(trace: Path, ranks: int, bars: str = "on", stop: float = np.inf) -> dict[str, np.ndarray]:
     """Each rank's mean cost of a step, and its peak memory. A direct child would inherit this process' peak."""
-    printed = python(HERE / "probe.py", trace, solver, stop, ranks=ranks, launched=True)[1]
+    printed = python(HERE / "probe.py", trace, bars, stop, ranks=ranks, launched=True)[1]
     return {name: np.array(values) for name, values in json.loads(printed).items()}
 
 
@@ -104,7 +104,7 @@ def model(
 
     Products with K and cycles have single precision. `halos` is the part that is sent while a stencil is computed.
     """
-    groups = band_groups(count, orbitals)
+    groups = band_groups(count, orbitals, shape, stencil)
     outer = process_grid(shape, count)
     inner = (compact_grid if stencil and groups > 1 else process_grid)(shape, count // groups)
     own, block = orbitals / groups, prod(shape) / count * groups
@@ -126,6 +126,8 @@ def model(
     partners = groups * prod(max(1, a / b) for a, b in zip(inner, outer, strict=True)) - 1
     moved = np.array([2 * 4 * with_k + 8 * (7 * usual["VksPropagate"] + 1), 2 * (with_k + usual["VksPropagate"]) + 1])
     cost += moved * [block * (1 - 1 / count), partners] * (groups > 1)
+    # The check of orthonormality needs all orbitals on each block.
+    cost += np.array([8 * 2 * own * block * (1 - 1 / count), partners]) * (groups > 1)
     # A cycle fills the margins six times on each grid that is distributed, and the penalty does so once a product.
     levels = max(1, ceil(log(2 * count, 8)))
     cost += halo(outer, 1) * [
@@ -145,8 +147,8 @@ def traffic(options: Namespace) -> None:
     for kinetic in ("fd9", "sinc"):
         trace = write_trace(trap(48, orbitals, 10, kinetic=kinetic), options.folder / f"traffic-{kinetic}.h5")
         for count in (1, 2, 4, 8, 16, 32):
-            found = {name: values.mean() for name, values in probe(trace, count).items()}
-            groups = band_groups(count, orbitals)
+            found = {name: values.mean() for name, values in probe(trace, count, "off").items()}
+            groups = band_groups(count, orbitals, shape, kinetic == "fd9")
             found |= {name: found[name] * groups / orbitals for name in ("h_products", "h_bytes")}
             predicted, seconds = model(shape, orbitals, count, kinetic == "fd9", found), found["seconds"]
             if count == 1:
@@ -156,7 +158,8 @@ def traffic(options: Namespace) -> None:
             cells = [f"{found[name]:.3g} ({found[name] / predicted[name]:.2f})" for name in ("bytes", "messages")]
             rows.append([f"`{kinetic}`", count, groups, *cells, found["reductions"], found["VksCycle"]])
         for count in (64, 256, 1000, 1024):
-            cost, groups = model((256,) * 3, 50, count, kinetic == "fd9", found), band_groups(count, 50)
+            cost = model((256,) * 3, 50, count, kinetic == "fd9", found)
+            groups = band_groups(count, 50, (256,) * 3, kinetic == "fd9")
             work = each * 50 * 256**3 / count
             waiting = work * (ceil(50 / groups) * groups / 50 - 1)
             network = (cost["bytes"] + cost["gathered"]) / BYTES_PER_SECOND

@@ -14,6 +14,7 @@ from vkshpc.lattice.dynamics.force_balance import ForceBalance
 from vkshpc.lattice.dynamics.shared import SharedOrbitals
 from vkshpc.lattice.lattice import Lattice
 from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
+from vkshpc.lattice.orbitals.densities import current_of
 from vkshpc.lattice.space.grid import Grid
 from vkshpc.lattice.terms.projectors import Projectors
 from vkshpc.parallel.layout import Permutation
@@ -34,6 +35,8 @@ def check(lattice, t, count):
     np.testing.assert_allclose(motion.reshape(3, -1), dense.motion(hamiltonian, rho), atol=1e-8)
     kinetic = dense.kinetic(lattice.grid.axes, lattice.grid.kinetic)
     np.testing.assert_allclose(shared.kinetic_energy(), np.trace(kinetic @ rho).real)
+    alone = current_of(lattice, shared.blocks(), occupations)
+    np.testing.assert_allclose(shared.current(), alone, atol=1e-11)
     exact, step = (
         orbitals.reshape(count, -1) @ expm(-0.02j * hamiltonian),
         (potential[block], 0 * potential[block], 0.02),

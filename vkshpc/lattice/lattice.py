@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ..parallel.backend import Array
-from ..parallel.bands import IDLE, Bands, band_groups
+from ..parallel.bands import SPLITTING, Bands, band_groups
 from ..parallel.layout import compact_grid, padded_block
 from ..parallel.shell import Linear
 from ..parallel.team import Team
@@ -140,14 +140,14 @@ class Lattice(Space):
 
     def groups(self, count: int) -> int:
         """The groups of ranks that share `count` orbitals."""
-        return band_groups(self.team.size, count) if self.dimension > 1 else 1
+        return band_groups(self.team.size, count, self.grid.shape, self.grid.has_stencil) if self.dimension > 1 else 1
 
     @cached_property
     def _gains_by_cubes(self) -> bool:
         """Whether a stencil's halos would be much smaller if all axes were split."""
         shape, cubes = self.grid.shape, compact_grid(self.grid.shape, self.team.size)
         gain = 1 - padded_block(shape, cubes) / padded_block(shape, self.layout.process_grid)
-        return self.grid.has_stencil and gain > IDLE / 2
+        return self.grid.has_stencil and gain > SPLITTING / 2
 
     def bands(self, count: int) -> tuple[Lattice, Bands] | None:
         """The lattice over this rank's group of those that share `count` orbitals, and the way there.

@@ -1,13 +1,14 @@
 """Orbitals shared out among groups of ranks, for the work in which they do not meet.
 
 The ranks of a group split the grid among them, and hold a few orbitals. A group of one rank holds its orbitals whole.
-Larger blocks mean less to send in each product with T, and only potentials and densities pass between the groups.
+Larger blocks mean less to send in each product with T. The groups share potentials and densities, and the orbitals
+meet once a step, for the check of their overlaps.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 from math import prod
 from typing import Any
 
@@ -15,16 +16,31 @@ import numpy as np
 
 from ..kernels.library import empty
 from .backend import MPI, Array, logged
-from .layout import Block, Layout
+from .layout import Block, Layout, compact_grid, padded_block, process_grid
 
-# Ranks may idle for this share of the time, which is about what splitting the grid further would cost.
-IDLE = 0.3
+# Two costs of a step, as shares of one orbital's computing. The first is that of splitting its grid at all. The second
+# is that of sending a field with each product, at about 1.5 GB/s a rank.
+SPLITTING, SENDING = 0.3, 0.5
+# Among this many ranks, a transpose's messages take as long to start as to send.
+CROWD = 400
 
 
-def band_groups(ranks: int, count: int) -> int:
-    """The most groups of equal size that can share `count` orbitals about evenly."""
-    sizes = (groups for groups in range(1, min(ranks, count) + 1) if ranks % groups == 0)
-    return max(groups for groups in sizes if count / (-(-count // groups) * groups) > 1 - IDLE)
+@cache
+def band_groups(ranks: int, count: int, shape: tuple[int, ...], stencil: bool) -> int:
+    """The number of equal groups that takes `count` orbitals through a step soonest.
+
+    Each group needs its own copy of the potential, and waits for any that has an orbital more. But fewer groups have
+    smaller blocks, and so send more of each orbital in halos or transposes.
+    """
+
+    def cost(groups: int) -> float:
+        grid = (compact_grid if stencil else process_grid)(shape, ranks // groups)
+        halos = padded_block(shape, grid) * prod(grid) / prod(shape) - 1
+        transposes = sum((2 - 2 / parts) * (1 + parts / CROWD) for parts in grid)
+        each = 1 + SPLITTING * (groups < ranks) + SENDING * (halos if stencil else transposes)
+        return groups * (-(-count // groups) * each + SENDING)
+
+    return min((groups for groups in range(min(ranks, count), 0, -1) if ranks % groups == 0), key=cost)
 
 
 def _overlap(first: Block, second: Block) -> Block:

@@ -8,6 +8,7 @@ from scipy.special import erf
 import dense
 from vkshpc.inversion.solvers.choice import choose_solver
 from vkshpc.inversion.solvers.krylov import KrylovSolver
+from vkshpc.inversion.solvers.roughness import Stiffness
 from vkshpc.inversion.solvers.solver import solve
 from vkshpc.lattice.dynamics.force_balance import ForceBalance
 from vkshpc.lattice.dynamics.krylov import commutator_free_step
@@ -20,6 +21,7 @@ from vkshpc.lattice.orbitals.densities import current_of, motion_of
 from vkshpc.lattice.potentials.hartree import Hartree
 from vkshpc.lattice.potentials.interaction import Interaction, pair_potential
 from vkshpc.lattice.space.grid import KINETIC_FORMS, Grid
+from vkshpc.parallel.bands import band_groups
 from vkshpc.parallel.layout import process_grid
 
 
@@ -170,3 +172,27 @@ def test_a_nearby_step_gives_the_difference_to_second_order(team, form):
         moved = nearby_step(start, (before, after), np.array([potential, 0 * x]), extra, step)
         errors.append(abs(to_complex(moved.blocks()).ravel() - exact[1]).max() / abs(exact[1] - exact[0]).max())
     assert errors[0] < 2e-3 and 3.5 < errors[0] / errors[1] < 4.5
+
+
+@pytest.mark.parametrize("shape", [(9,), (2, 5), (6, 4), (3, 5, 4)])
+def test_the_roughness_is_the_least_squares_misfit_of_a_quadratic_gradient(team, shape):
+    axes, _, _, field = random_state(shape, 3)
+    stiffness, x = Stiffness(Lattice(team, Grid(axes))), np.meshgrid(*axes, indexing="ij")
+
+    def slopes(values):
+        return np.concatenate([np.diff(values, axis=k).ravel() / (axis[1] - axis[0]) for k, axis in enumerate(axes)])
+
+    quadratics = np.transpose([slopes(each) for each in (*x, *(a * b for a in x for b in x))])
+    fitted = quadratics @ np.linalg.lstsq(quadratics, slopes(field), rcond=1e-10)[0]
+    np.testing.assert_allclose(slopes(stiffness.trend(field)), fitted, atol=1e-10)
+    np.testing.assert_allclose(np.vdot(field, stiffness(field)), np.sum((slopes(field) - fitted) ** 2))
+
+
+@pytest.mark.parametrize("stencil", [True, False])
+def test_few_ranks_hold_whole_orbitals_and_many_split_both_ways(stencil):
+    assert band_groups(2, 8, (64,) * 3, stencil) == 2
+    assert band_groups(7, 1, (64,) * 3, stencil) == 1
+    for ranks in (256, 1000, 1024):
+        groups = band_groups(ranks, 50, (256,) * 3, stencil)
+        assert 1 < groups < 50 and ranks % groups == 0
+        assert groups * np.ceil(50 / groups) < 1.15 * 50, "ranks wait for a group with an orbital more"
