@@ -26,7 +26,7 @@ from .duration import duration
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
-ORBITAL_SETS, TWIN_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 2, 8, 80, 60
+ORBITAL_SETS, TWIN_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 3, 8, 80, 60
 DENSE_MATRICES = 22
 
 
