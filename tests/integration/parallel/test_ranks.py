@@ -189,6 +189,17 @@ def test_groups_that_split_both_orbitals_and_grid(tmp_path, kinetic, every):
     assert error_against(source, result) < max(3 * error_against(source, serial), 1e-5) < 1e-2
 
 
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_groups_add_up_their_orbitals_currents_and_forces(tmp_path, ranks):
+    case = kicked_pseudo_atom(2)
+    case.trace(v_ext=case.local, interaction="none").save(trace := tmp_path / "trace.h5")
+    assert "2, of " in run("invert", trace, "--dry-run", ranks=ranks).stdout
+    run("invert", trace, "-o", tmp_path / "out.h5", "--currents", "--stop", 0.03, ranks=ranks)
+    result, serial = vkshpc.Result(tmp_path / "out.h5"), vkshpc.invert(trace, currents=True, stop=0.03)
+    for name in ("current", "diagnostics/external_force"):
+        assert abs(result.read(name) - serial.read(name)).max() < 1e-3 * abs(serial.read(name)).max()
+
+
 @pytest.mark.slow
 def test_one_orbital_is_split_along_the_last_axis_where_that_saves_halo(tmp_path):
     model = shaken(3, stop=0.05, occupations=(2,)) | {"grid": box((-3, 3, 9), (-3, 3, 8), (-6, 6, 40), kinetic="fd9")}
