@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 
 import vkshpc
-from measure import HERE, invert, python, result_of, table
+from measure import HERE, ROUNDS, best_time, invert, python, ratio, result_of, table
 
 sys.path.append(str(HERE.parent / "tests"))
 import codes as programs
@@ -48,6 +48,20 @@ def codes(options: Namespace) -> None:
         error, missed, bar = np.max(figures, 0)
         rows.append([label, f"{error:.1e}", f"{bar:.0e}", f"{missed:.1%}", len(whole.warnings), seconds])
     table(["source", "error of v_xc", "typical bar", "over three bars off", "warnings", "s"], rows)
+
+
+def ground(options: Namespace) -> None:
+    """The static inversion against pw.x's whole run."""
+    if not programs.HAS_ESPRESSO:
+        print("not run: needs Quantum ESPRESSO\n")
+        return
+    rows, path = [], options.folder / "ground.h5"
+    for name, pseudo in (("h2.pw.in", "H.pz-vbc.UPF"), ("si8.pw.in", "Si.pz-vbc.UPF")):
+        python("-m", "vkshpc", "import", *programs.espresso(options.folder, name, pseudo)[0], "-o", path, "--overwrite")
+        forward = partial(programs.run_input, options.folder, "pw.x", "-in", name, {})
+        theirs, ours = np.transpose([(best_time(forward, 1), invert(path)) for _ in range(ROUNDS)])
+        rows.append([name, theirs.mean(), ours.mean(), ratio(ours, theirs)])
+    table(["input", "pw.x, s", "vkshpc, s", "over pw.x"], rows)
 
 
 def pyscf(options: Namespace) -> None:

@@ -21,7 +21,7 @@ import trust
 import workbench
 
 GROUPS = (
-    (speed.floor, peers.fortran, peers.gpaw, peers.large, peers.idea),
+    (speed.floor, peers.fortran, peers.gpaw, peers.large, peers.idea, basis.ground),
     (solvers.kernel, solvers.iterations, solvers.preconditioners),
     (scaling.ranks, scaling.helium, scaling.memory, scaling.growth, scaling.traffic),
     (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
