@@ -40,9 +40,15 @@ pictures: setup .venv/has-pyscf .venv/has-codes
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/draw.py $(PAGES)
 
 # All tests on PyPI's newest PETSc, SLEPc, NumPy, GPAW and (serial) h5py. PETSc is built from source, once.
-test-current: $(CURRENT)/has-petsc
-	$(CURRENT)/bin/python -m pip install -q -e '.[test]' gpaw
+test-current: $(CURRENT)/has-petsc $(CURRENT)/has-gpaw
+	$(CURRENT)/bin/python -m pip install -q -e '.[test]'
 	$(CURRENT)/bin/python -m pytest $(TESTS)
+
+# Debian puts its own NumPy's headers among Python's, where the build would find them first.
+$(CURRENT)/has-gpaw: $(CURRENT)/has-petsc
+	CPPFLAGS="-I$$($(CURRENT)/bin/python -c 'import numpy; print(numpy.get_include())')" \
+		$(CURRENT)/bin/python -m pip install -q --no-cache-dir gpaw
+	touch $@
 
 $(CURRENT)/has-petsc: export PETSC_CONFIGURE_OPTIONS ?= --with-fc=0 --with-debugging=0
 $(CURRENT)/has-petsc: | setup .venv/has-codes

@@ -12,7 +12,7 @@ from ...lattice.lattice import Lattice
 from ...lattice.space.quadratics import Quadratics
 from ...parallel.backend import Array, PETSc
 from ...parallel.layout import Field
-from ...parallel.shell import Shell, default_options, petsc_errors, user_options
+from ...parallel.shell import Shell, default_options, petsc_errors, temporaries, user_options
 from .cycle import Cycle
 from .deflation import SlowModes
 from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
@@ -114,10 +114,26 @@ class Minres:
         self._pc.apply(self._before.assign(field), self._after.vec)
         return self._after.values
 
+    def _first_step(self, right: Any, solution: Any) -> None:
+        """Take MINRES's first step, if PETSc has dropped it.
+
+        Where that step is exact, as on two sites, the next Lanczos vector is round-off. Its squared norm may then be
+        negative, which PETSc takes for an indefinite preconditioner.
+        """
+        if solution.norm():
+            return
+        with temporaries() as keep:
+            self._pc.apply(right, solution)
+            self._matrix.mult(solution, image := keep(solution.duplicate()))
+            curvature = solution.dot(image)
+            solution.scale(solution.dot(right) / curvature if curvature > 0 else 0.0)
+
     def solve(self, right: Any, solution: Any, reduction: float, precision: Any, most: float) -> int:
         """Returns the number of iterations, which `most` bounds. `precision` is that of the cycle."""
         self._precision, self._reduction, self._most = precision, reduction, most
         with petsc_errors(SolverError):
             self._ksp.solve(right, solution)
+            if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC:
+                self._first_step(right, solution)
         self._lattice.team.pulse()
         return int(self._ksp.getIterationNumber())
