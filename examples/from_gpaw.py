@@ -32,8 +32,8 @@ def ground_state(name, folder):
     atoms.cell = points * SPACING
     atoms.center()
     tight = {"density": 1e-9, "eigenstates": 1e-18}
-    atoms.calc = GPAW(mode="fd", xc="LDA", setups="hgh", gpts=points, symmetry="off", convergence=tight, txt=None)
-    atoms.calc.set(nbands=-2)
+    grid = {"mode": "fd", "gpts": points, "symmetry": "off"}
+    atoms.calc = GPAW(**grid, xc="LDA", setups="hgh", nbands=-2, convergence=tight, txt=None)
     atoms.get_potential_energy()
     atoms.calc.write(str(folder / "ground.gpw"), mode="all")
     return str(folder / "ground.gpw")
