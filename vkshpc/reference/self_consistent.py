@@ -16,7 +16,6 @@ import numpy as np
 from ..functionals.protocol import Electrons, Functional, Instant
 from ..inversion.problem import STABLE_PHASE, step_towards
 from ..lattice.dynamics.shared import SharedOrbitals
-from ..lattice.orbitals.algebra import with_phase
 from ..lattice.orbitals.densities import current_of
 from ..lattice.space.polynomials import combine, extrapolation, moments, step_weights
 from ..parallel.backend import Array
@@ -98,10 +97,7 @@ class MeanField:
         response, densities = self.response(time, moved, state.memory)
         potentials = np.array([self._external(time), *response])
         misses, share = potentials - guess, length * weights[0, 0]
-        turned = [
-            each.holding(with_phase(each.values, *each.inward(-share * miss)))
-            for each, miss in zip(moved, misses[1:], strict=True)
-        ]
+        turned = [each.phased(-share * miss) for each, miss in zip(moved, misses[1:], strict=True)]
         own, external = self._size(misses[1:], densities), self._size(misses[:1], densities)
         return MeanFieldState(
             times[:ORDER],
