@@ -21,7 +21,7 @@ from measure import table
 
 PACKAGE = Path(vkshpc.__file__).parent
 # These follow from a formula, or lay out an array, and so have no other value.
-EXACT = {"START", "HISTORY", "NOISE"}
+EXACT = {"START", "HISTORY", "EPSILON"}
 # An error counts from here on, since below it round-off decides.
 LEAST_ERROR = 1e-7
 

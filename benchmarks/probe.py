@@ -10,11 +10,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from vkshpc.inversion import run
+from vkshpc.hamiltonian.hamiltonian import Hamiltonian
+from vkshpc.inversion.checks.steps import Step
 from vkshpc.inversion.problem import Problem
+from vkshpc.inversion.run import Inversion
 from vkshpc.inversion.settings import Settings
-from vkshpc.inversion.state import State
-from vkshpc.lattice.lattice import Lattice
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
 from vkshpc.readers.trace import OpenTrace
@@ -27,26 +27,26 @@ readings: list[dict[str, float]] = []
 products: list[int] = []
 
 
-def counted(lattice: Lattice, potential: Any, orbitals: Any, generator: Any = Lattice.generator) -> Any:
+def counted(hamiltonian: Hamiltonian, potential: Any, orbitals: Any, generator: Any = Hamiltonian.generator) -> Any:
     products.extend([orbitals.itemsize] * len(orbitals))
-    return generator(lattice, potential, orbitals)
+    return generator(hamiltonian, potential, orbitals)
 
 
 def _counters(problem: Problem) -> dict[str, float]:
     calls = {name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS}
     with_h = {"h_products": len(products), "h_bytes": sum(products)}
-    return asdict(problem.lattice.team.work) | calls | with_h | {"seconds": time.perf_counter()}
+    return asdict(problem.hamiltonian.team.work) | calls | with_h | {"seconds": time.perf_counter()}
 
 
-def measured(problem: Problem, state: State, step: Any = run.step) -> State:
+def measured(inversion: Inversion, advance: Any = Inversion.advance) -> Step:
     """From the start of one step to that of the next, so that its checks, error bars and record count too."""
-    readings.append(_counters(problem))
-    return step(problem, state)
+    readings.append(_counters(inversion.problem))
+    return advance(inversion)
 
 
 if __name__ == "__main__":
     path, bars, stop = Path(sys.argv[1]), sys.argv[2] == "on", float(sys.argv[3])
-    run.step, Lattice.generator = measured, counted
+    Inversion.advance, Hamiltonian.generator = measured, counted
     with Team() as team:
         PETSc.Log.begin()
         trace = OpenTrace(team, path)

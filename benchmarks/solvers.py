@@ -8,26 +8,29 @@ import numpy as np
 
 from cases import trap, write_trace
 from measure import best_time, invert, table
+from vkshpc.basis.algebra import from_complex
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
 from vkshpc.inversion.solvers.choice import choose_solver
-from vkshpc.inversion.solvers.solver import solve
-from vkshpc.lattice.dynamics.force_balance import ForceBalance
-from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals.algebra import from_complex
-from vkshpc.lattice.space.grid import Grid
+from vkshpc.inversion.solvers.solver import Solves
+from vkshpc.orbitals.orbitals import Orbitals
 from vkshpc.parallel.team import Team
+from vkshpc.response.balance import BalanceOperator
+from vkshpc.space.grid import Grid
 
 KINDS = ("jacobi", "cycle", "multigrid")
 
 
-def packets(team: Team, points: int, count: int) -> ForceBalance:
+def packets(team: Team, points: int, count: int) -> BalanceOperator:
     """K for moving Gaussians around the centre of a cube."""
-    lattice = Lattice(team, Grid((np.linspace(-6, 6, points),) * 3))
-    x, y, z = lattice.coordinates()
+    hamiltonian = hamiltonian_on(team, Grid((np.linspace(-6, 6, points),) * 3))
+    x, y, z = hamiltonian.space.coordinates()
     angles = 2 * np.pi * np.arange(count) / count
     orbitals = np.array(
         [np.exp(0.3j * (x - y) - ((x - np.cos(a)) ** 2 + (y - np.sin(a)) ** 2 + z**2) / 2) for a in angles]
     )
-    return ForceBalance(lattice, from_complex(orbitals) * np.sqrt(lattice.grid.cell), np.ones(count))
+    return BalanceOperator(
+        Orbitals(hamiltonian, from_complex(orbitals) * np.sqrt(hamiltonian.space.grid.cell), np.ones(count))
+    )
 
 
 def kernel(options: Namespace) -> None:
@@ -45,12 +48,12 @@ def iterations(options: Namespace) -> None:
     for points in (32, 64, 96):
         with Team() as team:
             operator, counts = packets(team, points, 1), []
-            x, y, z = operator.lattice.coordinates()
+            x, y, z = operator.hamiltonian.space.coordinates()
             right = operator(x**2 + np.sin(x * y) + z)
             for kind in KINDS[points > 64 :]:
-                (solver := choose_solver(operator.lattice, kind)).prepare(operator, 1e-13 * operator.density.max())
-                solve(solver, operator, right, 1e-7)
-                counts.append(solver.iterations)
+                began = team.work.iterations
+                Solves(choose_solver(operator.space, kind))(operator, right, 1e-7, 1e-13 * operator.density.max())
+                counts.append(team.work.iterations - began)
         rows.append([f"{points}^3", *["not run", *counts][-len(KINDS) :]])
     table(["cold solve to 1e-7", *KINDS], rows)
 

@@ -11,12 +11,12 @@ import numpy as np
 import vkshpc
 from cases import coupled, trap, write_trace
 from measure import invert, python, result_of, table
-from vkshpc.lattice.dynamics.magnus import magnus_step
-from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals.algebra import from_complex
-from vkshpc.lattice.orbitals.densities import density_of
-from vkshpc.lattice.space.grid import Grid
+from vkshpc.basis.algebra import from_complex
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
+from vkshpc.orbitals.densities import density_of
+from vkshpc.orbitals.magnus import magnus_step
 from vkshpc.parallel.team import Team
+from vkshpc.space.grid import Grid
 
 CASES = {"trap48x8": trap(48, 8, 40), "trap64x4fd9": trap(64, 4, 30, kinetic="fd9"), "coupled": coupled()}
 
@@ -33,9 +33,11 @@ def _propagation(path: Path) -> float:
         trace.read("initial/occupations"),
     )
     with Team() as team:
-        lattice, began = Lattice(team, grid), time.perf_counter()
+        hamiltonian, began = hamiltonian_on(team, grid), time.perf_counter()
         for early, late, step in zip(potentials, potentials[1:], np.diff(trace.time), strict=False):
-            orbitals = magnus_step(lattice, orbitals, (early + late) / 2, (late - early) * step / 12, step)
+            orbitals = magnus_step(
+                hamiltonian, orbitals, (early + late) / 2, (late - early) * step / 12, step, np.empty_like(orbitals)
+            )
             density_of(orbitals, occupations)
         return time.perf_counter() - began
 

@@ -8,7 +8,7 @@ from .datasets.result import Result
 from .datasets.trace import Trace
 from .errors import InputError, Interrupted, NotFollowedError, VkshpcError
 from .functionals.own import KohnShamState
-from .lattice.potentials.interaction import Interaction
+from .potentials.interaction import Interaction
 from .version import VERSION as __version__
 from .workflows.compare import Comparison
 from .workflows.spectrum import Spectrum

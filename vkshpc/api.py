@@ -15,10 +15,10 @@ from .datasets.trace import Trace
 from .errors import InputError
 from .functionals.own import OwnFunctional
 from .inversion.settings import Settings
-from .lattice.potentials.interaction import Interaction
 from .parallel.team import Team
 from .pictures.comparison import propagation_figure
 from .pictures.view import Look
+from .potentials.interaction import Interaction
 from .readers.arguments import FilePath, as_interaction, numeric, pairs, switch
 from .storage.hdf5 import Origin
 from .workflows import compare as comparison
@@ -57,6 +57,7 @@ def invert(
     adiabatic: bool = False,
     parts: bool = False,
     frame: int | None = None,
+    method: str = Settings.method,
     scheme: str = Settings.scheme,
     solver: str = Settings.solver,
     tolerance: float = Settings.tolerance,
@@ -84,6 +85,7 @@ def invert(
         adiabatic: Also find the adiabatically exact v_xc. This is for two electrons in 1D or on a chain.
         parts: Also find the kinetic and the interaction part of v_c. The trace must come from `simulate`.
         frame: Invert this frame alone, as the density of a ground state.
+        method: "auto", or one to force, as a check on another: "force-balance", "window", "static" or "paper".
         scheme: The time stepping: "default", or "paper" for that of Brown, Yang and Whitfield.
         solver: How K is inverted: "auto", "dense", "jacobi", "cycle" or "multigrid".
         tolerance: The residual to which the force balance is solved.
@@ -101,7 +103,7 @@ def invert(
     """
     source = Source(_origin(trace), v_ext, as_interaction(interaction), frame)
     request = Request(
-        Settings(scheme, solver, tolerance, max_change),
+        Settings(scheme, solver, tolerance, max_change, method),
         start=start,
         stop=stop,
         store_every=store_every,

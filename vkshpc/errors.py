@@ -15,7 +15,7 @@ SWITCH = re.compile(
 )
 OPTION = re.compile(
     r"(?<![^ (])--(v-ext|interaction|store-every|checkpoint-every|checkpoint-minutes|max-minutes|max-change|"
-    r"tolerance|gauge|solver|scheme|start|stop|limit|absorber|shots|cutoff|spin|along|cut|count|"
+    r"tolerance|gauge|solver|scheme|method|start|stop|limit|absorber|shots|cutoff|spin|along|cut|count|"
     r"xc|hopping|dt|step|limits|value-range)(?![^ ,;:)])"
 )
 

@@ -5,7 +5,7 @@ import sys
 from mpi4py import MPI
 
 from vkshpc.cli.main import main
-from vkshpc.inversion.stepping import balance
+from vkshpc.inversion.balance import step
 from vkshpc.storage import block_reader
 
 
@@ -22,7 +22,7 @@ def failing_read(self, what, original=block_reader.Reader.reading):
 
 if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
     if sys.argv[1] == "step":
-        balance.step_weights = fail
+        step.step_weights = fail
     else:
         from contextlib import contextmanager
 

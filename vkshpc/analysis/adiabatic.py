@@ -13,23 +13,24 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from ..errors import InputError
+from ..hamiltonian.hamiltonian import OrbitalBlock
 from ..inversion.checks.steps import Step
 from ..inversion.data.noise import Noise
 from ..inversion.data.quality import Quality
 from ..inversion.extension import Extension
+from ..inversion.ground_state.newton import Iterate
+from ..inversion.ground_state.search import Search
 from ..inversion.problem import Problem
 from ..inversion.scales import FAINTEST
-from ..inversion.static.ground_state import Search
-from ..inversion.static.newton import Draft
-from ..lattice.potentials.hartree import Hartree
-from ..lattice.space.banded import as_dense
 from ..parallel.backend import MPI, Array
 from ..parallel.team import Team
+from ..potentials.hartree import Hartree
 from ..reference.pair_inversion import STEPS, Pair, Spectrum, constrained_search, marginals
+from ..space.banded import as_dense
 from .run_warnings import column, spin_label
 
 # Sites with less than this share of the peak density are left out at the ends of the line, and raised to it elsewhere.
-FAINT = 1e-13
+LEFT_OUT = 1e-13
 # A search that ends with a larger error than this, in Hartree, gets a warning.
 FAILED = 1e-4
 
@@ -49,43 +50,47 @@ class Adiabatic:
 
     def __init__(self, problems: Mapping[str, Problem]) -> None:
         first = next(iter(problems.values()))
-        self._problems, self._lattice, interaction = problems, first.lattice, first.known.interaction
-        lattice, filling = first.lattice, [each.target.occupations.tolist() for each in problems.values()]
+        self._problems, self._hamiltonian, interaction = problems, first.hamiltonian, first.known.interaction
+        hamiltonian, filling = first.hamiltonian, [each.target.occupations.tolist() for each in problems.values()]
+        space = first.space
         if interaction is None:
             raise InputError("--adiabatic: needs the interaction (--interaction)")
-        if lattice.dimension > 1 or filling not in ([[2]], [[1, 1]], [[1], [1]]):
+        if space.dimension > 1 or filling not in ([[2]], [[1, 1]], [[1], [1]]):
             count = sum(map(sum, filling))
             raise InputError(
                 "--adiabatic: the interacting ground state can be found only for two electrons in 1D or on a chain, "
-                f"as a singlet, a triplet or one of each spin. This trace has {count:g} in {lattice.dimension}D, with "
+                f"as a singlet, a triplet or one of each spin. This trace has {count:g} in {space.dimension}D, with "
                 f"the occupations {' and '.join(' '.join(f'{f:g}' for f in each) for each in filling)}"
             )
-        if lattice.absorber is not None or lattice.plane_waves is not None:
+        if hamiltonian.absorber is not None or not hamiltonian.basis.complete:
             raise InputError("--adiabatic: is not available with an absorber or a cutoff")
-        (size,) = lattice.grid.shape
-        lattice.team.require_memory(8 * (3 * STEPS + 30) * size**2, "--adiabatic")
+        (size,) = space.grid.shape
+        space.team.require_memory(8 * (3 * STEPS + 30) * size**2, "--adiabatic")
         # Under exchange of the two positions: a singlet is even, a triplet odd, and one of each spin neither.
         self._sign = 1 if filling == [[2]] else -1 if filling == [[1, 1]] else 0
-        self._fixed = as_dense(lattice.line_matrix)
-        self._hartree, self._extension = Hartree(lattice, interaction), Extension(lattice)
-        self._interaction = toeplitz(lattice.layout.gather(self._hartree(1.0 * (lattice.layout.places == 0))))
-        self._alone, self._draft = lattice.team.cleanup.enter_context(Team(MPI.COMM_SELF, within=lattice.team)), Draft()
+        self._fixed = as_dense(hamiltonian.line_matrix)
+        self._hartree, self._extension = Hartree(space, interaction), Extension(space)
+        self._interaction = toeplitz(hamiltonian.layout.gather(self._hartree(1.0 * (hamiltonian.layout.places == 0))))
+        self._alone, self._iterate = (
+            space.team.cleanup.enter_context(Team(MPI.COMM_SELF, within=space.team)),
+            Iterate(),
+        )
         # The last wave function less its Kohn-Sham one, over the roots of the densities; and the last v_c.
         self._correlation, self._potentials = np.zeros((size, size)), np.zeros((2, size))
 
     def _triplet(self, problem: Problem, step: Step) -> tuple[Array, float]:
         """The whole Kohn-Sham potential of the ground state, and how far that misses the density."""
-        lattice, density, known = self._lattice, step.density, problem.known(step.time)
-        noise, tolerance = Noise(lattice.layout, Quality(), density, np.ones(3)), problem.settings.tolerance
-        ground = Search(lattice, np.ones(2), density, known, False, noise, tolerance, self._draft).ground_state(
-            enough=tolerance / 100
-        )
-        self._draft.potential = ground.potential
-        return lattice.layout.gather(ground.potential), ground.error + (len(ground.occupations) != 2)
+        hamiltonian, density, known = self._hamiltonian, step.density, problem.known(step.time)
+        noise, tolerance = Noise(hamiltonian.layout, Quality(), density, np.ones(3)), problem.settings.tolerance
+        ground = Search(
+            [OrbitalBlock(hamiltonian, np.ones(2))], density, known, False, noise, tolerance, self._iterate
+        ).ground_state(enough=tolerance / 100)
+        self._iterate.potential = ground.potential
+        return hamiltonian.layout.gather(ground.potential), ground.error + (len(ground.parts[0].occupations) != 2)
 
     def _searched(self, densities: Array, potential: Array | None, tolerance: float) -> tuple[Array, float]:
         """v_H + v_xc for each electron's whole density, and its error. A triplet comes with its `potential`."""
-        faint = FAINT * densities.max()
+        faint = LEFT_OUT * densities.max()
         (held,) = np.nonzero(densities.max(0) > faint)
         part = slice(max(held[0] - 1, 0), held[-1] + 2)
         fixed, interaction, aims = self._fixed[part, part], self._interaction[part, part], densities[:, part] + faint
@@ -116,13 +121,13 @@ class Adiabatic:
 
     def add(self, prefix: str, step: Step, fields: dict[str, Array], numbers: dict[str, Any]) -> None:
         """Add v_xc_adiabatic to the datasets of a step. Its mean over the electrons is made that of v_xc."""
-        lattice, layout, problem = self._lattice, self._lattice.layout, self._problems[prefix]
+        team, layout, problem = self._hamiltonian.team, self._hamiltonian.layout, self._problems[prefix]
         blocks = [
             step.density if each is problem else each.target.at(step.time).density for each in self._problems.values()
         ]
         densities = layout.gather(np.array(2 * [step.density / 2] if self._sign else blocks))
         potential, missed = self._triplet(problem, step) if self._sign < 0 else (None, 0.0)
-        whole, error = lattice.team.agreed(self._searched, densities, potential, problem.settings.tolerance / 10)
+        whole, error = team.agreed(self._searched, densities, potential, problem.settings.tolerance / 10)
         own = [*self._problems].index(prefix)
         exchange = (densities[1 - own] @ self._interaction)[layout.block]
         rest = self._extension(whole[own][layout.block] - exchange, step.density, FAINTEST * layout.peak(step.density))

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..inversion.checks.steps import Step
 from ..inversion.problem import Problem
-from ..inversion.uncertainty.bars import RESOLVED_ERROR
-from ..lattice.orbitals.densities import motion_of
+from ..inversion.scales import RESOLVED_ERROR
+from ..orbitals.densities import motion_of
 from ..parallel.backend import Array
 
 # A residual counts from this many times its doubt, and from this force in Hartree / bohr.
 CLEARLY, LEAST_FORCE = 4.0, 1e-6
-# The lattice may leave this share of the sum of the forces' sizes.
+# The grid may leave this share of the sum of the forces' sizes.
 EGG_BOX = 1e-4
 # And the time steps of the density's source this share of the driving force.
 TIME_STEP = 1e-3
@@ -28,19 +28,19 @@ def _non_local_push(problem: Problem, step: Step) -> Array:
 
     Single precision is far finer than the doubt that the grid leaves.
     """
-    orbitals, push = step.state.orbitals, np.zeros(problem.lattice.dimension)
-    lattice, term = orbitals.inner, orbitals.inner.non_local
+    orbitals, push = step.state.orbitals, np.zeros(problem.space.dimension)
+    hamiltonian, term = orbitals.inner, orbitals.inner.non_local
     assert term is not None
-    shape, (potential,) = lattice.layout.local_shape, orbitals.inward(step.potential.astype(np.float32))
-    places = [term.at_sites(np.broadcast_to(x, shape)).astype(np.float32) for x in lattice.coordinates()]
+    shape, (potential,) = hamiltonian.layout.local_shape, orbitals.inward(step.potential.astype(np.float32))
+    places = [term.at_sites(np.broadcast_to(x, shape)).astype(np.float32) for x in hamiltonian.space.coordinates()]
     for orbital, share in zip(orbitals.values, orbitals.occupations, strict=True):
         orbital = orbital.astype(np.float32)
-        values, moved = term.at_sites(orbital), term.at_sites(lattice.hamiltonian(potential, orbital))
+        values, moved = term.at_sites(orbital), term.at_sites(hamiltonian(potential, orbital))
         image = term.on_sites(values)
-        for axis, (x, matrix) in enumerate(zip(places, lattice.gradient_matrices, strict=True)):
-            slope = term.at_sites(lattice.along(axis, matrix, orbital))
+        for axis, (x, matrix) in enumerate(zip(places, hamiltonian.space.gradient_matrices, strict=True)):
+            slope = term.at_sites(hamiltonian.space.along(axis, matrix, orbital))
             push[axis] += 2 * share * (slope * image - moved * (term.on_sites(x * values) - x * image)).sum()
-    return np.asarray(problem.lattice.team.sum(push))
+    return np.asarray(problem.space.team.sum(push))
 
 
 def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
@@ -50,26 +50,28 @@ def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
     local term. The driving force is that of v_ext's change since the trace began. The doubt is the force that the
     potential's errors and the grid can explain. The grid's share is measured by how badly Newton's law fails on it.
     """
-    lattice, layout, target = problem.lattice, problem.layout, problem.target
-    external, slopes = target.external(step.time), lattice.gradient(step.density)
+    hamiltonian, layout, target = problem.hamiltonian, problem.layout, problem.target
+    external, slopes = target.external(step.time), hamiltonian.space.gradient(step.density)
     parts = np.array([step.potential - external, external, external - target.first_external])
     means = layout.total(parts * step.density) / layout.total(step.density)
-    parts -= means.reshape(-1, *[1] * lattice.dimension)
+    parts -= means.reshape(-1, *[1] * hamiltonian.space.dimension)
     residual, outer, driving = layout.total(parts[:, None] * slopes)
     errors = target.quality.doubt if step.error is None else np.minimum(step.error, RESOLVED_ERROR) / CLEARLY
     doubt = layout.total(abs(slopes) * (EGG_BOX * abs(parts[0]) + errors))
-    if lattice.non_local is not None:
+    if hamiltonian.non_local is not None:
         outer += _non_local_push(problem, step)
-    if not lattice.grid.periodic:
-        # An absorber moves the density's centre too, and that is no failure of the lattice.
-        if step.state.plan is None and lattice.absorber is None:
+    if not hamiltonian.space.grid.periodic:
+        # An absorber moves the density's centre too, and that is no failure of the grid.
+        if not step.state.fits_frames and hamiltonian.absorber is None:
             acceleration = target.at(step.time).acceleration
         else:
             orbitals = step.state.orbitals
-            hamiltonian = partial(orbitals.inner.hamiltonian, *orbitals.inward(step.potential))
-            own = motion_of(orbitals.inner, hamiltonian, orbitals.values, orbitals.occupations)
+            product = partial(orbitals.inner, *orbitals.inward(step.potential))
+            own = motion_of(orbitals.inner.layout, product, orbitals.values, orbitals.occupations)
             acceleration = orbitals.outward(own.acceleration)
-        doubt += abs(np.array([layout.total(x * acceleration) for x in lattice.coordinates()]) - residual - outer)
+        doubt += abs(
+            np.array([layout.total(x * acceleration) for x in hamiltonian.space.coordinates()]) - residual - outer
+        )
     return dict(zip(COLUMNS, (residual, doubt, outer, driving), strict=True))
 
 

@@ -11,8 +11,7 @@ from ..inversion.checks.steps import Step
 from ..inversion.data.known import Known
 from ..inversion.data.noise import faintest_density
 from ..inversion.problem import Problem
-from ..inversion.scales import BULK
-from ..inversion.uncertainty.bars import RESOLVED_ERROR
+from ..inversion.scales import BULK, RESOLVED_ERROR
 from ..parallel.backend import Array
 from .run_warnings import spin_label
 

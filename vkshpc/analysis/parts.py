@@ -19,11 +19,10 @@ import numpy as np
 from ..inversion.checks.steps import Step
 from ..inversion.data.density import Interpolated
 from ..inversion.problem import Problem
-from ..inversion.solvers.choice import choose_solver
-from ..inversion.solvers.solver import solve
-from ..inversion.uncertainty.bars import RESOLVED_ERROR
-from ..lattice.dynamics.force_balance import ForceBalance
+from ..inversion.scales import RESOLVED_ERROR
+from ..inversion.solvers.solver import Solves
 from ..parallel.backend import Array
+from ..response.balance import BalanceOperator
 from .run_warnings import column
 
 
@@ -31,20 +30,20 @@ class Parts:
     """`read` gives the two terms of n'' at a frame, in electrons a site."""
 
     def __init__(self, problem: Problem, read: Callable[[int], Array]) -> None:
-        self._problem, self._solver = problem, choose_solver(problem.lattice, problem.settings.solver)
+        self._problem, self._solves = problem, Solves(problem.solver)
         self._terms = Interpolated(read, (2, *problem.layout.local_shape))
 
     def add(self, prefix: str, step: Step, fields: dict[str, Array], numbers: dict[str, Any]) -> None:
         """Add both parts to the datasets of a step. Where v_x is unknown, the interaction part is that of v_xc."""
         problem, layout, state, density = self._problem, self._problem.layout, step.state, step.density
         without, added = self._terms(problem.target.frames.time, step.time)
-        operator = ForceBalance(problem.lattice, state.orbitals, state.occupations)
-        self._solver.prepare(operator, self._solver.weights.low * layout.peak(density))
+        operator = BalanceOperator(state.orbitals)
+        weight = problem.solver.weights.low * layout.peak(density)
         rights = (
             without - state.orbitals.motion(problem.target.external(step.time)).acceleration,
             added - operator(fields["v_hartree"] + fields.get("v_x", 0)),
         )
-        found = [solve(self._solver, operator, right, problem.tolerance) for right in rights]
+        found = [self._solves(operator, right, problem.tolerance, weight) for right in rights]
         kinetic, interaction = (problem.gauged(each.change, density) for each in found)
         whole = "v_c" if "v_c" in fields else "v_xc"
         misfit = problem.gauged(kinetic + interaction - fields[whole], density)

@@ -13,21 +13,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, naming
-from ..inversion.data.density import Window
-from ..lattice.dynamics.krylov import commutator_free_step
-from ..lattice.lattice import Lattice
-from ..lattice.potentials.walls import check_walls
+from ..hamiltonian.hamiltonian import hamiltonian_on
+from ..inversion.data.density import HeldFrames
+from ..orbitals.krylov import commutator_free_step
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..potentials.walls import check_walls
 from ..readers.checks import check_finite, check_times
 from ..readers.trace import read_absorber, read_orbitals
+from ..space.polynomials import SPLINE_REACH
 from ..storage.block_reader import FrameReader, Reader
 from ..storage.hdf5 import Origin, attribute, dataset, vector
 from ..storage.molecule import read_projectors
 from ..storage.schema import RESULT, channel_prefixes, check_format, read_grid
 
-# A frame's weight in a cubic spline falls by a factor of 3.7 a frame, so this many on each side do.
-SPLINE_REACH = 12
 # A thinned result is replayed in steps no longer than this over the largest kinetic energy.
 LONGEST_PHASE = 3.0
 
@@ -48,8 +47,9 @@ class StoredRun:
                 check_times(times)
                 dataset(data, f"{prefix}v_ks", (len(times), *grid.shape))
                 dataset(data, f"{prefix}initial/orbitals", (len(self.occupations[prefix]), *grid.shape), kinds="cf")
-        self.lattice = Lattice(team, grid, projectors)
-        read_absorber(self.reader, self.lattice)
+        self.hamiltonian = hamiltonian_on(team, grid, projectors)
+        self.space = self.hamiltonian.space
+        read_absorber(self.reader, self.hamiltonian)
         self._fields: dict[str, Array | FrameReader] = {}
 
     def channel(self, spin: str | None) -> str:
@@ -80,7 +80,7 @@ class StoredRun:
 
     def field(self, prefix: str, name: str, step: int) -> Array | None:
         """This rank's block at one stored time. A static v_ext is the same at all, and for both spins."""
-        data, layout = self.reader.data, self.lattice.layout
+        data, layout = self.reader.data, self.hamiltonian.layout
         if (path := prefix + name if prefix + name in data else name) not in data:
             return None
         if path not in self._fields:
@@ -95,19 +95,19 @@ class StoredRun:
         """The time, the orbitals and the potential at each stored time."""
         from scipy.interpolate import CubicSpline
 
-        lattice, times = self.lattice, self.times[prefix]
-        frames = FrameReader(self.reader, f"{prefix}v_ks", lattice.layout)
+        hamiltonian, times = self.hamiltonian, self.times[prefix]
+        frames = FrameReader(self.reader, f"{prefix}v_ks", hamiltonian.layout)
 
         def checked(index: int) -> Array:
-            check_finite(lattice, f"{self.name}: {prefix}v_ks", frames[index], f"t = {times[index]:g}, ")
-            check_walls(lattice, f"{self.name}: {prefix}v_ks", frames[index], times[-1] - times[0])
+            check_finite(hamiltonian.space, f"{self.name}: {prefix}v_ks", frames[index], f"t = {times[index]:g}, ")
+            check_walls(hamiltonian.space, f"{self.name}: {prefix}v_ks", frames[index], times[-1] - times[0])
             return frames[index][None]
 
-        window = Window(checked, 2 * SPLINE_REACH, (1, *lattice.layout.local_shape))
-        orbitals = read_orbitals(self.reader, lattice, prefix)
+        window = HeldFrames(checked, 2 * SPLINE_REACH, (1, *hamiltonian.layout.local_shape))
+        orbitals = read_orbitals(self.reader, hamiltonian.basis, prefix)
         assert orbitals is not None
-        check_finite(lattice, f"{self.name}: {prefix}initial/orbitals", orbitals)
-        orbitals = lattice.within_basis(orbitals)
+        check_finite(hamiltonian.space, f"{self.name}: {prefix}initial/orbitals", orbitals)
+        orbitals = hamiltonian.basis.project(orbitals)
         yield times[0], orbitals, window[0][0]
         for k in range(1, len(times)):
             first = max(0, k - SPLINE_REACH)
@@ -117,10 +117,16 @@ class StoredRun:
             def potential(time: float, first: int = first, weights: CubicSpline = weights) -> Array:
                 return np.asarray(window.combine(first, weights(time)[None, :, None])[0])
 
-            count = ceil((times[k] - times[k - 1]) * lattice.kinetic_limit / LONGEST_PHASE)
+            count = ceil((times[k] - times[k - 1]) * hamiltonian.kinetic_limit / LONGEST_PHASE)
             starts, step = np.linspace(times[k - 1], times[k], count, endpoint=False, retstep=True)
             for start in starts:
                 orbitals = commutator_free_step(
-                    lattice.layout, lattice.generator, potential, orbitals, start, step, lattice.absorber is None
+                    hamiltonian.layout,
+                    hamiltonian.generator,
+                    potential,
+                    orbitals,
+                    start,
+                    step,
+                    hamiltonian.absorber is None,
                 )
             yield times[k], orbitals, window[k][0]

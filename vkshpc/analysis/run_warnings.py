@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..inversion.checks.steps import Trouble
-from ..inversion.uncertainty.bars import RESOLVED_ERROR
-from ..lattice.space.grid import place_name
+from ..inversion.scales import RESOLVED_ERROR
 from ..parallel.backend import Array
+from ..space.grid import place_name
 from ..storage.hdf5 import attribute
 from ..storage.schema import read_grid
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import SolverError, VkshpcError
-from ..lattice.dynamics.force_balance import ForceBalance
 from ..parallel.backend import Array, SLEPc, logged
 from ..parallel.eigensolver import all_eigenpairs, eigensolver, explicit, precondition, solved
-from ..parallel.layout import Field
 from ..parallel.scramble import random_field
 from ..parallel.shell import Linear, Shell, temporaries
+from ..parallel.vectors import Field
+from ..response.balance import BalanceOperator
 
 # Up to this many points above the cut SLEPc finds every eigenvalue, and the inertia is exact.
 COMPLETE_SIZE = 1500
@@ -43,8 +43,8 @@ class ScaledOperator:
     solver's way.
     """
 
-    def __init__(self, operator: ForceBalance, active: Array, scale: Array) -> None:
-        self.layout, self.active, self.scale = operator.lattice.layout, active, scale * active
+    def __init__(self, operator: BalanceOperator, active: Array, scale: Array) -> None:
+        self.layout, self.active, self.scale = operator.hamiltonian.layout, active, scale * active
         self._operator = operator
         null = active / scale
         self._null = null / np.sqrt(self.layout.dot(null, null))
@@ -167,12 +167,14 @@ def _raw_nearest(scaled: ScaledOperator, count: int) -> Array:
 
 
 @logged("VksSpectrum")
-def eigenvalues_of(operator: ForceBalance, count: int, cut: float) -> tuple[Eigenvalues, Eigenvalues, ScaledOperator]:
+def eigenvalues_of(
+    operator: BalanceOperator, count: int, cut: float
+) -> tuple[Eigenvalues, Eigenvalues, ScaledOperator]:
     """The scaled spectrum, the raw one, and the scaled operator.
 
     Sites with |K_mm| below `cut` times its peak are left out.
     """
-    layout, size = operator.lattice.layout, abs(operator.diagonal)
+    layout, size = operator.hamiltonian.layout, abs(operator.diagonal)
     active = 1.0 * (size > cut * layout.peak(size))
     scaled = ScaledOperator(operator, active, 1 / np.sqrt(np.where(active, size, 1.0)))
     raw = ScaledOperator(operator, active, np.ones_like(size))

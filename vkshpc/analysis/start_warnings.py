@@ -6,15 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..inversion.data.quality import FEW_FRAMES, Quality
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..inversion.data.quality import FEW, Quality
 from ..inversion.initial.orbitals import InitialState
 from ..inversion.run import Inversion
 from ..inversion.scales import SIGMAS
-from ..inversion.stepping.choice import DOUBTFUL
+from ..inversion.static import StaticSearch
 from ..inversion.uncertainty.kinetic import BetterForm
-from ..lattice.lattice import Lattice
-from ..lattice.potentials.atoms import Atom
+from ..inversion.window.method import DOUBTFUL
 from ..parallel.backend import Array
+from ..potentials.atoms import Atom
+from ..space.space import Space
 from .basis import BASIS_WARNINGS, ripple_warning
 
 CORE_RADIUS = 0.55  # in bohr
@@ -28,8 +30,8 @@ LOSS = (
 NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
 
 
-def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tuple[list[str], list[str]]:
-    """What to tell of a trace's quality: plain notes, and warnings."""
+def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int, fitted: bool) -> tuple[list[str], list[str]]:
+    """What to tell of a trace's quality: plain notes, and warnings. Frames that are `fitted` need no derivatives."""
     notes, warnings, orders = [], [], tuple(order for order in orders if order not in quality.disagreeing)
     if quality.disagreeing:
         names = " and ".join("n" + "'" * order for order in quality.disagreeing)
@@ -41,18 +43,16 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
             f"{'interpolation error' if quality.coarse else 'noise'}: "
             f"{quality.relative_noise:.1e} of the density plus {quality.absolute_noise:.1e} of its peak"
         )
-    elif frames < FEW_FRAMES and len(orders) < 3:
+    elif frames < FEW and len(orders) < 3:
         notes.append(
             "the frames are too few to measure their noise; they count as exact unless rounded, or noise is stated"
         )
-    if quality.by_windows:
-        notes.append("the potential is fitted to the frames themselves, a window at a time")
-    elif frames > 1 and (quality.noise or len(orders) < 3):
+    if frames > 1 and not fitted and (quality.noise or len(orders) < 3):
         degree, width = min(quality.stencil.degree, frames - 1), min(2 * quality.stencil.half_width, frames)
         notes.append(f"n, n' and n'' come from fits of degree {degree} to {width} frames")
     if 1 < frames < 5 and 2 not in orders:
         warnings.append(f"{frames} frames are too few to determine n'', and so the potential, well")
-    if quality.doubt > DOUBTFUL and not quality.by_windows:
+    if quality.doubt > DOUBTFUL and not fitted:
         cause = "the density is too noisy" if quality.noise and not quality.coarse else "the frames are too far apart"
         warnings.append(f"{cause} to determine the potential well: n'' / n is uncertain by up to {quality.doubt:.0e}")
     if quality.loss:
@@ -60,37 +60,42 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int) -> tup
     return notes, warnings
 
 
-def _has_core_hole(lattice: Lattice, density: Array) -> bool:
+def _has_core_hole(space: Space, density: Array) -> bool:
     """Whether the density doubles within a short way in all six directions from some point, as at a pseudo-atom."""
     lowest = np.full(density.shape, np.inf)
-    for axis, (size, spacing) in enumerate(zip(lattice.grid.shape, lattice.grid.spacings, strict=True)):
+    for axis, (size, spacing) in enumerate(zip(space.grid.shape, space.grid.spacings, strict=True)):
         for sign in (-1, 1):
             shift = np.eye(size, k=sign * max(1, round(CORE_RADIUS / spacing)))
-            lowest = np.minimum(lowest, lattice.along(axis, shift, density))
-    return lattice.layout.peak(lowest * (lowest > 2 * density)) > 0.1 * lattice.layout.peak(density)
+            lowest = np.minimum(lowest, space.along(axis, shift, density))
+    return space.layout.peak(lowest * (lowest > 2 * density)) > 0.1 * space.layout.peak(density)
 
 
-def _has_sharp_core(lattice: Lattice, density: Array, potential: Array) -> bool:
-    layout, steps = lattice.layout, enumerate(lattice.grid.spacings)
-    curvature = lattice.sum_along([lattice.steps_to(axis, -1, 1) / step**2 for axis, step in steps], potential)
+def _has_sharp_core(space: Space, density: Array, potential: Array) -> bool:
+    layout, steps = space.layout, enumerate(space.grid.spacings)
+    curvature = space.sum_along([space.steps_to(axis, -1, 1) / step**2 for axis, step in steps], potential)
     dense = density > 0.1 * layout.peak(density)
     return layout.peak(dense * abs(curvature - layout.dot(dense, curvature) / layout.total(dense))) > CORE_CURVATURE
 
 
 def projector_warning(
-    lattice: Lattice, atoms: Sequence[Atom], density: Array, electrons: float, potential: Array | None = None
+    hamiltonian: Hamiltonian, atoms: Sequence[Atom], density: Array, electrons: float, potential: Array | None = None
 ) -> str | None:
     """A warning if the density seems to come from non-local pseudopotentials, and the trace has no projectors.
 
     `potential` is the first one, less its known parts, once that has been found.
     """
-    if lattice.non_local is not None or lattice.dimension < 3:
+    if hamiltonian.non_local is not None or hamiltonian.space.dimension < 3:
         return None
     if any(atom.number > 2 for atom in atoms) and (charge := sum(atom.number for atom in atoms)) > electrons + 1.5:
         sign = f"its atoms have {charge} electrons and its density {electrons:g}"
-    elif _has_core_hole(lattice, density):
+    elif _has_core_hole(hamiltonian.space, density):
         sign = "its density has a sharp hole, as at a pseudo-atom"
-    elif potential is not None and electrons > 2.5 and not atoms and _has_sharp_core(lattice, density, potential):
+    elif (
+        potential is not None
+        and electrons > 2.5
+        and not atoms
+        and _has_sharp_core(hamiltonian.space, density, potential)
+    ):
         sign = "its potential is as sharp as at an atom"
     else:
         return None
@@ -106,15 +111,16 @@ def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm |
     scatter = problem.target.noise(inversion.state.time, inversion.state.density, smoothed=False).scatter
     noise = float(problem.layout.total(scatter)) / problem.target.electrons
     slack = max(1e-5, 100 * problem.tolerance, (SIGMAS + 1) * noise, 300 * quality.absolute_noise)
-    ripples = None if form else ripple_warning(inversion.checks.ripples, problem.lattice.grid, quality.basis)
+    ripples = None if form else ripple_warning(inversion.checks.ripples, problem.space.grid, quality.basis)
     found = [*filter(None, [BASIS_WARNINGS.get(quality.basis), ripples])]
     # A basis that the Hamiltonian lacks explains a small misfit of the ground state too.
     if (state.ground_state_error or 0) > slack * (100 if found else 1):
-        others = "other occupations" + ", k-points or another cutoff" * bool(problem.lattice.plane_waves)
-        missed = f"misses the {'' if problem.target.still else 'first '}density by {state.ground_state_error:.1e}"
+        still = isinstance(inversion.state, StaticSearch)
+        others = "other occupations" + ", k-points or another cutoff" * (not problem.hamiltonian.basis.complete)
+        missed = f"misses the {'' if still else 'first '}density by {state.ground_state_error:.1e}"
         found.append(
             f"the potential's own ground state {missed}; it may be that of an excited state, or of {others}"
-            if problem.target.still
+            if still
             else f"the nearest ground state found {missed}; "
             "its orbitals were rescaled to match, so the initial state is not stationary"
         )
@@ -131,7 +137,7 @@ def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm |
         found.append(inversion.checks.wall)
     if form:
         found.append(
-            f"the kinetic form {problem.lattice.grid.kinetic} does not fit the density and v_ext: {form.name} fits "
+            f"the kinetic form {problem.space.grid.kinetic} does not fit the density and v_ext: {form.name} fits "
             f"better, and changes the potential by {form.effect:.0e} Hartree. Give the form of the density's source"
         )
     return found

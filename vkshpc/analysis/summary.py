@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..storage.hdf5 import attribute
 from .run_warnings import column, horizon, spin_label
 
 
@@ -14,6 +16,11 @@ def highest_level(data: Any, prefix: str) -> float | None:
     if f"{prefix}initial/energies" not in data:
         return None
     return float(data[f"{prefix}initial/energies"][len(data[f"{prefix}initial/occupations"]) - 1])
+
+
+def method_history(data: Any, prefix: str) -> list[tuple[str, str]]:
+    """Each method that has had the run, and why. Files of earlier releases do not say."""
+    return [(name, why) for name, why in json.loads(attribute(data, "method_reasons", "{}")).get(prefix, [])]
 
 
 def _levels(data: Any, prefix: str) -> list[str]:
@@ -40,7 +47,7 @@ def run_summary(data: Any, prefix: str) -> list[str]:
     time, of = data[f"{prefix}time"][()], partial(column, data, prefix)
     extent = [
         f"t = {time[0]:g} to {time[-1]:g}, {len(time)} times stored",
-        f"{of('iterations').mean():.1f} iterations a step",
+        f"{of('iterations')[1:].sum() / max(len(time) - 1, 1):.1f} iterations a step",
     ]
     checks = [
         f"density error at most {of('density_error').max():.1e}, residual {of('residual').max():.1e}, "
@@ -51,5 +58,16 @@ def run_summary(data: Any, prefix: str) -> list[str]:
     parts = [f"the parts of v_c add up to it within {of('parts_misfit').max():.0e} Hartree"]
     if len(time) == 1:
         extent = [f"one frame, at t = {time[0]:g}", f"{of('iterations')[0]:.0f} iterations"]
-    groups = extent, checks, _levels(data, prefix), _bars(data, prefix), parts * (f"{prefix}v_c_kinetic" in data)
+    methods = [
+        f"{'then' if k else 'method:'} {name}, since {why}"
+        for k, (name, why) in enumerate(method_history(data, prefix))
+    ]
+    groups = (
+        extent,
+        methods,
+        checks,
+        _levels(data, prefix),
+        _bars(data, prefix),
+        parts * (f"{prefix}v_c_kinetic" in data),
+    )
     return [spin_label(prefix) + "; ".join(facts) for facts in groups if facts]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..lattice.lattice import Lattice
-from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
+from ..space.grid import place_name
+from ..space.space import Space
 from .spectrum import NULL
 
 # A scaled eigenvalue below this magnifies errors enough to be named.
@@ -15,26 +15,26 @@ WEAK = 1e-6
 FRAGMENT = 1e-4
 
 
-def _region(lattice: Lattice, density: Array) -> tuple[float, str]:
-    electrons = float(lattice.layout.total(density))
-    centre = [lattice.layout.total(density * axis) / max(electrons, 1e-300) for axis in lattice.coordinates()]
+def _region(space: Space, density: Array) -> tuple[float, str]:
+    electrons = float(space.layout.total(density))
+    centre = [space.layout.total(density * axis) / max(electrons, 1e-300) for axis in space.coordinates()]
     return electrons, f"{electrons:#.3g} electrons around {place_name(np.round(centre, 2))}"
 
 
-def _enclosed_zero(lattice: Lattice, density: Array, active: Array) -> tuple[float, ...] | None:
+def _enclosed_zero(space: Space, density: Array, active: Array) -> tuple[float, ...] | None:
     """A cut site with real density on both sides: a node of all orbitals that lies on the grid."""
-    dense = 1.0 * (density > 1e-6 * lattice.layout.peak(density))
+    dense = 1.0 * (density > 1e-6 * space.layout.peak(density))
     beside = np.zeros_like(dense)
-    for axis, length in enumerate(lattice.grid.shape):
-        beside = np.maximum(beside, lattice.along(axis, np.eye(length, k=1) + np.eye(length, k=-1), dense))
+    for axis, length in enumerate(space.grid.shape):
+        beside = np.maximum(beside, space.along(axis, np.eye(length, k=1) + np.eye(length, k=-1), dense))
     enclosed = 1.0 * (beside > 1.5) * (1 - active)
-    return lattice.place_of_peak(enclosed) if lattice.layout.peak(enclosed) > 0 else None
+    return space.place_of_peak(enclosed) if space.layout.peak(enclosed) > 0 else None
 
 
-def interpret(lattice: Lattice, density: Array, active: Array, values: Array, potentials: Array) -> list[str]:
+def interpret(space: Space, density: Array, active: Array, values: Array, potentials: Array) -> list[str]:
     """One sentence for each finding. `potentials` are the modes, as changes of v."""
-    findings, layout = [], lattice.layout
-    if (node := _enclosed_zero(lattice, density, active)) is not None:
+    findings, layout = [], space.layout
+    if (node := _enclosed_zero(space, density, active)) is not None:
         findings.append(
             f"K has a second null vector: the density vanishes at {place_name(node)}, so the potential there is free"
         )
@@ -43,7 +43,7 @@ def interpret(lattice: Lattice, density: Array, active: Array, values: Array, po
         if abs(value) >= WEAK:
             continue
         above = potential > layout.dot(potential, density) / layout.total(density)
-        sides = sorted((_region(lattice, density * side) for side in (above, ~above)), key=lambda side: side[1])
+        sides = sorted((_region(space, density * side) for side in (above, ~above)), key=lambda side: side[1])
         if min(sides)[0] < FRAGMENT:
             tail_modes += 1
             continue

@@ -11,8 +11,8 @@ from typing import Any
 from .. import api
 from ..errors import InputError, NotFollowedError
 from ..inversion.settings import Settings
-from ..lattice.potentials.interaction import Interaction
 from ..parallel.team import Team, on_one_rank
+from ..potentials.interaction import Interaction
 from ..readers.files.tables import read_pair_table
 from ..readers.files.units import Geometry
 from ..readers.trace import OpenTrace
@@ -54,7 +54,7 @@ def _simulate(options: Namespace) -> None:
 
 def _invert(options: Namespace) -> None:
     first, *others = options.trace
-    if options.max_change is not None and options.scheme != "paper":
+    if options.max_change is not None and "paper" not in (options.scheme, options.method):
         logger.warning("--max-change is not used without --scheme paper")
     if options.static:
         unused(options, "with --static", "store_every", "checkpoint_every")
@@ -79,7 +79,7 @@ def _invert(options: Namespace) -> None:
         raise InputError("name the result with -o")
     stop_on_signals()
     names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
-    keywords = picked(options, *names, "error_bars", "gauge", "adiabatic", "parts")
+    keywords = picked(options, *names, "method", "error_bars", "gauge", "adiabatic", "parts")
     keywords["interaction"] = _interaction(options)
     if options.interaction_table is not None and not options.output.is_dir():
         check_output(options.output, True, options.interaction_table)

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..analysis.gauge import GAUGES
 from ..analysis.spectrum import PAPER_CUT
-from ..inversion.settings import SCHEMES, SOLVERS, Settings
-from ..lattice.potentials.interaction import FORMS
-from ..lattice.space.grid import KINETIC_FORMS
+from ..inversion.settings import METHOD_NAMES, SCHEMES, SOLVERS, Settings
+from ..potentials.interaction import FORMS
 from ..readers.files.snapshot import AXIS_PLACES
 from ..readers.files.unit_names import LENGTHS, TIMES, VALUES
+from ..space.grid import KINETIC_FORMS
 from ..storage.schema import SPINS
 from ..version import VERSION
 from ..workflows.output import Destination
@@ -97,7 +97,8 @@ def _invert(add: Any) -> None:
         default="on",
         help="estimate v_ks_error, in half as much time again",
     )
-    add("--scheme", choices=SCHEMES, default=Settings.scheme, help="the time stepping: ours, or that of the paper")
+    add("--method", choices=METHOD_NAMES, default=Settings.method, help="force one (default: what suits the data)")
+    add("--scheme", choices=SCHEMES, default=Settings.scheme, help="paper is the same as --method paper")
     add("--solver", choices=SOLVERS, default=Settings.solver, help="how K is inverted (default: the fastest)")
     add(
         "--tolerance",

@@ -12,10 +12,10 @@ import numpy as np
 from .. import api
 from ..datasets.result import Result
 from ..datasets.trace import Trace
-from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
 from ..parallel.team import Team, on_one_rank
 from ..pictures.comparison import density_errors, propagation_figure, shared_frames
+from ..space.grid import AXIS_NAMES
 from ..workflows import plotting
 from ..workflows.compare import compare
 from ..workflows.propagation_sources import holds_result

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..inversion.data.quality import Basis
-from ..lattice.potentials.formula import space_time, whole_field
-from ..lattice.potentials.interaction import Interaction
-from ..lattice.space.grid import Grid, chain
+from ..inversion.data.quality import SourceBasis
 from ..parallel.backend import Array
+from ..potentials.formula import space_time, whole_field
+from ..potentials.interaction import Interaction
 from ..readers.arguments import (
     FilePath,
     absorber_field,
@@ -27,6 +26,7 @@ from ..readers.arguments import (
 )
 from ..readers.programs import gpaw, idea, pyscf
 from ..readers.programs.gaussians import RELIABLE
+from ..space.grid import Grid, chain
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import DENSE, atom_datasets
 from ..storage.schema import (
@@ -210,5 +210,8 @@ class Trace(Stored):
             grid, function = Grid(keywords["axes"], kinetic), space_time(field, "field", 3)
             times = np.atleast_1d(numeric("time", time)) if function.moves else [0.0]
             keywords["v_ext"] = keywords["v_ext"] + np.squeeze([whole_field(grid, function, t) for t in times])
-        source = {"reliable_from": RELIABLE, "basis": (Basis.CORRECTED if correct else Basis.GAUSSIANS).value}
+        source = {
+            "reliable_from": RELIABLE,
+            "basis": (SourceBasis.CORRECTED if correct else SourceBasis.GAUSSIANS).value,
+        }
         return cls(time=time, **keywords)._with(source, **{BASIS_ERROR: error})

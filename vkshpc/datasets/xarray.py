@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..errors import InputError
-from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
+from ..space.grid import AXIS_NAMES
 
 
 def dataset_of(channels: dict[str, dict[str, Array]], axes: tuple[Array, ...], attributes: dict[str, Any]) -> Any:

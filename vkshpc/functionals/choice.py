@@ -27,7 +27,7 @@ class Choice(NamedTuple):
 
 def _unlike_the_gas(electrons: Electrons) -> str | None:
     """How the interaction differs from that for which the LDA of this dimension is made, if it does."""
-    interaction, dimension = electrons.interaction, electrons.lattice.dimension
+    interaction, dimension = electrons.interaction, electrons.space.dimension
     form = GASES[dimension][0]
     if interaction.form == form and interaction.strength == 1 and (form == "coulomb" or interaction.softening == 1):
         return None
@@ -46,14 +46,14 @@ def chosen(xc: str | OwnFunctional, electrons: Electrons) -> Choice:
         return Choice(name, own_functional(electrons, xc, name))
     if not isinstance(xc, str):
         raise InputError(f"--xc: must be a name or a callable, not {xc!r}")
-    name, lattice, unlike = xc.strip().lower(), electrons.lattice, _unlike_the_gas(electrons)
+    name, space, unlike = xc.strip().lower(), electrons.space, _unlike_the_gas(electrons)
     if name == EXACT_EXCHANGE:
         return Choice(name, exact_exchange(electrons))
-    if lattice.grid.hopping is not None:
+    if space.grid.hopping is not None:
         raise InputError(f"--xc: libxc has nothing for a Hubbard chain; use {EXACT_EXCHANGE}, or your own in Python")
-    code = GASES[lattice.dimension][1] if name == "lda" else name
+    code = GASES[space.dimension][1] if name == "lda" else name
     if name == "lda" and unlike:
         raise InputError(f"--xc: no LDA suits: {unlike}. Name a functional of libxc to use it all the same")
-    local = Libxc(lattice, code, electrons.polarised, electrons.double_grid, ("lda", EXACT_EXCHANGE))
+    local = Libxc(space, code, electrons.polarised, electrons.double_grid, ("lda", EXACT_EXCHANGE))
     warning = unlike and f"check that '{name}' suits the interaction: {unlike}"
     return Choice(name if code == name else f"{name} ({code})", lambda instant: local(instant.densities), warning)

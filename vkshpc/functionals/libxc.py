@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..lattice.lattice import Lattice
-from ..lattice.space.banded import Matrix
 from ..parallel.backend import Array
+from ..space.banded import Matrix
+from ..space.space import Space
 
 # From libxc's xc.h: the flags of a functional that has an energy, and of each dimension; and the kinetic kind.
 HAS_ENERGY, DIMENSIONS, KINETIC = 1, {1: 1 << 5, 2: 1 << 6, 3: 1 << 7}, 3
@@ -79,21 +79,21 @@ class Libxc:
     """
 
     def __init__(
-        self, lattice: Lattice, name: str, polarised: bool, double_grid: bool = False, others: tuple[str, ...] = ()
+        self, space: Space, name: str, polarised: bool, double_grid: bool = False, others: tuple[str, ...] = ()
     ) -> None:
-        self._lattice, self._name, self._polarised, self._double_grid = lattice, name, polarised, double_grid
+        self._space, self._name, self._polarised, self._double_grid = space, name, polarised, double_grid
         for flags, kind in map(_traits, _parts(name, others)):
             if kind == KINETIC:
                 raise InputError(f"--xc: '{name}' is a functional for the kinetic energy")
             if not flags & HAS_ENERGY:
                 raise InputError(f"--xc: '{name}' has no energy, and PySCF evaluates only functionals that have one")
-            if not flags & DIMENSIONS[lattice.dimension]:
-                raise InputError(f"--xc: '{name}' is not made for a {lattice.dimension}D grid; 'lda' picks one that is")
+            if not flags & DIMENSIONS[space.dimension]:
+                raise InputError(f"--xc: '{name}' is not made for a {space.dimension}D grid; 'lda' picks one that is")
         self._gradients = _binding().xc_type(name) == "GGA"
 
     def _derivatives(self, given: Array) -> list[Array]:
         """The energy's derivatives by n and by products of gradients. `given` is (spins, n and gradient, *block)."""
-        layout, spins = self._lattice.layout, len(given)
+        layout, spins = self._space.layout, len(given)
         if not layout.local_size:
             return [np.zeros((count, *layout.local_shape)) for count in (spins, 2 * spins - 1)]
         flat = np.pad(layout.flat(given), ((0, 0), (0, (4 - given.shape[1]) * self._gradients), (0, 0)))
@@ -103,35 +103,35 @@ class Libxc:
 
     def _at_sites(self, densities: Array) -> Array:
         """de/dn - div(de/d grad n)."""
-        lattice, densities = self._lattice, densities.clip(0)
+        space, densities = self._space, densities.clip(0)
         if not self._gradients:
             return self._derivatives(densities[:, None])[0]
-        slopes = lattice.gradient(densities)
+        slopes = space.gradient(densities)
         local, by_products = self._derivatives(np.concatenate([densities[None], slopes]).swapaxes(0, 1))
         fluxes = 2 * by_products[::2] * slopes
         if len(densities) == 2:
             fluxes += by_products[1] * slopes[:, ::-1]
         fluxes *= densities**2 / (densities**2 + FAINT**2)
-        axes = enumerate(zip(lattice.gradient_matrices, fluxes, strict=True))
-        return np.asarray(local - sum(lattice.along(axis, matrix, flux) for axis, (matrix, flux) in axes))
+        axes = enumerate(zip(space.gradient_matrices, fluxes, strict=True))
+        return np.asarray(local - sum(space.along(axis, matrix, flux) for axis, (matrix, flux) in axes))
 
     @cached_property
     def _shifts(self) -> list[Matrix]:
-        return [self._lattice.neighbours(axis, list(MIDPOINT), -2) for axis in range(self._lattice.dimension)]
+        return [self._space.neighbours(axis, list(MIDPOINT), -2) for axis in range(self._space.dimension)]
 
     def _between_sites(self, densities: Array, axes: list[int]) -> Array:
         """The share of the points that lie half a spacing further along these axes."""
         for axis in axes:
-            densities = self._lattice.along(axis, self._shifts[axis], densities)
+            densities = self._space.along(axis, self._shifts[axis], densities)
         potentials = self._at_sites(densities)
         for axis in axes:
-            potentials = self._lattice.along(axis, self._shifts[axis].T, potentials)
+            potentials = self._space.along(axis, self._shifts[axis].T, potentials)
         return potentials
 
     def __call__(self, densities: Array) -> Array:
-        channels, given = len(densities), densities / self._lattice.grid.cell
+        channels, given = len(densities), densities / self._space.grid.cell
         if self._polarised and channels == 1:
             given = np.concatenate([given, 0 * given])
-        offsets = list(product((0, 1) if self._double_grid else (0,), repeat=self._lattice.dimension))
+        offsets = list(product((0, 1) if self._double_grid else (0,), repeat=self._space.dimension))
         total = sum(self._between_sites(given, np.flatnonzero(offset).tolist()) for offset in offsets)
         return np.asarray(total)[:channels] / len(offsets)

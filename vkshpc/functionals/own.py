@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..basis.algebra import to_complex
 from ..errors import InputError
-from ..lattice.orbitals.algebra import to_complex
 from ..parallel.backend import Array
 from .protocol import Electrons, Functional, Instant
 
@@ -26,8 +26,8 @@ class KohnShamState:
     """
 
     def __init__(self, electrons: Electrons, instant: Instant) -> None:
-        self._electrons, self._instant, self._grid = electrons, instant, electrons.lattice.grid
-        self._gather = electrons.lattice.layout.gather
+        self._electrons, self._instant, self._grid = electrons, instant, electrons.space.grid
+        self._gather = electrons.hamiltonian.layout.gather
         self.time, self.memory, self.spins = instant.time, instant.memory, electrons.spins
         self.axes = self._grid.labels
         self.occupations = self._by_spin([each.copy() for each in electrons.occupations])
@@ -52,7 +52,7 @@ class KohnShamState:
         """The Hartree potential of any real field on the grid, under the run's interaction."""
         if np.shape(density) != self._grid.shape or np.iscomplexobj(density):
             raise InputError(f"hartree: takes a real field of the shape {self._grid.shape}")
-        block = np.asarray(density, float)[self._electrons.lattice.layout.block]
+        block = np.asarray(density, float)[self._electrons.hamiltonian.layout.block]
         return np.array(self._gather(self._electrons.hartree(block * self._grid.unit_volume)))
 
 
@@ -60,19 +60,19 @@ OwnFunctional = Callable[[KohnShamState], ArrayLike]
 
 
 def own_functional(electrons: Electrons, function: OwnFunctional, name: str) -> Functional:
-    lattice = electrons.lattice
+    space = electrons.space
 
     def potentials(instant: Instant) -> Array:
         state = KohnShamState(electrons, instant)
         shape, found = state.density.shape, np.asarray(function(state))
-        with lattice.team.together(lambda error: InputError(f"--xc: {name}: {error}")):
-            if found.dtype.kind not in "fiu" or found.shape not in (shape, lattice.grid.shape):
+        with space.team.together(lambda error: InputError(f"--xc: {name}: {error}")):
+            if found.dtype.kind not in "fiu" or found.shape not in (shape, space.grid.shape):
                 raise ValueError(
                     f"returns {found.dtype} of the shape {found.shape}, not real numbers of the shape {shape}"
                 )
             if not np.isfinite(found).all():
                 raise ValueError(f"returns NaN or infinity at t = {instant.time:g}")
-        whole = np.broadcast_to(found, (len(instant.densities), *lattice.grid.shape))
-        return np.array(whole[(slice(None), *lattice.layout.block)], float)
+        whole = np.broadcast_to(found, (len(instant.densities), *space.grid.shape))
+        return np.array(whole[(slice(None), *space.layout.block)], float)
 
     return potentials

@@ -1,4 +1,4 @@
-"""What a functional is given, and what it returns. Fields here are this rank's blocks, in lattice units."""
+"""What a functional is given, and what it returns. Fields are this rank's blocks, with electrons a site."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ..lattice.lattice import Lattice
-from ..lattice.potentials.hartree import Hartree
-from ..lattice.potentials.interaction import Interaction
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..parallel.backend import Array
+from ..potentials.hartree import Hartree
+from ..potentials.interaction import Interaction
+from ..space.space import Space
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,15 @@ class Electrons:
     With `double_grid`, local functionals are evaluated on a grid twice as fine, as the density's source did.
     """
 
-    lattice: Lattice
+    hamiltonian: Hamiltonian
     interaction: Interaction
     occupations: Sequence[Array]
     spins: tuple[str, ...] = ()
     double_grid: bool = False
+
+    @property
+    def space(self) -> Space:
+        return self.hamiltonian.space
 
     @property
     def polarised(self) -> bool:
@@ -33,7 +38,7 @@ class Electrons:
 
     @cached_property
     def hartree(self) -> Hartree:
-        return Hartree(self.lattice, self.interaction)
+        return Hartree(self.space, self.interaction)
 
 
 @dataclass(frozen=True)

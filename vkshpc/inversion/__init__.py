@@ -1,1 +1,1 @@
-"""From a density to its potential: the data, the initial state, the time steps and the error bars."""
+"""From a density to its potential: the data, the initial state, the methods and the error bars."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import toeplitz
 
-from ..lattice.lattice import Lattice
 from ..parallel.backend import Array
+from ..space.space import Space
 
 
 class _Decay:
@@ -23,17 +23,17 @@ class _Decay:
 class Extension:
     """Continues a field from the sites where it is known, with about the nearest known value."""
 
-    def __init__(self, lattice: Lattice) -> None:
-        self._lattice = lattice
+    def __init__(self, space: Space) -> None:
+        self._space = space
         # exp(-2 |m - m'|) for each axis, levelled off before a product of them could underflow.
-        rates = [(min(2, 600 / lattice.dimension / size), size) for size in lattice.grid.shape]
+        rates = [(min(2, 600 / space.dimension / size), size) for size in space.grid.shape]
         self._kernel = [
-            _Decay(rate, size) if lattice.banded else toeplitz(np.exp(-rate * np.arange(size))) for rate, size in rates
+            _Decay(rate, size) if space.banded else toeplitz(np.exp(-rate * np.arange(size))) for rate, size in rates
         ]
 
     def __call__(self, field: Array, density: Array, threshold: float) -> Array:
         """`field` where the density is well above `threshold`, blending into its continuation below."""
         trust = density**2 / (density**2 + threshold**2)
         weight = np.maximum(2 * trust - 1, 0)
-        sums, weights = self._lattice.product_along(self._kernel, np.array([weight * field, weight]))
+        sums, weights = self._space.product_along(self._kernel, np.array([weight * field, weight]))
         return np.asarray(trust * field + (1 - trust) * sums / (weights + 1e-300))

@@ -2,65 +2,70 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from ..parallel.backend import Array
-from ..parallel.layout import OrbitalVectors
+from ..parallel.backend import Array, logged
 from .checks.steps import Checks, Step
+from .choice import Choice, restored, stand_in
+from .ground_state.newton import Iterate
+from .initial.orbitals import InitialState
 from .initial.start import Start
+from .method import Method, Outcome
 from .problem import Problem
-from .snapshots import Snapshot, restored_state, snapshot_of
-from .state import State
-from .static.newton import Draft
-from .stepping.choice import begin, step
+from .state import Snapshot
 from .uncertainty.estimate import ErrorBars
 from .uncertainty.kinetic import BetterForm, better_form
 
 
 class Inversion:
-    """Call `begin` or `restore` first, which set `state`. `orbitals` holds that state's orbitals as PETSc vectors."""
+    """Call `begin` or `restore` first, which set `state`. `history` has each method that has had the run, and why."""
 
-    state: State
+    state: Method
     checks: Checks
-    orbitals: OrbitalVectors
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.draft = problem, Draft()
+    def __init__(self, problem: Problem, choice: Choice) -> None:
+        self.problem, self.choice, self.iterate, self._work = problem, choice, Iterate(), problem.space.team.work
         self.bars: ErrorBars | None = None
+        self.history: list[tuple[str, str]] = []
 
-    def _settle(self, state: State) -> None:
-        self.checks = Checks(self.problem, state)
-        self.orbitals = self.problem.lattice.team.own(OrbitalVectors(self.problem.layout))
-
-    def _commit(self, state: State) -> None:
-        self.orbitals.hold(state.orbitals.blocks())
-        self.state = replace(state, fitted=None)
+    def _commit(self, step: Step, outcome: Outcome, reason: str) -> Step:
+        rated = step if self.bars is None else self.bars.rated(step, outcome)
+        if not self.history or self.history[-1][0] != outcome.state.name:
+            self.history.append((outcome.state.name, reason))
+        self.state = outcome.state
+        return rated
 
     def begin(
         self, frame: int, guess: Array | None, error_bars: bool, knows_external: bool
-    ) -> tuple[Step, Start, BetterForm | None]:
-        start = begin(self.problem, frame, guess, self.draft)
-        self._settle(start.state)
-        first = self.checks.accepted(start.state)
-        form = better_form(self.problem, first, guess) if knows_external else None
+    ) -> tuple[Step, InitialState, BetterForm | None]:
+        """From orbitals near the `guess`, or else from the ground state."""
+        problem, (method, reason), start = self.problem, self.choice, Start(frame, guess, self.iterate)
+        began, (outcome, initial) = self._work.iterations, method.begin(problem, start)
+        if (other := stand_in(problem, outcome, outcome.state.time)) or outcome.state.name != method.name:
+            reason = outcome.trouble
+            outcome, initial = other.begin(problem, start) if other else (outcome, initial)
+        self.checks = Checks(problem, outcome.state)
+        first = self.checks.accepted(outcome.state, self._work.iterations - began)
+        form = better_form(problem, first, type(outcome.state), guess) if knows_external else None
         if error_bars:
-            self.bars = ErrorBars.begun(self.problem, start, form, bool(self.checks.ripples) and form is None)
-            first = self.bars.rated(first, start.ground)
-        self._commit(start.state)
-        return first, start, form
+            self.bars = ErrorBars.begun(problem, outcome.state, initial, form, bool(self.checks.ripples))
+        return self._commit(first, outcome, reason), initial, form
 
+    @logged("VksStep")
     def advance(self) -> Step:
         """One step, no further than the next frame. If it is halted or fails, the state stays as it was."""
-        accepted = self.checks.accepted(step(self.problem, self.state))
-        rated = accepted if self.bars is None else self.bars.rated(accepted)
-        self._commit(accepted.state)
-        return rated
+        problem, state, began = self.problem, self.state, self._work.iterations
+        trouble = (outcome := state.step(problem)).trouble
+        if (other := stand_in(problem, outcome, state.time)) is not None:
+            rival = other.taken_over(problem, state).step(problem)
+            outcome = outcome if rival.abandoned else rival
+        step = self.checks.accepted(outcome.state, self._work.iterations - began)
+        return self._commit(step, outcome, f"after t = {state.time:.4g} {trouble}")
 
     def snapshot(self) -> Snapshot:
-        own = snapshot_of(self.state, self.orbitals.values)
-        return own if self.bars is None else own | self.bars.snapshot()
+        return self.state.snapshot() if self.bars is None else self.state.snapshot() | self.bars.snapshot(self.state)
 
-    def restore(self, snapshot: Snapshot) -> None:
-        self._settle(state := restored_state(self.problem, snapshot))
-        self._commit(state)
-        self.bars = ErrorBars.restored(self.problem, state, snapshot)
+    def restore(self, snapshot: Snapshot, history: list[tuple[str, str]]) -> None:
+        """Checkpoints of earlier releases have no `history`."""
+        self.state = state = restored(self.problem, snapshot)
+        self.checks, self.bars = Checks(self.problem, state), ErrorBars.restored(self.problem, state, snapshot)
+        same = state.name == self.choice.method.name
+        self.history = history or [(state.name, self.choice.reason if same else "it had taken over at the checkpoint")]

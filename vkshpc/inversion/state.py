@@ -1,72 +1,52 @@
-"""Where an inversion stands. A step is a function from one state to the next, and changes neither."""
+"""Where an inversion stands, whatever its method, and the same as named arrays for a checkpoint."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from ..lattice.dynamics.shared import SharedOrbitals
+from ..orbitals.orbitals import Orbitals
 from ..parallel.backend import Array
-from .window.splines import Splines
-
-if TYPE_CHECKING:
-    from .near_nodes.passage import Passage
-    from .window.fit import Fit
+from .problem import Problem
 
 # The potentials that a state remembers: those of a quartic.
 HISTORY = 5
-# The prior mean follows the potential over this many steps, or knots.
-MEMORY = 20
 
-
-class Spreads(NamedTuple):
-    """The standard deviations in a window's objective. Their ratios are its regularisation weights."""
-
-    misfit: float  # of the root of each site's density, beyond the data's known noise
-    field: float  # of the potential about its prior mean, in Hartree
-    trend: float  # of a quadratic added to that
+Kind = TypeVar("Kind", bound="State")
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The potential that the last window has fitted, less its prior mean.
+class Snapshot:
+    """`fields` are this rank's blocks, and `numbers` are the same on all ranks. The names are part of the format."""
 
-    `spline` holds its coefficients on the `basis`. The run follows it up to the time `settled`, and then fits again.
-    """
+    fields: dict[str, Array]
+    numbers: dict[str, Any]
 
-    basis: Splines
-    spline: Array
-    settled: float
-    spreads: Spreads
-
-    @property
-    def knots(self) -> Array:
-        return self.basis.knots
+    def __or__(self, other: Snapshot) -> Snapshot:
+        return Snapshot(self.fields | other.fields, self.numbers | other.numbers)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class State:
     """`times` and `potentials` are those of the last few steps, with the newest first.
 
     `prior_mean` leaves out the known potentials, v_ext and v_H, which are added to it where it is used.
     """
 
+    #: Whether the density is held to the frames alone, and not to an interpolation between them.
+    fits_frames: ClassVar[bool] = False
+    #: How its method fixes the potential's constant, if that is not by the mean over the electrons.
+    gauge: ClassVar[str] = ""
+
     times: tuple[float, ...]
     potentials: Array
-    orbitals: SharedOrbitals
-    occupations: Array
+    orbitals: Orbitals
     density: Array
     prior_mean: Array
-    weight: float  # force balance's regularisation weight: a density, over the peak one
-    wanted_step: float
     error: float = 0.0  # of the density, for each electron
     residual: float = 0.0  # of the step's equations
-    iterations: int = 0  # that the step took
-    plan: Plan | None = None  # while the window fit has the run
-    passage: Passage | None = None  # on a line, under force balance
-    fitted: Fit | None = None  # that of the plan, if this step has made it
 
     @property
     def time(self) -> float:
@@ -76,6 +56,49 @@ class State:
     def potential(self) -> Array:
         return np.asarray(self.potentials[0])
 
-    def then(self, time: float, potential: Array, **changes: Any) -> State:
+    @property
+    def occupations(self) -> Array:
+        return self.orbitals.all_occupations
+
+    def departure(self, problem: Problem) -> Array:
+        """The potential less its prior mean."""
+        return np.asarray(self.potential - problem.known(self.time) - self.prior_mean)
+
+    def aim(self, problem: Problem) -> Array:
+        """The density that it should have."""
+        return self.density if self.fits_frames else problem.target.at(self.time).density
+
+    def then(self, time: float, potential: Array, **changes: Any) -> Self:
         potentials = np.concatenate([potential[None], self.potentials[: HISTORY - 1]])
         return replace(self, times=(time, *self.times)[:HISTORY], potentials=potentials, **changes)
+
+    def recast(self, kind: type[Kind], **own: Any) -> Kind:
+        """The same as another kind of state, with what only that has."""
+        return kind(**{name: value for name, value in vars(self).items() if name in kind.__dataclass_fields__} | own)
+
+    def snapshot(self) -> Snapshot:
+        """The format has a `wanted_step` for every method."""
+        potentials = np.concatenate([self.potentials, np.zeros((HISTORY - len(self.times), *self.density.shape))])
+        return Snapshot(
+            {"orbitals": self.orbitals.ungrouped(), "potentials": potentials, "expected": self.prior_mean},
+            {
+                "occupations": self.occupations,
+                "times": np.array(self.times),
+                "error": self.error,
+                "wanted_step": np.inf,
+            },
+        )
+
+
+def restored_state(problem: Problem, snapshot: Snapshot) -> State:
+    """Version 1 of the checkpoint has no prior mean, so the last potential takes its place."""
+    fields, numbers, times = snapshot.fields, snapshot.numbers, tuple(snapshot.numbers["times"].tolist())
+    orbitals = Orbitals(problem.hamiltonian, fields["orbitals"], numbers.get("occupations", problem.target.occupations))
+    return State(
+        times=times,
+        potentials=fields["potentials"][: len(times)],
+        orbitals=orbitals,
+        density=orbitals.density(),
+        prior_mean=fields.get("expected", fields["potentials"][0] - problem.known(times[0])),
+        error=float(numbers.get("error", 0)),
+    )

@@ -100,9 +100,8 @@ class Bands:
             team.work.messages += int(rank != team.rank)
             team.work.bytes += int(rank != team.rank) * sent[2][rank].size
 
-    def take(self, orbitals: Array) -> Array:
-        """This group's orbitals, from the outer block of all."""
-        own = empty((len(self.mine), 2, *self._inner.local_shape))
+    def take(self, orbitals: Array, own: Array) -> Array:
+        """Fill `own` with this group's orbitals, from the outer block of all."""
         self._exchange(own, np.ascontiguousarray(orbitals, float), self._parts, inward=True)
         return own
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from .backend import Array, PETSc, SLEPc
-from .layout import Field, Layout
+from .layout import Layout
 from .shell import Linear, Shell, petsc_errors, temporaries
+from .vectors import Field
 
 
 def eigensolver(layout: Layout, product: Linear, which: Any, count: int, keep: Any) -> Any:

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from .team import process_memory
+from .memory import process_memory
 
 TRIM_THRESHOLD, MOST_MAPPINGS = -1, -4
 # This much of the heap may have huge pages. Only what is used takes memory.

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from .backend import Array, PETSc
 from .halo import Halo
 from .pencil import Pencil, even_split
@@ -117,7 +116,7 @@ class Layout:
         return self.team.sum(self.flat(fields).sum(-1))
 
     def dot(self, first: Array, second: Array) -> float:
-        return float(self.team.sum(np.vdot(first, second)))
+        return float(self.team.sum(np.vdot(first, second).real))
 
     def peak(self, field: Array) -> float:
         return float(self.team.max(field.max(initial=-np.inf)))
@@ -167,73 +166,3 @@ class Layout:
     def sizes(self, fields: int = 1) -> tuple[int, int]:
         """The local and global length of a PETSc vector of stacked fields."""
         return fields * self.local_size, fields * prod(self.shape)
-
-
-def largest_index() -> int:
-    """PETSc's, which bounds the length of a vector. The usual builds have 32 bits."""
-    return int(np.iinfo(PETSc.IntType).max)
-
-
-def require_indices(entries: int, purpose: str) -> None:
-    """Refuse a vector whose entries PETSc cannot number."""
-    if entries > largest_index():
-        raise InputError(
-            f"{purpose} needs {entries:.3g} entries in one vector, and this PETSc can number {largest_index():.3g}. "
-            "Use fewer grid points, or a PETSc configured with --with-64-bit-indices"
-        )
-
-
-class Field:
-    """Stacked fields in one distributed PETSc vector, `vec`, whose local part is the array `values`."""
-
-    def __init__(self, layout: Layout, stack: tuple[int, ...] = (), values: Array | None = None) -> None:
-        require_indices(prod(stack + layout.shape), "a solver's vector")
-        self.values: Array = np.zeros(stack + layout.local_shape) if values is None else values
-        self.vec = PETSc.Vec().createWithArray(self.values, layout.sizes(prod(stack)), comm=layout.team.comm)
-
-    def assign(self, values: Array | float) -> Any:
-        """Set the values through PETSc, which then drops the norms it has cached, and return `vec`."""
-        with self.vec as flat:
-            flat.reshape(self.values.shape)[...] = values
-        return self.vec
-
-    def destroy(self) -> None:
-        self.vec.destroy()
-
-
-class OrbitalVectors:
-    """Orbitals (N, 2, *block) in as few PETSc vectors as their indices allow. They share the array `values`."""
-
-    values: Array
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self.fields = layout, list[Field]()
-
-    def hold(self, orbitals: Array) -> None:
-        """Take these in place of the last ones, without a copy."""
-        self.destroy()
-        self.values = np.ascontiguousarray(orbitals, float)
-        step = max(largest_index() // (2 * prod(self._layout.shape)), 1)
-        parts = (self.values[first : first + step] for first in range(0, len(orbitals), step))
-        self.fields = [Field(self._layout, part.shape[:2], part) for part in parts]
-
-    def destroy(self) -> None:
-        for field in self.fields:
-            field.destroy()
-
-
-class Permutation:
-    """Reorders the axes of a field, as numpy.transpose does. Swapped axes must be equally long."""
-
-    def __init__(self, layout: Layout, order: Sequence[int]) -> None:
-        own, indices = layout.team.own, layout.indices()
-        self._source, self._target = own(Field(layout)), own(Field(layout))
-        numbers = layout.numbering([indices[k] for k in np.argsort(order)])
-        origins = PETSc.IS().createGeneral(numbers.ravel(), comm=layout.team.comm)
-        self._scatter = own(PETSc.Scatter().create(self._source.vec, origins, self._target.vec, None))
-        origins.destroy()
-
-    def __call__(self, field: Array) -> Array:
-        """The reordered field, valid until the next call."""
-        self._scatter.scatter(self._source.assign(field), self._target.vec)
-        return self._target.values

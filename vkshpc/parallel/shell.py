@@ -10,8 +10,9 @@ import numpy as np
 
 from ..errors import InputError, SolverError, VkshpcError
 from .backend import Array, PETSc
-from .layout import Layout, require_indices
+from .layout import Layout
 from .team import Team
+from .vectors import require_indices
 
 Linear = Callable[[Array], Array]
 
@@ -40,7 +41,7 @@ class Shell(OnArrays):
         stack: int | None = None,
     ) -> None:
         super().__init__(layout.local_shape if stack is None else (stack, *layout.local_shape), product)
-        self._layout, self._diagonal = layout, diagonal
+        self._layout, self.diagonal = layout, diagonal
         self._transposed, self._stack = transposed, stack or 1
 
     def matrix(self) -> Any:
@@ -58,9 +59,9 @@ class Shell(OnArrays):
             y.array_w[:] = self._transposed(x.array_r.reshape(self._layout.local_shape)).ravel()
 
     def getDiagonal(self, matrix: Any, diagonal: Any) -> None:
-        if self._diagonal is None:
+        if self.diagonal is None:
             raise NotImplementedError("this operator has no diagonal")
-        diagonal.array_w[:] = self._diagonal().ravel()
+        diagonal.array_w[:] = self.diagonal().ravel()
 
 
 @contextmanager
@@ -80,6 +81,7 @@ def stoppable_solve(team: Team, ksp: Any, right: Any, solution: Any) -> None:
     ksp.setMonitor(lambda solver, *_: solver.setTolerances(max_it=1) if team.must_stop("") else None)
     with petsc_errors(SolverError):
         ksp.solve(right, solution)
+    team.work.iterations += ksp.getIterationNumber()
     team.pulse()
 
 

@@ -24,12 +24,13 @@ Value = TypeVar("Value")
 
 @dataclass
 class Work:
-    """What this rank has computed and sent, outside PETSc's own solvers."""
+    """What this rank has computed and sent. Of PETSc's own solvers, only the iterations count."""
 
     flops: int = 0
     messages: int = 0
     bytes: int = 0
     reductions: int = 0
+    iterations: int = 0  # of linear solves
 
 
 class Halt(BaseException):

@@ -10,8 +10,8 @@ import numpy as np
 from ..datasets.result import Result
 from ..datasets.stored import Stored, nearest_time
 from ..errors import InputError
-from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
+from ..space.grid import AXIS_NAMES
 from .fields import scale_line
 from .style import BAND, ERROR, TIME_LABEL, as_text, new_figure
 from .view import Look, Shown, View

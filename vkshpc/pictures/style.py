@@ -10,8 +10,8 @@ import numpy as np
 
 from ..datasets.stored import Stored
 from ..errors import InputError
-from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
+from ..space.grid import AXIS_NAMES
 
 POTENTIALS = {
     "v_ks": r"$v_\mathrm{KS}$",

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..datasets.stored import Stored
 from ..errors import InputError, suggestion
-from ..lattice.potentials.atoms import SYMBOLS
-from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
+from ..potentials.atoms import SYMBOLS
+from ..space.grid import AXIS_NAMES
 from .style import (
     CURRENT,
     ERROR,

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from ..errors import InputError
-from ..lattice.potentials.atoms import Atom, atomic_number
-from ..lattice.potentials.formula import space_time, whole_field
-from ..lattice.potentials.interaction import Interaction
-from ..lattice.space.grid import Grid
-from ..lattice.terms.projectors import Projectors
+from ..hamiltonian.projectors import Projectors
 from ..parallel.backend import Array
+from ..potentials.atoms import Atom, atomic_number
+from ..potentials.formula import space_time, whole_field
+from ..potentials.interaction import Interaction
+from ..space.grid import Grid
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import DENSE, STRENGTHS, projector_datasets
 

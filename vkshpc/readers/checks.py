@@ -6,18 +6,18 @@ import numpy as np
 
 from ..errors import InputError
 from ..inversion.data.quality import Quality
-from ..lattice.lattice import Lattice
-from ..lattice.space.grid import place_name
 from ..parallel.backend import Array
+from ..space.grid import place_name
+from ..space.space import Space
 
 # Negative values down to this fraction of the peak, or six times the noise, count as round-off.
 NEGATIVE_LIMIT = 1e-6
 
 
-def check_finite(lattice: Lattice, name: str, values: Array, when: str = "") -> None:
+def check_finite(space: Space, name: str, values: Array, when: str = "") -> None:
     bad = ~np.isfinite(values)
-    if lattice.team.max(int(bad.any())):
-        place = lattice.place_of_peak(bad.any(tuple(range(bad.ndim - lattice.dimension))).astype(float))
+    if space.team.max(int(bad.any())):
+        place = space.place_of_peak(bad.any(tuple(range(bad.ndim - space.dimension))).astype(float))
         raise InputError(f"{name}: holds NaN or infinity at {when}{place_name(place)}")
 
 
@@ -45,23 +45,23 @@ def check_particle_number(
     return float(deviations.max())
 
 
-def check_sign(lattice: Lattice, name: str, density: Array, time: float, quality: Quality) -> None:
-    lowest, peak = -lattice.layout.peak(-density), lattice.layout.peak(density)
+def check_sign(space: Space, name: str, density: Array, time: float, quality: Quality) -> None:
+    lowest, peak = -space.layout.peak(-density), space.layout.peak(density)
     if lowest < -max(NEGATIVE_LIMIT, 6 * quality.absolute_noise) * peak:
         raise InputError(
-            f"{name}: is negative ({lowest / lattice.grid.cell:.3g}) at t = {time:g}, "
-            f"{place_name(lattice.place_of_peak(-density))}; a density difference cannot be inverted"
+            f"{name}: is negative ({lowest / space.grid.cell:.3g}) at t = {time:g}, "
+            f"{place_name(space.place_of_peak(-density))}; a density difference cannot be inverted"
         )
 
 
-def checked_absorber(lattice: Lattice, values: Array) -> Array:
-    check_finite(lattice, "absorber", values)
-    if (lowest := -lattice.layout.peak(-values)) < 0:
+def checked_absorber(space: Space, values: Array) -> Array:
+    check_finite(space, "absorber", values)
+    if (lowest := -space.layout.peak(-values)) < 0:
         raise InputError(
-            f"absorber: is negative ({lowest:.3g}) at {place_name(lattice.place_of_peak(-values))}; "
+            f"absorber: is negative ({lowest:.3g}) at {place_name(space.place_of_peak(-values))}; "
             "give W >= 0, for a term -i W in the Hamiltonian"
         )
-    if (height := lattice.layout.peak(values)) > 1e2 * lattice.kinetic.diagonal:
+    if (height := space.layout.peak(values)) > 1e2 * space.kinetic_diagonal:
         raise InputError(
             f"absorber: reaches {height:.1g} Hartree, far beyond this grid's kinetic energies, and so would reflect "
             "as a wall does; check its unit"

@@ -11,9 +11,9 @@ import numpy as np
 from ..errors import naming
 from ..inversion.data.quality import DRIFT_LIMIT, Quality, assess, counted, sample_points, steady_loss
 from ..inversion.data.rounding import rounding_of_frames, shots_of
-from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array, logged
 from ..parallel.scramble import mix_bits, scrambled
+from ..potentials.walls import check_walls
 from ..storage.block_reader import run_length
 from ..storage.molecule import projector_datasets
 from ..storage.schema import BASIS_ERROR, interaction_datasets
@@ -32,10 +32,10 @@ class Survey:
 
 class _Pass:
     def __init__(self, trace: OpenTrace) -> None:
-        self.trace, self.lattice, self.layout = trace, trace.lattice, trace.lattice.layout
+        self.trace, self.hamiltonian, self.layout = trace, trace.hamiltonian, trace.space.layout
         self.digest = hashlib.sha256(f"{trace.grid.kinetic}{trace.grid.cutoff or ''}".encode())
         self._keys = scrambled(self.layout, 1)
-        extras = projector_datasets(trace.lattice.projectors, trace.grid, True) | interaction_datasets(
+        extras = projector_datasets(trace.hamiltonian.projectors, trace.grid, True) | interaction_datasets(
             trace.interaction
         )
         for values in (trace.time, *trace.grid.axes, *extras.values()):
@@ -48,20 +48,20 @@ class _Pass:
 
     def whole(self, name: str, values: Array | None) -> None:
         if values is not None:
-            check_finite(self.lattice, name, values)
+            check_finite(self.hamiltonian.space, name, values)
             self.absorb(values)
 
     def runs(self, name: str) -> Iterator[Array]:
         time, length, offset = self.trace.time, run_length(self.layout), self.trace.alone or 0
         self.digest.update(name.encode())
         for first in range(0, len(time), length):
-            self.lattice.team.pulse(f"{name}, frame {first} of {len(time)}")
+            self.hamiltonian.team.pulse(f"{name}, frame {first} of {len(time)}")
             frames = self.trace.reader.block(
                 name, self.layout, slice(offset + first, offset + min(first + length, len(time)))
             )
-            if self.lattice.team.max(int(not np.isfinite(frames).all())):
+            if self.hamiltonian.team.max(int(not np.isfinite(frames).all())):
                 for k, frame in enumerate(frames, first):
-                    check_finite(self.lattice, name, frame, f"frame {k} (t = {time[k]:g}), ")
+                    check_finite(self.hamiltonian.space, name, frame, f"frame {k} (t = {time[k]:g}), ")
             self.absorb(frames)
             yield frames
 
@@ -81,7 +81,7 @@ class _Pass:
         relative, absolute = np.maximum(rounding_of_frames(samples[:: len(samples) // 16 + 1, 0]), trace.stated_noise)
         quality = assess(trace.time, samples, channel.orders, (float(relative), float(absolute)))
         worst = int(np.concatenate(lowest).argmax())
-        check_sign(self.lattice, name, channel.frame(worst)[0], trace.time[worst], quality)
+        check_sign(self.hamiltonian.space, name, channel.frame(worst)[0], trace.time[worst], quality)
         channel.totals = np.concatenate(totals)
         shots = trace.shots or shots_of(samples[:, 0], channel.totals / trace.grid.cell)
         quality = counted(
@@ -96,7 +96,7 @@ class _Pass:
             ),
             shots,
         )
-        conserved = channel.totals[: None if self.lattice.absorber is None else 1]
+        conserved = channel.totals[: None if self.hamiltonian.absorber is None else 1]
         loss, limit = steady_loss(conserved, quality.rounding), max(DRIFT_LIMIT, 3 * quality.noise)
         drift = check_particle_number(name, conserved, trace.time, channel.occupations.sum(), limit, bool(loss))
         return replace(quality, loss=max(loss, trace.stated_loss)), drift
@@ -109,16 +109,16 @@ def survey(trace: OpenTrace) -> Survey:
         findings = [scan.channel(channel) for channel in trace.channels]
         scan.whole("v_ext", first.static_external)
         scan.whole(BASIS_ERROR, first.basis_error())
-        scan.whole("absorber", None if trace.lattice.absorber is None else trace.lattice.absorber.values)
+        scan.whole("absorber", None if trace.hamiltonian.absorber is None else trace.hamiltonian.absorber.values)
         if first.static_external is not None:
-            check_walls(trace.lattice, "v_ext", first.static_external)
+            check_walls(trace.space, "v_ext", first.static_external)
         elif first.moving_external and trace.stores_external:
             for frames in scan.runs("v_ext"):
-                check_walls(trace.lattice, "v_ext", frames)
+                check_walls(trace.space, "v_ext", frames)
         elif first.moving_external:
             for frame in range(len(trace.time)):
                 scan.absorb(potential := first.external(frame))
-                check_walls(trace.lattice, "v_ext", potential)
+                check_walls(trace.space, "v_ext", potential)
     return Survey(
         scan.digest.hexdigest()[:32], [quality for quality, _ in findings], max(drift for _, drift in findings)
     )

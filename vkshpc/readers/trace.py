@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..basis.basis import Basis
 from ..errors import InputError, naming
-from ..inversion.data.quality import Basis
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import from_complex
-from ..lattice.potentials.formula import SpaceTime, evaluate_on, space_time
-from ..lattice.potentials.interaction import Interaction, on_grid
-from ..lattice.potentials.walls import check_non_local
+from ..hamiltonian.hamiltonian import Hamiltonian, hamiltonian_on
+from ..inversion.data.quality import SourceBasis
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..potentials.formula import SpaceTime, evaluate_on, space_time
+from ..potentials.interaction import Interaction, on_grid
+from ..potentials.walls import check_non_local
 from ..storage.block_reader import FrameReader, Reader
 from ..storage.hdf5 import Origin, attribute, dataset, number_attribute, vector
 from ..storage.molecule import read_atoms, read_projectors
@@ -71,7 +71,7 @@ class OpenTrace:
             self.reliable_from = float(np.clip(number_attribute(data, "reliable_from", 0), 0, 1))
             self.hard_walls = bool(number_attribute(data, "hard_walls", 0) or self.grid.hopping)
             self.own_grid = "initial_energy" in data.attrs or "functional" in data.attrs
-            self.basis = next((each for each in Basis if each.value == attribute(data, "basis")), None)
+            self.basis = next((each for each in SourceBasis if each.value == attribute(data, "basis")), None)
             if BASIS_ERROR in data:
                 dataset(data, BASIS_ERROR, self.grid.shape)
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
@@ -80,11 +80,12 @@ class OpenTrace:
                 dataset(data, "v_ext", self.grid.shape, (len(self.time), *self.grid.shape))
             if frame is not None and not (isinstance(frame, int | np.integer) and 0 <= frame < len(self.time)):
                 raise InputError(f"frame: must be a whole number from 0 to {len(self.time) - 1}, not {frame!r}")
-        self.lattice, self.alone = Lattice(team, self.grid, projectors), frame
+        self.hamiltonian, self.alone = hamiltonian_on(team, self.grid, projectors), frame
+        self.space = self.hamiltonian.space
         if frame is None and len(self.time) > 1:
-            read_absorber(self.reader, self.lattice)
+            read_absorber(self.reader, self.hamiltonian)
         with naming(self.name):
-            check_non_local(self.lattice)
+            check_non_local(self.hamiltonian)
         self.knows_external = self.stores_external or external is not None
         static, moving = self._external(
             None if external is None else space_time(external, "v_ext", len(self.grid.shape))
@@ -108,18 +109,18 @@ class OpenTrace:
     def _external(self, function: SpaceTime | None) -> tuple[Array | None, Callable[[int], Array] | None]:
         """v_ext as one field, or as a function of the frame."""
         if function is not None and function.moves:
-            return None, lambda frame: evaluate_on(self.lattice, function, self.time[frame])
+            return None, lambda frame: evaluate_on(self.space, function, self.time[frame])
         if function is not None:
-            return evaluate_on(self.lattice, function, self.time[0]), None
+            return evaluate_on(self.space, function, self.time[0]), None
         if not self.stores_external:
             return None, None
         if self.reader.data["v_ext"].shape == self.grid.shape:
-            return self.reader.block("v_ext", self.lattice.layout), None
-        return None, FrameReader(self.reader, "v_ext", self.lattice.layout).__getitem__
+            return self.reader.block("v_ext", self.space.layout), None
+        return None, FrameReader(self.reader, "v_ext", self.space.layout).__getitem__
 
     def parts(self) -> Callable[[int], Array]:
         """The two terms of n'' at a frame, in electrons a site."""
-        data, layout = self.reader.data, self.lattice.layout
+        data, layout = self.reader.data, self.space.layout
         if not (all(name in data for name in PARTS) and self.stores_external and not self._replaced):
             raise InputError(
                 "--parts: needs a trace from `simulate` of interacting electrons, without shots, and with its own "
@@ -136,7 +137,7 @@ class OpenTrace:
 
 
 class Channel:
-    """The frames of one spin channel, in lattice units."""
+    """The frames of one spin channel, in electrons a site."""
 
     final = True
 
@@ -154,7 +155,7 @@ class Channel:
         self._moving, self.moving_external = moving, moving is not None
         self.totals: Array = np.empty(0)
         self.names = [prefix + DERIVATIVES[order] for order in orders]
-        self._frames = [FrameReader(trace.reader, name, trace.lattice.layout) for name in self.names]
+        self._frames = [FrameReader(trace.reader, name, trace.space.layout) for name in self.names]
 
     def frame(self, index: int) -> Array:
         return np.array([frames[index + (self._trace.alone or 0)] for frames in self._frames]) * self._trace.grid.cell
@@ -172,24 +173,24 @@ class Channel:
 
     def basis_error(self) -> Array | None:
         reader = self._trace.reader
-        return abs(reader.block(BASIS_ERROR, self._trace.lattice.layout)) if BASIS_ERROR in reader.data else None
+        return abs(reader.block(BASIS_ERROR, self._trace.space.layout)) if BASIS_ERROR in reader.data else None
 
     def orbitals(self) -> Array | None:
         if self._trace.alone is not None:
             return None
-        return read_orbitals(self._trace.reader, self._trace.lattice, self.prefix)
+        return read_orbitals(self._trace.reader, self._trace.hamiltonian.basis, self.prefix)
 
 
-def read_absorber(reader: Reader, lattice: Lattice) -> None:
-    """Give the lattice the absorber of a trace or result, if that has one."""
+def read_absorber(reader: Reader, hamiltonian: Hamiltonian) -> None:
+    """Give the Hamiltonian the absorber of a trace or result, if that has one."""
     if "absorber" in reader.data:
         with naming(reader.name):
-            dataset(reader.data, "absorber", lattice.grid.shape)
-            lattice.absorbing(checked_absorber(lattice, reader.block("absorber", lattice.layout)))
+            dataset(reader.data, "absorber", hamiltonian.space.grid.shape)
+            hamiltonian.absorbing(checked_absorber(hamiltonian.space, reader.block("absorber", hamiltonian.layout)))
 
 
-def read_orbitals(reader: Reader, lattice: Lattice, prefix: str) -> Array | None:
-    """The initial orbitals of a trace or result, as lattice amplitudes."""
+def read_orbitals(reader: Reader, basis: Basis, prefix: str) -> Array | None:
+    """The initial orbitals of a trace or result, as amplitudes."""
     if (name := f"{prefix}initial/orbitals") not in reader.data:
         return None
-    return from_complex(reader.block(name, lattice.layout, dtype=complex)) * np.sqrt(lattice.grid.cell)
+    return basis.amplitudes(reader.block(name, basis.space.layout, dtype=complex))

@@ -9,19 +9,19 @@ from math import comb, prod
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from ..basis.algebra import from_complex, to_complex, with_phase
 from ..errors import InputError, SolverError
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import from_complex, to_complex, with_phase
-from ..lattice.orbitals.densities import Motion, motion_of
-from ..lattice.orbitals.eigenstates import DIRECT_SIZE
-from ..lattice.potentials.formula import evaluate_on
-from ..lattice.space.banded import Matrix
-from ..lattice.space.grid import Grid
+from ..hamiltonian.eigenstates import DIRECT_SIZE
+from ..hamiltonian.hamiltonian import Hamiltonian, hamiltonian_on
+from ..orbitals.densities import Motion, motion_of
 from ..parallel.backend import Array, SLEPc
 from ..parallel.eigensolver import eigensolver, explicit, solved
-from ..parallel.layout import Field
 from ..parallel.scramble import random_field
 from ..parallel.shell import Linear, temporaries
+from ..parallel.vectors import Field
+from ..potentials.formula import evaluate_on
+from ..space.banded import Matrix
+from ..space.grid import Grid
 from .measurement import histogram
 from .model import Model
 from .starts import levels_needed, superpositions
@@ -57,8 +57,8 @@ class HubbardChain(System):
     The wave function is a field with one axis for the placements of each spin. Spin up takes an odd electron.
     """
 
-    def __init__(self, model: Model, lattice: Lattice) -> None:
-        (sites,), self._count, team = model.grid.shape, round(model.occupations.sum()), lattice.team
+    def __init__(self, model: Model, hamiltonian: Hamiltonian) -> None:
+        (sites,), self._count, team = model.grid.shape, round(model.occupations.sum()), hamiltonian.team
         counts = -(-self._count // 2), self._count // 2
         shape = [comb(sites, count) for count in counts]
         field_bytes = 8 * prod(shape) / min(team.size, shape[0])
@@ -66,31 +66,31 @@ class HubbardChain(System):
             (WORK_FIELDS + 2 * basis_size(2 * field_bytes)) * field_bytes + 32 * prod(shape),
             f"the model, with {self._count} electrons on {sites} sites,",
         )
-        self._joint = Lattice(team, Grid(tuple(np.arange(float(size)) for size in shape), "fd3"))
-        super().__init__(model, lattice, self._joint.layout)
+        self._joint = hamiltonian_on(team, Grid(tuple(np.arange(float(size)) for size in shape), "fd3"))
+        super().__init__(model, hamiltonian, self._joint.layout)
         self._annihilators = [annihilators(sites, count) for count in counts]
         hops = [sum((a.T @ b).toarray() for a, b in pairwise(each)) for each in self._annihilators]
-        self._hops = [lattice.line_matrix[0, 1] * np.add(each, np.transpose(each)) for each in hops]
+        self._hops = [hamiltonian.line_matrix[0, 1] * np.add(each, np.transpose(each)) for each in hops]
         self._own = [placements(sites, count)[part] for count, part in zip(counts, self.layout.block, strict=True)]
         self._repulsion = model.interaction.strength * (self._own[0] @ self._own[1].T)
 
     def free_potential(self, one_body: Array) -> Array:
-        whole = self.lattice.layout.gather(one_body)
+        whole = self.hamiltonian.layout.gather(one_body)
         return np.asarray(np.add.outer(self._own[0] @ whole, self._own[1] @ whole))
 
     def potential(self, one_body: Array) -> Array:
         return np.asarray(self._repulsion + self.free_potential(one_body))
 
-    def hamiltonian(self, potential: Array, state: Array) -> Array:
-        return np.asarray(self._joint.sum_along(self._hops, state) + potential * state)
+    def product(self, potential: Array, state: Array) -> Array:
+        return np.asarray(self._joint.space.sum_along(self._hops, state) + potential * state)
 
     def _on_sites(self, chances: Array) -> Array:
         """From stacked weights on this rank's placements to occupations."""
-        whole = self.lattice.team.sum(chances.sum(-1) @ self._own[0] + chances.sum(-2) @ self._own[1])
-        return np.asarray(whole[(..., *self.lattice.layout.block)])
+        whole = self.hamiltonian.team.sum(chances.sum(-1) @ self._own[0] + chances.sum(-2) @ self._own[1])
+        return np.asarray(whole[(..., *self.hamiltonian.layout.block)])
 
     def motion(self, state: Array, potential: Array) -> Motion:
-        joint = motion_of(self._joint, partial(self.hamiltonian, potential), state, np.ones(1))
+        joint = motion_of(self._joint.layout, partial(self.product, potential), state, np.ones(1))
         return Motion(*self._on_sites(np.array(joint)))
 
     @property
@@ -125,12 +125,12 @@ class HubbardChain(System):
         return np.linalg.eigvalsh(matrix)[::-1]
 
     def start(self) -> Start:
-        model, lattice, time, warnings = self.model, self.lattice, self.model.time[0], list[str]()
+        model, hamiltonian, time, warnings = self.model, self.hamiltonian, self.model.time[0], list[str]()
         if (highest := max(model.state.levels)) >= (size := prod(self.layout.shape)):
             raise InputError(f"electrons.state: the chain is too short to have a level {highest}")
-        product = partial(self.hamiltonian, self.potential(evaluate_on(lattice, model.initial, time)))
+        product = partial(self.product, self.potential(evaluate_on(hamiltonian.space, model.initial, time)))
         levels = self._lowest(product, levels_needed([model.state], size))
         state = from_complex(np.array(superpositions(self.layout, *levels, [model.state], warnings)))
         energy, natural = self.layout.dot(state, product(state)), self._natural_occupations(state)
-        state = with_phase(state, self.free_potential(evaluate_on(lattice, model.phase, time)))
+        state = with_phase(state, self.free_potential(evaluate_on(hamiltonian.space, model.phase, time)))
         return Start(state, None, energy, natural[natural > 1e-15], warnings)

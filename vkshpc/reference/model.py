@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..lattice.potentials.formula import SpaceTime
-from ..lattice.potentials.interaction import Interaction
-from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
+from ..potentials.formula import SpaceTime
+from ..potentials.interaction import Interaction
+from ..space.grid import Grid
 
 
 class SpinState(NamedTuple):

@@ -15,10 +15,10 @@ import numpy as np
 
 from ..functionals.protocol import Electrons, Functional, Instant
 from ..inversion.problem import STABLE_PHASE, step_towards
-from ..lattice.dynamics.shared import SharedOrbitals
-from ..lattice.orbitals.densities import current_of
-from ..lattice.space.polynomials import combine, extrapolation, moments, step_weights
+from ..orbitals.densities import current_of
+from ..orbitals.orbitals import Orbitals
 from ..parallel.backend import Array
+from ..space.polynomials import combine, extrapolation, moments, step_weights
 
 ORDER = 4
 # A step is halved if the cubic misses the potential by this many Hartree, as a root mean square over the electrons.
@@ -37,7 +37,7 @@ class MeanFieldState(NamedTuple):
 
     times: tuple[float, ...]
     potentials: Array
-    orbitals: Sequence[SharedOrbitals]
+    orbitals: Sequence[Orbitals]
     memory: dict[str, Any]
     wanted_step: float
     phase_error: float = 0.0
@@ -49,19 +49,22 @@ class MeanField:
     def __init__(
         self, electrons: Electrons, functional: Functional, external: Callable[[float], Array], step: float | None
     ) -> None:
-        self.electrons, self.lattice, self._layout = electrons, electrons.lattice, electrons.lattice.layout
+        self.electrons, self.hamiltonian, self._layout = electrons, electrons.hamiltonian, electrons.hamiltonian.layout
         self._functional, self._external, self._adapts = functional, external, step is None
-        self._longest = step or STABLE_PHASE / self.lattice.kinetic_limit
+        self._longest = step or STABLE_PHASE / self.hamiltonian.kinetic_limit
 
-    def shared(self, orbitals: Sequence[Array]) -> list[SharedOrbitals]:
-        return [SharedOrbitals(self.lattice, *pair) for pair in zip(orbitals, self.electrons.occupations, strict=True)]
+    def shared(self, orbitals: Sequence[Array]) -> list[Orbitals]:
+        return [Orbitals(self.hamiltonian, *pair) for pair in zip(orbitals, self.electrons.occupations, strict=True)]
 
-    def response(self, time: float, orbitals: Sequence[SharedOrbitals], memory: dict[str, Any]) -> tuple[Array, Array]:
+    def response(self, time: float, orbitals: Sequence[Orbitals], memory: dict[str, Any]) -> tuple[Array, Array]:
         """v_H + v_xc of each channel, and its density."""
-        densities, current = np.array([each.density() for each in orbitals]), partial(current_of, self.lattice)
+        densities, current = (
+            np.array([each.density() for each in orbitals]),
+            partial(current_of, self.hamiltonian.space),
+        )
 
         def blocks() -> list[Array]:
-            return [each.blocks() for each in orbitals]
+            return [each.ungrouped() for each in orbitals]
 
         def currents() -> Array:
             return np.array(list(map(current, blocks(), self.electrons.occupations)))

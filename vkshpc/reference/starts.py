@@ -7,15 +7,15 @@ from math import prod
 
 import numpy as np
 
+from ..basis.algebra import from_complex, inverse_root, mixed, overlaps
 from ..errors import InputError
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import from_complex, inverse_root, mixed, overlaps
-from ..lattice.orbitals.eigenstates import lowest_states
-from ..lattice.potentials.formula import evaluate_on
-from ..lattice.space.polynomials import combine
+from ..hamiltonian.eigenstates import lowest_states
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..parallel.shell import Linear
+from ..potentials.formula import evaluate_on
+from ..space.polynomials import combine
 from .model import GROUND_STATE, Model, Superposition
 
 # Levels closer than this, in Hartree, are one degenerate shell.
@@ -45,43 +45,45 @@ def superpositions(
 
 
 def superposed(
-    lattice: Lattice,
+    hamiltonian: Hamiltonian,
     potential: Array,
     wanted: Sequence[Superposition],
     warnings: list[str],
     project: Linear | None = None,
 ) -> list[Array]:
     """Of the states of T + v, within the range of `project`."""
-    layout, highest = lattice.layout, max(max(each.levels) for each in wanted)
-    energies, states = lowest_states(lattice, potential, levels_needed(wanted, prod(layout.shape)), project=project)
+    layout, highest = hamiltonian.layout, max(max(each.levels) for each in wanted)
+    energies, states = lowest_states(hamiltonian, potential, levels_needed(wanted, prod(layout.shape)), project=project)
     if highest >= len(states) or (project is not None and layout.dot(part := project(states[highest]), part) < 0.5):
         raise InputError(f"electrons.state: the grid is too small to have a level {highest}")
     return superpositions(layout, energies, states, wanted, warnings)
 
 
-def given_orbitals(model: Model, lattice: Lattice, warnings: list[str]) -> Array:
+def given_orbitals(model: Model, hamiltonian: Hamiltonian, warnings: list[str]) -> Array:
     """The model's `orbitals`, complex and not yet normalised."""
     time, wanted = model.time[0], [each for each in model.orbitals if isinstance(each, Superposition)]
-    found = iter(superposed(lattice, evaluate_on(lattice, model.initial, time), wanted, warnings) if wanted else [])
+    found = iter(
+        superposed(hamiltonian, evaluate_on(hamiltonian.space, model.initial, time), wanted, warnings) if wanted else []
+    )
     return np.array(
         [
-            next(found) if isinstance(each, Superposition) else evaluate_on(lattice, each, time, complex)
+            next(found) if isinstance(each, Superposition) else evaluate_on(hamiltonian.space, each, time, complex)
             for each in model.orbitals
         ]
     )
 
 
-def orthonormal_orbitals(model: Model, lattice: Lattice, warnings: list[str]) -> Array:
+def orthonormal_orbitals(model: Model, hamiltonian: Hamiltonian, warnings: list[str]) -> Array:
     """The orthonormal set that is nearest to the model's `orbitals`."""
-    orbitals = from_complex(given_orbitals(model, lattice, warnings))
-    overlap = overlaps(lattice.layout, orbitals)
+    orbitals = from_complex(given_orbitals(model, hamiltonian, warnings))
+    overlap = overlaps(hamiltonian.layout, orbitals)
     norms = np.diag(1 / np.sqrt(overlap.diagonal().real + 1e-300))
     overlap = norms @ overlap @ norms
-    if lattice.team.agreed(np.linalg.eigvalsh, overlap)[0] < 1e-10:
+    if hamiltonian.team.agreed(np.linalg.eigvalsh, overlap)[0] < 1e-10:
         raise InputError("electrons.orbitals: are linearly dependent, or one of them is zero")
     if (excess := abs(overlap - np.eye(len(overlap))).max()) > 1e-6:
         warnings.append(f"the orbitals overlap by up to {excess:.1e}, and were orthogonalised")
-    return mixed(orbitals, norms @ lattice.team.agreed(inverse_root, overlap))
+    return mixed(orbitals, norms @ hamiltonian.team.agreed(inverse_root, overlap))
 
 
 def check_shells(energies: Array, occupations: Array, warnings: list[str]) -> None:

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import VkshpcError
-from ..lattice.dynamics.krylov import commutator_free_step, states_at
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.densities import Motion
-from ..lattice.potentials.formula import evaluate_on
-from ..lattice.potentials.walls import check_walls
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..orbitals.densities import Motion
+from ..orbitals.krylov import commutator_free_step, states_at
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
+from ..potentials.formula import evaluate_on
+from ..potentials.walls import check_walls
 from .measurement import histogram
 from .model import Model
 
@@ -43,11 +43,11 @@ def basis_size(state_bytes: float) -> int:
 
 
 class System(ABC):
-    """`lattice` is the grid of one electron, and `layout` that of the wave function."""
+    """`hamiltonian` is that of one electron, and `layout` that of the wave function."""
 
-    def __init__(self, model: Model, lattice: Lattice, layout: Layout) -> None:
-        self.model, self.lattice, self.layout = model, lattice, layout
-        self.substeps, self._hermitian = 1, lattice.absorber is None
+    def __init__(self, model: Model, hamiltonian: Hamiltonian, layout: Layout) -> None:
+        self.model, self.hamiltonian, self.space, self.layout = model, hamiltonian, hamiltonian.space, layout
+        self.substeps, self._hermitian = 1, hamiltonian.absorber is None
 
     @abstractmethod
     def start(self) -> Start: ...
@@ -57,7 +57,7 @@ class System(ABC):
         """The potential that acts on the wave function."""
 
     @abstractmethod
-    def hamiltonian(self, potential: Array, state: Array) -> Array: ...
+    def product(self, potential: Array, state: Array) -> Array: ...
 
     @abstractmethod
     def motion(self, state: Array, potential: Array) -> Motion:
@@ -73,11 +73,11 @@ class System(ABC):
         return self.model.shots
 
     def measured(self, state: Array, density: Array, seed: list[int]) -> Array:
-        return histogram(self.lattice.layout, density, self.model.shots, seed)
+        return histogram(self.hamiltonian.layout, density, self.model.shots, seed)
 
     def external(self, time: float) -> Array:
-        potential, times = evaluate_on(self.lattice, self.model.external, time), self.model.time
-        check_walls(self.lattice, self.model.external.name, potential, times[-1] - times[0])
+        potential, times = evaluate_on(self.space, self.model.external, time), self.model.time
+        check_walls(self.space, self.model.external.name, potential, times[-1] - times[0])
         return potential
 
     def frames(self, state: Array, first: int) -> Iterator[tuple[Array, Motion]]:
@@ -92,7 +92,7 @@ class System(ABC):
             size = basis_size(16 * len(state) * self.layout.largest_block)
             later = times[first + 1 :] - times[first]
             for moved in states_at(
-                self.layout, lambda c: self.hamiltonian(potential, c), state, later, size, self._hermitian
+                self.layout, lambda c: self.product(potential, c), state, later, size, self._hermitian
             ):
                 yield moved, self.motion(moved, potential)
 
@@ -106,7 +106,7 @@ class System(ABC):
             moved, step = state, (end - start) / count
             for k in range(count):
                 moved = commutator_free_step(
-                    self.layout, self.hamiltonian, potential, moved, start + k * step, step, self._hermitian
+                    self.layout, self.product, potential, moved, start + k * step, step, self._hermitian
                 )
             return moved
 

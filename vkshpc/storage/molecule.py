@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..errors import InputError
-from ..lattice.potentials.atoms import SYMBOLS, Atom
-from ..lattice.space.grid import Grid
-from ..lattice.terms.projectors import Projectors, sparse_rows, support_of
+from ..hamiltonian.projectors import Projectors, sparse_rows, support_of
 from ..parallel.backend import Array
+from ..potentials.atoms import SYMBOLS, Atom
+from ..space.grid import Grid
 from .hdf5 import dataset, dataset_names, vector
 
 DENSE, STRENGTHS = "nonlocal/projectors", "nonlocal/strengths"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.potentials.interaction import Interaction
-from ..lattice.space.grid import AXIS_NAMES, Grid
 from ..parallel.backend import Array
+from ..potentials.interaction import Interaction
+from ..space.grid import AXIS_NAMES, Grid
 from .hdf5 import attribute, number_attribute, vector
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"

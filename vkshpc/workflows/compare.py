@@ -85,7 +85,7 @@ def compare(
     name, functional, warning = chosen(xc, frames.electrons)
     if warning:
         say(team, warning, logging.WARNING)
-    layout, rows, fields = frames.run.lattice.layout, [], {}
+    layout, rows, fields = frames.run.space.layout, [], {}
     kept = range(len(frames.time)) if whole else shown_frames(frames.time, times)
     with Progress(team, frames.time[0], frames.time[-1]) as progress:
         for frame, instant in enumerate(frames.instants()):

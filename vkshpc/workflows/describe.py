@@ -65,7 +65,7 @@ def file_facts(path: Path) -> dict[str, Any]:
     with opened(path) as data, naming(path):
         kind = check_format(data, *VERSIONS)
         facts: dict[str, Any] = {"file": str(path)}
-        shown = set(data.attrs) - {"start_warnings", "parts", CHECKSUMS}
+        shown = set(data.attrs) - {"start_warnings", "method_reasons", "parts", CHECKSUMS}
         for name in sorted(shown, key=lambda name: (name != "format", name)):
             value = attribute(data, name)
             facts[name] = json.loads(value) if name in ("settings", "versions", "warnings", "petsc_options") else value

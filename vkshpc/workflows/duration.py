@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ..lattice.lattice import Lattice
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..readers.trace import OpenTrace
 
 # Measured in units of H on one orbital. A step of force balance costs so many for each orbital, and so many besides.
@@ -21,29 +21,29 @@ TRIES = 5
 LARGEST_BLOCK = 2**25
 
 
-def _product_seconds(lattice: Lattice) -> float:
-    orbital, times = np.ones((1, 2, *lattice.layout.local_shape)), []
+def _product_seconds(hamiltonian: Hamiltonian) -> float:
+    orbital, times = np.ones((1, 2, *hamiltonian.layout.local_shape)), []
     for _ in range(TRIES):
         began = perf_counter()
-        lattice.hamiltonian(orbital[0, 0], orbital)
+        hamiltonian(orbital[0, 0], orbital)
         times.append(perf_counter() - began)
     return min(times)
 
 
 def _seconds(trace: OpenTrace, steps: int, error_bars: bool) -> float:
     """Under force balance. It allocates one orbital, and no more."""
-    lattice, total, unit = trace.lattice, 0.0, _product_seconds(trace.lattice)
-    static = STATIC if lattice.plane_waves is None else STATIC_IN_SPHERE
+    hamiltonian, total, unit = trace.hamiltonian, 0.0, _product_seconds(trace.hamiltonian)
+    static = STATIC if hamiltonian.basis.complete else STATIC_IN_SPHERE
     for channel in trace.channels:
-        count, shared = len(channel.occupations), lattice.bands(len(channel.occupations))
-        own = unit * count if shared is None else _product_seconds(shared[0]) * ceil(count / lattice.groups(count))
+        count, shared = len(channel.occupations), hamiltonian.bands(len(channel.occupations))
+        own = unit * count if shared is None else _product_seconds(shared[0]) * ceil(count / hamiltonian.groups(count))
         searched = f"{channel.prefix}initial/orbitals" not in trace.reader.data and (count > 1 or not steps)
         total += steps * (EACH_ORBITAL * own + BESIDES * unit) + searched * static * count * unit
-    return float(lattice.team.max(total)) * (BARS if error_bars else 1)
+    return float(hamiltonian.team.max(total)) * (BARS if error_bars else 1)
 
 
 def duration(trace: OpenTrace, steps: int, error_bars: bool) -> str:
-    if trace.lattice.layout.largest_block > LARGEST_BLOCK:
+    if trace.space.layout.largest_block > LARGEST_BLOCK:
         return "not estimated for so large a block; use more ranks"
     seconds = _seconds(trace, steps, error_bars)
     unit, size = next((pair for pair in (("h", 3600), ("min", 60)) if seconds >= 2 * pair[1]), ("s", 1))

@@ -14,10 +14,10 @@ import numpy as np
 from ..errors import InputError
 from ..inversion.data.quality import DRIFT_LIMIT, steady_loss
 from ..inversion.data.rounding import rounding_of
-from ..lattice.potentials.atoms import Atom
-from ..lattice.potentials.interaction import Interaction, on_grid
-from ..lattice.potentials.pseudopotentials import Species, ionic_terms
 from ..parallel.backend import Array
+from ..potentials.atoms import Atom
+from ..potentials.interaction import Interaction, on_grid
+from ..potentials.pseudopotentials import Species, ionic_terms
 from ..readers.arguments import checked_shots
 from ..readers.checks import check_occupations, check_times
 from ..readers.files.electrons import atoms_warning, count_electrons

@@ -14,18 +14,17 @@ import numpy as np
 from ..analysis.adiabatic import Adiabatic
 from ..analysis.parts import Parts
 from ..analysis.run_warnings import horizon
-from ..analysis.summary import run_summary
+from ..analysis.summary import method_history, run_summary
 from ..datasets.result import Result
 from ..errors import InputError, NotFollowedError, naming
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.checks.steps import Step
 from ..inversion.initial.orbitals import InitialState, stationary_levels
-from ..inversion.snapshots import Snapshot
+from ..inversion.state import Snapshot
 from ..kernels.library import slow_build
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import to_complex
-from ..lattice.potentials.interaction import Interaction
 from ..parallel.shell import user_options
 from ..parallel.team import Team
+from ..potentials.interaction import Interaction
 from ..readers.survey import Survey, survey
 from ..readers.trace import OpenTrace
 from ..storage.block_reader import Reader
@@ -43,7 +42,7 @@ from ..storage.schema import (
     interaction_datasets,
     stamp,
 )
-from .course import Course, Record
+from .channels import Channels, Record
 from .describe import versions
 from .output import Destination, Output
 from .plan import Request, check_indices, memory_per_rank, suits_one_rank
@@ -82,8 +81,8 @@ class Run:
         self._trace, self._request, self._destination = trace, request, destination
         if destination.resume and trace.interaction is not None and trace.interaction.periodic:
             trace.interaction = replace(trace.interaction, periodic=_began_periodic(trace, destination))
-        self._lattice: Lattice = trace.lattice
-        self._team = trace.lattice.team
+        self._hamiltonian: Hamiltonian = trace.hamiltonian
+        self._team = trace.space.team
         self._first, self._last = trace.frame_range(request.start, request.stop)
         check_indices(trace)
         self._team.require_memory(memory_per_rank(trace, request.error_bars), f"{trace.name}: the inversion")
@@ -93,15 +92,21 @@ class Run:
         pairs = zip(trace.channels, self._survey.qualities, strict=True)
         channels = {channel.prefix: (channel, quality) for channel, quality in pairs}
         with naming(trace.name):
-            self._course = Course(
-                self._lattice, channels, trace.interaction, trace.knows_external, request, trace.atoms
+            self._channels = Channels(
+                self._hamiltonian,
+                channels,
+                trace.interaction,
+                trace.knows_external,
+                request,
+                trace.time[self._first],
+                trace.atoms,
             )
-            problems = {prefix: each.problem for prefix, each in self._course.inversions.items()}
+            problems = {prefix: each.problem for prefix, each in self._channels.inversions.items()}
             if request.adiabatic:
-                self._course.analyses.append(Adiabatic(problems))
+                self._channels.analyses.append(Adiabatic(problems))
             if request.parts:
-                self._course.analyses.append(Parts(next(iter(problems.values())), trace.parts()))
-        self._inversions, self._drafts_read = self._course.inversions, dict[str, Any]()
+                self._channels.analyses.append(Parts(next(iter(problems.values())), trace.parts()))
+        self._inversions, self._iterates_read = self._channels.inversions, dict[str, Any]()
         self._solver = next(iter(self._inversions.values())).problem.solver
 
     def execute(self) -> Origin:
@@ -111,6 +116,8 @@ class Run:
         # The solver changes the answer only within the tolerance, so a resumed run may choose another.
         del settings["solver"]
         # Only a choice that older checkpoints cannot have made is named, so that those resume.
+        if settings["method"] in ("auto", settings["scheme"]):
+            del settings["method"]
         if request.gauge != "mean":
             settings["gauge"] = request.gauge
         settings |= {name: True for name in ("adiabatic", "parts") if getattr(request, name)}
@@ -118,14 +125,19 @@ class Run:
             settings.pop("periodic_hartree", None)
         identity = {"input_checksum": self._survey.checksum, "settings": json.dumps(settings)}
         with Output(
-            self._lattice.layout,
+            self._hamiltonian.layout,
             destination,
-            stamp(RESULT, self._lattice.non_local is not None, self._lattice.absorber is not None, trace.grid.cutoff),
+            stamp(
+                RESULT,
+                self._hamiltonian.non_local is not None,
+                self._hamiltonian.absorber is not None,
+                trace.grid.cutoff,
+            ),
             identity,
         ) as output:
             if output.saved is None or not output.begun:
-                self._read_drafts(output.saved)
-                with self._stopwatch.preparing("the initial state", partial(self._save_drafts, output)):
+                self._read_iterates(output.saved)
+                with self._stopwatch.preparing("the initial state", partial(self._save_iterates, output)):
                     self._begin(output.store)
             elif not self._resume(output.saved, finished=output.saved == destination.path):
                 return output.saved
@@ -139,7 +151,9 @@ class Run:
 
     def _introduce(self) -> None:
         trace, solver = self._trace, self._solver
-        shape, ranks = (" x ".join(map(str, sizes)) for sizes in (trace.grid.shape, self._lattice.layout.process_grid))
+        shape, ranks = (
+            " x ".join(map(str, sizes)) for sizes in (trace.grid.shape, self._hamiltonian.layout.process_grid)
+        )
         frames = self._last - self._first + 1
         orbitals = sum(len(channel.occupations) for channel in trace.channels)
         say(
@@ -155,65 +169,67 @@ class Run:
                 f"the particle number drifts by up to {self._survey.drift:.1e} of itself, and is renormalised",
             )
         if (self._request.store_every or 1) > 1:
-            self._course.warn(
+            self._channels.warn(
                 "the output is thinned in time, so `verify` is less accurate, by the fourth power of the spacing"
             )
 
     def _begin(self, store: Store) -> None:
-        trace, lattice, course = self._trace, self._lattice, self._course
+        trace, hamiltonian, channels = self._trace, self._hamiltonian, self._channels
         self._introduce()
         store.small.update(grid_datasets(trace.grid) | interaction_datasets(trace.interaction))
-        store.small.update(projector_datasets(lattice.projectors, trace.grid, True) | atom_datasets(trace.atoms))
+        store.small.update(projector_datasets(hamiltonian.projectors, trace.grid, True) | atom_datasets(trace.atoms))
         if trace.alone is not None:
             store.attrs["static_frame"] = trace.alone
         if (static := trace.channels[0].static_external) is not None:
             store.put_field("v_ext", static)
-        if lattice.absorber is not None:
-            store.put_field("absorber", lattice.absorber.values)
+        if hamiltonian.absorber is not None:
+            store.put_field("absorber", hamiltonian.absorber.values)
         with naming(trace.name):
-            for record, initial in course.begin(self._first, [channel.orbitals() for channel in trace.channels]):
+            for record, initial in channels.begin(self._first, [channel.orbitals() for channel in trace.channels]):
                 self._store_start(store, record, initial)
         store.attrs.update(
-            interaction_attributes(trace.interaction) | course.attributes | grid_attributes(trace.grid),
+            interaction_attributes(trace.interaction) | channels.attributes | grid_attributes(trace.grid),
             **{name: attribute(trace.reader.data, name) for name in INHERITED if name in trace.reader.data.attrs},
-            gauge=course.observables.gauge(self._request.settings.scheme),
+            gauge=channels.observables.gauge(next(iter(self._inversions.values())).state),
             input=trace.name,
             particle_drift=self._survey.drift,
-            start_warnings=json.dumps(course.warnings),
+            start_warnings=json.dumps(channels.warnings),
         )
 
     def _store_start(self, store: Store, record: Record, initial: InitialState) -> None:
-        lattice, group, potential = self._lattice, f"{record.prefix}initial/", record.step.potential
-        store.put_field(f"{group}orbitals", to_complex(initial.orbitals) / np.sqrt(lattice.grid.cell))
-        store.small |= {f"{group}occupations": initial.occupations, f"{group}moved": initial.moved(lattice.layout)}
+        hamiltonian, group, potential = self._hamiltonian, f"{record.prefix}initial/", record.step.potential
+        store.put_field(f"{group}orbitals", hamiltonian.basis.values(initial.orbitals))
+        store.small |= {f"{group}occupations": initial.occupations, f"{group}moved": initial.moved(hamiltonian.layout)}
         if initial.ground_state_error is not None:
             store.small[f"{group}ground_state_error"] = initial.ground_state_error
         energies = initial.energies
         if energies is None and not initial.excited:
-            energies = stationary_levels(lattice, potential, initial.orbitals)
+            energies = stationary_levels(hamiltonian, potential, initial.orbitals)
         if energies is not None:
-            store.small[f"{group}energies"] = energies + lattice.layout.peak(record.fields["v_ks"] - potential)
+            store.small[f"{group}energies"] = energies + hamiltonian.layout.peak(record.fields["v_ks"] - potential)
         _append(store, record)
 
-    def _save_drafts(self, output: Output) -> bool:
-        drafts = {prefix: each.draft.potential for prefix, each in self._inversions.items()}
+    def _save_iterates(self, output: Output) -> bool:
+        iterates = {prefix: each.iterate.potential for prefix, each in self._inversions.items()}
 
         def save(store: Store) -> None:
-            for prefix, potential in drafts.items():
+            for prefix, potential in iterates.items():
                 if potential is not None:
                     store.put_field(f"{RESTART}{prefix}draft", potential)
 
         # Saving what was read would let a job script requeue the run for ever.
-        new = any(each is not None and each is not self._drafts_read.get(prefix) for prefix, each in drafts.items())
+        new = any(each is not None and each is not self._iterates_read.get(prefix) for prefix, each in iterates.items())
         return new and output.stop_before_start(save)
 
-    def _read_drafts(self, saved: Origin | None) -> None:
+    def _read_iterates(self, saved: Origin | None) -> None:
         if saved is not None:
             say(self._team, "resuming the search for the initial state")
             with Reader(self._team, saved) as reader:
                 for prefix, inversion in self._inversions.items():
                     if (name := f"{RESTART}{prefix}draft") in reader.data:
-                        inversion.draft.potential = self._drafts_read[prefix] = reader.block(name, self._lattice.layout)
+                        inversion.iterate.potential = self._iterates_read[prefix] = reader.block(
+                            name, self._hamiltonian.layout
+                        )
 
     def _resume(self, saved: Origin, finished: bool) -> bool:
         """Restore the channels, and tell whether there is anything left to do."""
@@ -227,9 +243,9 @@ class Run:
                     raise InputError(f"{saved}: cannot be resumed: it holds no restart state")
                 stored = {name.removeprefix(group): name for name in names if name.startswith(group)}
                 fields = {key: name for key, name in stored.items() if "on_grid" in data[name].attrs}
-                blocks = {key: reader.block(name, self._lattice.layout) for key, name in fields.items()}
+                blocks = {key: reader.block(name, self._hamiltonian.layout) for key, name in fields.items()}
                 numbers = {key: data[name][()] for key, name in stored.items() if key not in fields}
-                inversion.restore(Snapshot(blocks, numbers))
+                inversion.restore(Snapshot(blocks, numbers), method_history(data, prefix))
         if self._has_bars != self._request.error_bars:
             say(
                 self._team, f"{saved}: began with{'' if self._has_bars else 'out'} error bars, so it continues that way"
@@ -248,17 +264,15 @@ class Run:
         return any(each.bars is not None for each in self._inversions.values())
 
     def _advance(self, output: Output) -> None:
-        end, course = self._trace.time[self._last], self._course
+        end, channels = self._trace.time[self._last], self._channels
         with (
-            Progress(self._team, course.time, end) as progress,
-            output.stepping(self._stopwatch, lambda: course.time, self._save),
+            Progress(self._team, channels.time, end) as progress,
+            output.stepping(self._stopwatch, lambda: channels.time, self._save),
         ):
-            for prefix, step in course.steps(end):
+            for prefix, step in channels.steps(end):
                 if self._is_stored(step):
-                    _append(output.store, course.record(prefix, step))
-                progress.update(
-                    step.time, f", density error {step.density_error:.1e}, {step.state.iterations} iterations"
-                )
+                    _append(output.store, channels.record(prefix, step))
+                progress.update(step.time, f", density error {step.density_error:.1e}, {step.iterations} iterations")
                 if step.time < end:
                     output.after_step(self._stopwatch, step.time, self._save)
 
@@ -269,6 +283,7 @@ class Run:
         )
 
     def _save(self, store: Store) -> None:
+        store.attrs.update(self._channels.methods)
         for prefix, inversion in self._inversions.items():
             snapshot = inversion.snapshot()
             for name, values in snapshot.fields.items():
@@ -279,7 +294,8 @@ class Run:
         """Add how the run ended, and what its diagnostics mean."""
         for prefix in self._inversions if failure else ():
             _drop_unfinished_interval(data, prefix)
-        warnings = self._course.verdicts(data)
+        warnings = self._channels.verdicts(data)
+        data.attrs.update(self._channels.methods)
         for prefix in self._inversions:
             for line in run_summary(data, prefix):
                 say(self._team, line)
@@ -322,7 +338,7 @@ def _began_periodic(trace: OpenTrace, destination: Destination) -> bool:
             return "periodic_hartree" in attribute(data, "settings", "")
         return True
 
-    return trace.lattice.team.on_root(periodic, lambda error: InputError(f"{destination.path}: {error}"))
+    return trace.space.team.on_root(periodic, lambda error: InputError(f"{destination.path}: {error}"))
 
 
 def _drop_unfinished_interval(data: Any, prefix: str) -> None:

@@ -15,11 +15,12 @@ from ..inversion.problem import STABLE_PHASE
 from ..inversion.settings import Settings
 from ..inversion.solvers.choice import solves_directly
 from ..inversion.state import HISTORY
-from ..inversion.window.objective import window_bytes
-from ..inversion.window.sliding import FITTED, TIED
-from ..inversion.window.splines import START
-from ..parallel.layout import require_indices
+from ..inversion.window.equations import KEPT
+from ..inversion.window.frames import window_bytes
+from ..inversion.window.spline import START
+from ..inversion.window.window import LEAD, TIED
 from ..parallel.team import Team
+from ..parallel.vectors import require_indices
 from ..readers.trace import OpenTrace
 from ..storage.hdf5 import Origin, label, opened
 from .duration import duration
@@ -65,36 +66,38 @@ def suits_one_rank(team: Team, trace: Origin, solver: str) -> bool:
 
 def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
     """Bytes at the peak, for data without noise. Noise widens the window to at most 80 frames."""
-    layout, fields = trace.lattice.layout, 0.0
+    layout, fields = trace.space.layout, 0.0
     for channel in trace.channels:
         sets = ORBITAL_SETS + len(layout.pencils) + TWIN_SETS * error_bars
         sets += EIGENSOLVER_SETS * (f"{channel.prefix}initial/orbitals" not in trace.reader.data)
         fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
-        fields += MULTIGRID_FIELDS * (trace.lattice.dimension > 1)
+        fields += MULTIGRID_FIELDS * (trace.space.dimension > 1)
     matrices = 8 * sum(length**2 for length in layout.shape) * (DENSE_MATRICES if len(layout.shape) == 1 else 8)
-    return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices * (not trace.lattice.banded))
+    return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices * (not trace.space.banded))
 
 
 def check_indices(trace: OpenTrace) -> None:
     """The longest vector is the static response's, with a field for each orbital, or a window's unknowns."""
     fields = max(len(channel.occupations) + 1 for channel in trace.channels)
-    fields = max(fields, 2 * (FITTED + START) * (len(trace.time) > 1))
+    fields = max(fields, 2 * (KEPT + LEAD + START) * (len(trace.time) > 1))
     require_indices(fields * prod(trace.grid.shape), f"{trace.name}: the inversion")
 
 
 def _groups(trace: OpenTrace, orbitals: int) -> str:
-    inner = trace.lattice if (shared := trace.lattice.bands(orbitals)) is None else shared[0]
-    return f"{trace.lattice.groups(orbitals)}, of {' x '.join(map(str, inner.layout.process_grid))} ranks"
+    inner = trace.hamiltonian if (shared := trace.hamiltonian.bands(orbitals)) is None else shared[0]
+    return f"{trace.hamiltonian.groups(orbitals)}, of {' x '.join(map(str, inner.layout.process_grid))} ranks"
 
 
 def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
     check_indices(trace)
-    lattice, (first, last) = trace.lattice, trace.frame_range(request.start, request.stop)
+    hamiltonian, (first, last) = trace.hamiltonian, trace.frame_range(request.start, request.stop)
     store_every, currents, bars = request.store_every, request.currents, request.error_bars
-    steps = int(np.ceil(np.diff(trace.time[first : last + 1]) * lattice.kinetic_limit / STABLE_PHASE).sum()) + 4
+    steps = int(np.ceil(np.diff(trace.time[first : last + 1]) * hamiltonian.kinetic_limit / STABLE_PHASE).sum()) + 4
     stored = steps + 1 if store_every is None else -(-(last - first) // store_every) + 1
     interacts = trace.interaction is not None and trace.interaction.form != "none"
-    each_step = 2 + bars + trace.channels[0].moving_external + interacts + (currents or interacts) * lattice.dimension
+    each_step = (
+        2 + bars + trace.channels[0].moving_external + interacts + (currents or interacts) * hamiltonian.space.dimension
+    )
     each_step += (trace.knows_external and trace.interaction is not None) + request.adiabatic + 2 * request.parts
     each_step += (1 + trace.knows_external) * (interacts and has_exact_exchange(trace.channels[0].occupations))
     fields = sum(
@@ -102,11 +105,13 @@ def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
         for channel in trace.channels
     )
     most = max(len(channel.occupations) for channel in trace.channels)
-    window = window_bytes((FITTED + TIED) * (steps - 4) / max(last - first, 1), most, lattice) * len(trace.channels)
+    window = window_bytes((KEPT + LEAD + TIED) * (steps - 4) / max(last - first, 1), most, hamiltonian) * len(
+        trace.channels
+    )
     size = 8 * fields * prod(trace.grid.shape)
     return {
         "grid": " x ".join(map(str, trace.grid.shape)),
-        "process grid": " x ".join(map(str, lattice.layout.process_grid)),
+        "process grid": " x ".join(map(str, hamiltonian.layout.process_grid)),
         "groups that share the orbitals": " and ".join(
             _groups(trace, len(each.occupations)) for each in trace.channels
         ),

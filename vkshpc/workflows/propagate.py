@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import InputError
 from ..functionals.choice import chosen
 from ..functionals.own import OwnFunctional
-from ..lattice.orbitals.algebra import to_complex
 from ..reference.self_consistent import MeanField, MeanFieldState
 from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
@@ -57,21 +56,23 @@ class Propagation:
         if step is not None and not 0 < step < np.inf:
             raise InputError(f"--step: must be positive, not {step}")
         self._source, self._step, self._destination, self._own = source, step, destination, callable(xc)
-        self._electrons, self._lattice = source.electrons, source.electrons.lattice
-        self._team, self._prefixes = self._lattice.team, [f"{spin}/" for spin in source.electrons.spins] or [""]
+        self._electrons, self._hamiltonian = source.electrons, source.electrons.hamiltonian
+        self._team, self._prefixes = self._hamiltonian.team, [f"{spin}/" for spin in source.electrons.spins] or [""]
         fields = sum(2 * ORBITAL_COPIES * len(each) + WORK_FIELDS for each in source.electrons.occupations)
-        self._team.require_memory(8 * fields * self._lattice.layout.largest_block, "the propagation")
+        self._team.require_memory(8 * fields * self._hamiltonian.layout.largest_block, "the propagation")
         self._name, functional, warning = chosen(xc, source.electrons)
         self._mean_field = MeanField(source.electrons, functional, source.external, step)
         if warning:
             say(self._team, warning, logging.WARNING)
 
     def execute(self, spacing: float | None) -> Origin:
-        lattice, times, stopwatch = self._lattice, self._source.time, self._destination.stopwatch(self._team)
-        form = stamp(TRACE, lattice.non_local is not None, lattice.absorber is not None, lattice.grid.cutoff)
+        hamiltonian, times, stopwatch = self._hamiltonian, self._source.time, self._destination.stopwatch(self._team)
+        form = stamp(
+            TRACE, hamiltonian.non_local is not None, hamiltonian.absorber is not None, hamiltonian.space.grid.cutoff
+        )
         settings = json.dumps({"xc": self._name, "step": self._step, "dt": spacing})
         identity = {"input_checksum": self._source.identity, "settings": settings}
-        with Output(lattice.layout, self._destination, form, identity) as output:
+        with Output(hamiltonian.layout, self._destination, form, identity) as output:
             if output.saved is None:
                 with stopwatch.preparing("the initial state"):
                     state = self._begin(output.store)
@@ -92,7 +93,7 @@ class Propagation:
             return output.finish(partial(self._save, state), partial(self._annotate, state))
 
     def _begin(self, store: Store) -> MeanFieldState:
-        source, lattice, grid, warnings = self._source, self._lattice, self._lattice.grid, list[str]()
+        source, hamiltonian, grid, warnings = self._source, self._hamiltonian, self._hamiltonian.space.grid, list[str]()
         say(self._team, f"propagating under {self._name}, to t = {source.time[-1]:g}")
         state = self._mean_field.begin(float(source.time[0]), source.orbitals(self._mean_field, warnings))
         for warning in warnings:
@@ -102,40 +103,40 @@ class Propagation:
         store.attrs.update(source.attributes, functional=self._name)
         store.attrs.update(grid_attributes(grid) | interaction_attributes(self._electrons.interaction))
         store.small.update(grid_datasets(grid) | interaction_datasets(self._electrons.interaction))
-        store.small.update(projector_datasets(lattice.projectors, grid) | atom_datasets(source.atoms))
-        if lattice.absorber is not None:
-            store.put_field("absorber", lattice.absorber.values)
+        store.small.update(projector_datasets(hamiltonian.projectors, grid) | atom_datasets(source.atoms))
+        if hamiltonian.absorber is not None:
+            store.put_field("absorber", hamiltonian.absorber.values)
         if not source.moving_external:
             store.put_field("v_ext", state.potentials[0, 0])
         for prefix, orbitals, occupations in zip(
             self._prefixes, state.orbitals, self._electrons.occupations, strict=True
         ):
-            store.put_field(f"{prefix}initial/orbitals", to_complex(orbitals.blocks()) / grid.cell**0.5)
+            store.put_field(f"{prefix}initial/orbitals", hamiltonian.basis.values(orbitals.ungrouped()))
             store.small[f"{prefix}initial/occupations"] = occupations
         self._record(store, state)
         return state
 
     def _record(self, store: Store, state: MeanFieldState) -> None:
         """Under a cutoff n'' depends on the potential's rate of change, so only the density is stored."""
-        external, *responses = state.potentials[0]
+        basis, (external, *responses) = self._hamiltonian.basis, state.potentials[0]
         store.rows["time"].append(state.times[0])
         if self._source.moving_external:
             store.append_field("v_ext", external)
         for prefix, orbitals, response in zip(self._prefixes, state.orbitals, responses, strict=True):
-            fields = [orbitals.density()] if self._lattice.plane_waves else orbitals.motion(external + response)
+            fields = orbitals.motion(external + response) if basis.complete else [orbitals.density()]
             for name, field in zip(DERIVATIVES, fields, strict=False):
-                store.append_field(prefix + name, field / self._lattice.grid.cell)
+                store.append_field(prefix + name, field / basis.weights)
 
     def _save(self, state: MeanFieldState, store: Store) -> None:
         for prefix, orbitals in zip(self._prefixes, state.orbitals, strict=True):
-            store.put_field(f"{RESTART}{prefix}orbitals", orbitals.blocks())
+            store.put_field(f"{RESTART}{prefix}orbitals", orbitals.ungrouped())
         store.put_field(f"{RESTART}potentials", state.potentials)
         store.small |= {f"{RESTART}times": state.times, f"{RESTART}counters": [state.wanted_step, state.phase_error]}
         store.small |= _storable(state.memory)
 
     def _restored(self, saved: Origin) -> MeanFieldState:
         with Reader(self._team, saved) as reader:
-            data, block = reader.data, partial(reader.block, layout=self._lattice.layout)
+            data, block = reader.data, partial(reader.block, layout=self._hamiltonian.layout)
             orbitals = self._mean_field.shared([block(f"{RESTART}{prefix}orbitals") for prefix in self._prefixes])
             memory = {
                 name.removeprefix(MEMORY): data[name][()] for name in dataset_names(data) if name.startswith(MEMORY)

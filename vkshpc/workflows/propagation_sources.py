@@ -16,14 +16,12 @@ from ..analysis.stored_frames import StoredFrames
 from ..errors import InputError, reason
 from ..functionals.protocol import Electrons
 from ..inversion.data.density import Interpolated
-from ..lattice.lattice import Lattice
-from ..lattice.potentials.atoms import Atom
-from ..lattice.potentials.formula import evaluate_on
-from ..lattice.potentials.interaction import on_grid
-from ..lattice.potentials.walls import check_walls
 from ..parallel.backend import Array
 from ..parallel.team import Team
-from ..readers.checks import checked_absorber
+from ..potentials.atoms import Atom
+from ..potentials.formula import evaluate_on
+from ..potentials.interaction import on_grid
+from ..potentials.walls import check_walls
 from ..readers.files.model import even_times
 from ..reference.mean_field import model_orbitals
 from ..reference.model import Model
@@ -31,7 +29,7 @@ from ..reference.self_consistent import MeanField
 from ..storage.hdf5 import Arrays, Origin, attribute
 from ..storage.molecule import read_atoms
 from ..storage.schema import INHERITED
-from .simulate import load
+from .simulate import hamiltonian_of, load
 
 
 @dataclass(frozen=True)
@@ -61,13 +59,13 @@ def _times(own: Array, stop: float | None, spacing: float | None) -> Array:
 
 def _from_result(team: Team, origin: Origin, stop: float | None, spacing: float | None) -> Source:
     frames = StoredFrames(run := StoredRun(team, origin))
-    time, data, lattice = _times(frames.time, stop, spacing), run.reader.data, run.lattice
+    time, data, space = _times(frames.time, stop, spacing), run.reader.data, run.space
     if len(time) == 1 == len(frames.time):
         raise InputError(f"{run.name}: has one frame; say how far to go, with --stop and --dt")
     if frames.moving_external and time[-1] > frames.time[-1] + 1e-6 * (time[-1] - time[0]):
         raise InputError(f"--stop: v_ext changes in time, and {run.name} has it only up to t = {frames.time[-1]:g}")
-    check_walls(lattice, f"{run.name}: v_ext", first := frames.external(0), time[-1] - time[0])
-    moving = partial(Interpolated(frames.external, lattice.layout.local_shape), frames.time)
+    check_walls(space, f"{run.name}: v_ext", first := frames.external(0), time[-1] - time[0])
+    moving = partial(Interpolated(frames.external, space.layout.local_shape), frames.time)
     return Source(
         frames.electrons,
         time,
@@ -81,19 +79,17 @@ def _from_result(team: Team, origin: Origin, stop: float | None, spacing: float 
 
 
 def _from_model(team: Team, model: Model, stop: float | None, spacing: float | None) -> Source:
-    lattice, time = Lattice(team, model.grid), model.time
-    if model.absorber is not None:
-        lattice.absorbing(checked_absorber(lattice, evaluate_on(lattice, model.absorber, 0.0)))
+    hamiltonian, time = hamiltonian_of(team, model), model.time
     if model.shots:
         raise InputError("measurement: is for `simulate`; a propagation stores the density itself")
     if spacing is not None:
         time = even_times(time[0], time[-1] if stop is None else stop, spacing)
     # The electrons of a model have no periodic images.
     interaction = on_grid(replace(model.interaction, periodic=False), model.grid)
-    moving = partial(evaluate_on, lattice, model.external)
-    check_walls(lattice, model.external.name, first := moving(time[0]), time[-1] - time[0])
+    moving = partial(evaluate_on, hamiltonian.space, model.external)
+    check_walls(hamiltonian.space, model.external.name, first := moving(time[0]), time[-1] - time[0])
     return Source(
-        Electrons(lattice, interaction, [model.occupations]),
+        Electrons(hamiltonian, interaction, [model.occupations]),
         time,
         moving if model.external.moves else lambda time: first,
         model.external.moves,

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..lattice.potentials.atoms import Atom
-from ..lattice.potentials.formula import space_time, whole_field
 from ..parallel.backend import Array
+from ..potentials.atoms import Atom
+from ..potentials.formula import space_time, whole_field
 from ..readers.files.series import SUFFIXES, Files, find_series, read_file
 from ..readers.files.snapshot import POTENTIAL_NAMES, Hints, Snapshot
 from ..readers.files.unit_names import ENERGIES, TIMES, known_unit

@@ -9,13 +9,12 @@ from time import monotonic
 from typing import Any
 
 from ..errors import InputError
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import to_complex
-from ..lattice.orbitals.densities import Motion
-from ..lattice.potentials.formula import evaluate_on
-from ..lattice.potentials.walls import check_walls
+from ..hamiltonian.hamiltonian import Hamiltonian, hamiltonian_on
+from ..orbitals.densities import Motion
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..potentials.formula import evaluate_on
+from ..potentials.walls import check_walls
 from ..readers.checks import checked_absorber
 from ..readers.files.model import model_from, read_model
 from ..reference.hubbard import HubbardChain
@@ -51,9 +50,9 @@ def load(team: Team, model: Any, stop: float | None, mean_field: bool = False) -
 
 def _begin(system: System, store: Store) -> Array:
     """Find the first state, and store the trace's header and first frame."""
-    model, team, began = system.model, system.lattice.team, monotonic()
+    model, team, began = system.model, system.hamiltonian.team, monotonic()
     external = system.external(model.time[0])
-    check_walls(system.lattice, model.initial.name, evaluate_on(system.lattice, model.initial, model.time[0]))
+    check_walls(system.space, model.initial.name, evaluate_on(system.space, model.initial, model.time[0]))
     start = system.start()
     say(team, f"initial state: energy {start.energy:.14g}, found in {monotonic() - began:.1f} s")
     for warning in start.warnings:
@@ -67,12 +66,12 @@ def _begin(system: System, store: Store) -> Array:
     if start.natural_occupations is not None:
         say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")
         store.small["initial/natural_occupations"] = start.natural_occupations
-    if system.lattice.absorber is not None:
-        store.put_field("absorber", system.lattice.absorber.values)
+    if system.hamiltonian.absorber is not None:
+        store.put_field("absorber", system.hamiltonian.absorber.values)
     if model.shots:
         store.attrs["shots"] = system.positions
     elif start.orbitals is not None:
-        store.put_field("initial/orbitals", to_complex(start.orbitals) / model.grid.cell**0.5)
+        store.put_field("initial/orbitals", system.hamiltonian.basis.values(start.orbitals))
     if not model.external.moves:
         store.put_field("v_ext", external)
     _record(system, store, 0, start.state, system.motion(start.state, system.potential(external)))
@@ -94,19 +93,28 @@ def _record(system: System, store: Store, frame: int, state: Array, motion: Moti
         store.append_field("v_ext", system.external(time))
 
 
-def _system(model: Model, lattice: Lattice) -> System:
+def _system(model: Model, hamiltonian: Hamiltonian) -> System:
     if model.spin:
-        return InteractingElectrons(model, lattice)
-    return HubbardChain(model, lattice) if model.interaction.form == "on-site" else IndependentElectrons(model, lattice)
+        return InteractingElectrons(model, hamiltonian)
+    return (
+        HubbardChain(model, hamiltonian)
+        if model.interaction.form == "on-site"
+        else IndependentElectrons(model, hamiltonian)
+    )
+
+
+def hamiltonian_of(team: Team, model: Model) -> Hamiltonian:
+    """That of one of its electrons."""
+    space = (hamiltonian := hamiltonian_on(team, model.grid)).space
+    return hamiltonian.absorbing(
+        None if model.absorber is None else checked_absorber(space, evaluate_on(space, model.absorber, 0.0))
+    )
 
 
 def simulate(team: Team, model: Model, destination: Destination) -> Origin:
-    began, stopwatch, lattice = monotonic(), destination.stopwatch(team), Lattice(team, model.grid)
-    if model.absorber is not None:
-        lattice.absorbing(checked_absorber(lattice, evaluate_on(lattice, model.absorber, 0.0)))
-    system = _system(model, lattice)
+    began, stopwatch, system = monotonic(), destination.stopwatch(team), _system(model, hamiltonian_of(team, model))
     with Output(
-        lattice.layout,
+        system.space.layout,
         destination,
         stamp(TRACE, absorbs=model.absorber is not None),
         {"input_checksum": model.checksum},

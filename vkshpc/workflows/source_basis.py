@@ -12,20 +12,20 @@ import numpy as np
 
 from ..analysis.basis import BASIS_WARNINGS
 from ..errors import InputError
-from ..inversion.data.quality import Basis
-from ..inversion.static.guess import exchange
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.eigenstates import Eigenproblem
-from ..lattice.potentials.atoms import Atom
-from ..lattice.potentials.hartree import Hartree
-from ..lattice.potentials.interaction import Interaction
-from ..lattice.potentials.pseudopotentials import Species, ionic_terms
-from ..lattice.space.grid import Grid
+from ..hamiltonian.eigenstates import Eigenproblem
+from ..hamiltonian.hamiltonian import hamiltonian_on
+from ..inversion.data.quality import SourceBasis
+from ..inversion.ground_state.guess import exchange
 from ..parallel.backend import MPI, Array
 from ..parallel.team import Team
+from ..potentials.atoms import Atom
+from ..potentials.hartree import Hartree
+from ..potentials.interaction import Interaction
+from ..potentials.pseudopotentials import Species, ionic_terms
 from ..readers.files.basis_sets import read_basis
 from ..readers.files.cutoff import Spectrum, stated_cutoff
 from ..readers.programs.gaussians import RELIABLE, correction, molecule_of, uncorrected_error
+from ..space.grid import Grid
 from ..storage.schema import BASIS_ERROR, channel_prefixes
 
 logger = logging.getLogger("vkshpc")
@@ -44,7 +44,7 @@ class Source:
     grid: Grid
     atoms: Sequence[Atom]
     species: Mapping[int, Species]
-    named: Basis | None
+    named: SourceBasis | None
     _states: Array | None = None  # of the last model, which start the next
 
     @cached_property
@@ -62,10 +62,12 @@ class Source:
         grid, (frames, occupations) = replace(self.grid, cutoff=cutoff), self._channels[0]
         (ions, projectors), density = ionic_terms(grid, self.atoms, self.species), frames[0].clip(0) * grid.cell
         with Team(MPI.COMM_SELF) as team:
-            lattice = Lattice(team, grid, projectors)
-            hartree = Hartree(lattice, Interaction("coulomb", periodic=True))(self._total * grid.cell)
+            hamiltonian = hamiltonian_on(team, grid, projectors)
+            hartree = Hartree(hamiltonian.space, Interaction("coulomb", periodic=True))(self._total * grid.cell)
             problem = Eigenproblem(
-                lattice, ions + hartree + exchange(lattice, -np.sort(-occupations), density), density=density
+                hamiltonian,
+                ions + hartree + exchange(hamiltonian.basis, -np.sort(-occupations), density),
+                density=density,
             )
             self._states = problem.some(len(occupations), self._states, 1e-4)[1]
         return self._states
@@ -83,7 +85,7 @@ class Source:
     def cutoff(self, stated: str | None) -> float | None:
         """The one that the user has stated, or else the one that the first frame shows."""
         if stated is None:
-            return self._found_cutoff() if self.grid.periodic and self.named is not Basis.GAUSSIANS else None
+            return self._found_cutoff() if self.grid.periodic and self.named is not SourceBasis.GAUSSIANS else None
         if (cutoff := stated_cutoff(stated)) is not None:
             spectrum = Spectrum(replace(self.grid, cutoff=cutoff), self._total)
             if spectrum.end > 4 * cutoff:
@@ -118,7 +120,9 @@ class Source:
         molecule = molecule_of(atoms, self.species, read_basis(sources, [*self.species]), electrons)
         ions, projectors = ionic_terms(Grid(grid.axes), atoms, self.species)
         with Team(MPI.COMM_SELF) as team:
-            corrected = correction(Lattice(team, grid, projectors), ions, molecule, polarised, images=grid.periodic)
+            corrected = correction(
+                hamiltonian_on(team, grid, projectors), ions, molecule, polarised, images=grid.periodic
+            )
         centred, back = (partial(np.roll, shift=np.multiply(sign, rolls), axis=(0, 1, 2)) for sign in (1, -1))
         for channel, (frames, _) in enumerate(self._channels):
             for index, frame in enumerate(frames):
@@ -132,12 +136,12 @@ class Source:
 
         `corrected` is the error that a correction has left.
         """
-        basis = Basis.CORRECTED if corrected is not None else None if cutoff else self.named
-        if basis in (Basis.CORRECTED, Basis.GAUSSIANS):
+        basis = SourceBasis.CORRECTED if corrected is not None else None if cutoff else self.named
+        if basis in (SourceBasis.CORRECTED, SourceBasis.GAUSSIANS):
             self.file.attrs["reliable_from"] = RELIABLE
             error = uncorrected_error(self._total) if corrected is None else corrected
             if (excess := Spectrum(self.grid, self._total).at_limit / COARSE) > 1:
-                basis, error = Basis.COARSE, np.maximum(error, np.sqrt(excess) * uncorrected_error(self._total))
+                basis, error = SourceBasis.COARSE, np.maximum(error, np.sqrt(excess) * uncorrected_error(self._total))
             self.file[BASIS_ERROR] = error
         if basis is not None:
             self.file.attrs["basis"] = basis.value

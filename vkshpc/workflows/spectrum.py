@@ -14,9 +14,10 @@ from ..analysis.spectrum import MOST_WRONG_SIGN, PAPER_CUT, Eigenvalues, eigenva
 from ..analysis.weak_modes import interpret
 from ..datasets.stored import nearest_time
 from ..errors import InputError, naming
-from ..lattice.dynamics.force_balance import ForceBalance
+from ..orbitals.orbitals import Orbitals
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..response.balance import BalanceOperator
 from ..storage.hdf5 import Origin
 from ..storage.schema import SPECTRUM, grid_datasets, stamp
 from .output import Destination, Output
@@ -54,8 +55,8 @@ def _figures(found: Eigenvalues) -> dict[str, Any]:
     }
 
 
-def _spectrum(time: float, operator: ForceBalance, count: int, cut: float) -> Spectrum:
-    layout = operator.lattice.layout
+def _spectrum(time: float, operator: BalanceOperator, count: int, cut: float) -> Spectrum:
+    layout = operator.space.layout
     scaled, raw, scaling = eigenvalues_of(operator, count, cut)
     potentials = np.array([mode * scaling.scale for mode in scaled.modes])
     inertia: dict[str, Any] = {"exact": scaled.counted_all, "cut_sites": int(layout.total(1 - scaling.active))}
@@ -64,7 +65,7 @@ def _spectrum(time: float, operator: ForceBalance, count: int, cut: float) -> Sp
         inertia |= {"positive": scaled.positive, "zero": scaled.null + 1, "negative": negative}
     else:
         inertia["wrong_sign_at_least" if scaled.positive >= MOST_WRONG_SIGN else "wrong_sign"] = scaled.positive
-    meaning = interpret(operator.lattice, operator.density, scaling.active, scaled.nearest, potentials)
+    meaning = interpret(operator.space, operator.density, scaling.active, scaled.nearest, potentials)
     return Spectrum(
         float(time), **_figures(scaled), raw=_figures(raw), inertia=inertia, meaning=meaning, modes=potentials
     )
@@ -88,9 +89,9 @@ def spectra(
     if count < 1 or not 0 <= cut < 1:
         raise InputError("spectrum: the count must be at least 1, and the cut between 0 and 1")
     run = StoredRun(team, origin)
-    if run.lattice.plane_waves is not None:
+    if not run.hamiltonian.basis.complete:
         raise InputError(f"{run.name}: cutoff: the force-balance operator K plays no part under a plane-wave cutoff")
-    prefix, layout = run.channel(spin), run.lattice.layout
+    prefix, layout = run.channel(spin), run.space.layout
     stored = run.times[prefix]
     with naming(run.name):
         steps = {
@@ -101,11 +102,13 @@ def spectra(
     with Output(layout, destination, stamp(SPECTRUM), {}) as output:
         for step, (time, orbitals, _) in zip(range(max(steps) + 1), run.replay(prefix), strict=False):
             if step in steps:
-                found = _spectrum(time, ForceBalance(run.lattice, orbitals, run.occupations[prefix]), count, cut)
+                found = _spectrum(
+                    time, BalanceOperator(Orbitals(run.hamiltonian, orbitals, run.occupations[prefix])), count, cut
+                )
                 if modes_path is not None:
                     output.store.rows["time"].append(time)
                     output.store.rows["eigenvalues"].append(found.eigenvalues)
                     output.store.append_field("modes", found.modes)
                 yield replace(found, modes=layout.gather(found.modes)) if gather else found
-        output.store.small.update(grid_datasets(run.lattice.grid))
+        output.store.small.update(grid_datasets(run.space.grid))
         output.finish(lambda store: None, lambda data: None)

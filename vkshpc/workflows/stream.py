@@ -16,18 +16,16 @@ from numpy.typing import ArrayLike
 from ..analysis.run_warnings import CUT, DIVERGED
 from ..analysis.start_warnings import LOSS
 from ..errors import InputError
+from ..hamiltonian.hamiltonian import hamiltonian_on
 from ..inversion.data.density import FramesNeeded
 from ..inversion.data.quality import DRIFT_LIMIT, Quality, assess, counted, sample_points, steady_loss
 from ..inversion.data.rounding import rounding_of_frames, shots_of
 from ..inversion.settings import Settings
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import from_complex
-from ..lattice.potentials.formula import evaluate_on, space_time
-from ..lattice.potentials.interaction import Interaction, on_grid
-from ..lattice.potentials.walls import check_non_local
-from ..lattice.space.grid import Grid
 from ..parallel.backend import Array
 from ..parallel.team import Team
+from ..potentials.formula import evaluate_on, space_time
+from ..potentials.interaction import Interaction, on_grid
+from ..potentials.walls import check_non_local
 from ..readers.arguments import (
     absorber_field,
     as_interaction,
@@ -45,10 +43,12 @@ from ..readers.checks import (
     check_times,
     checked_absorber,
 )
+from ..space.grid import Grid
+from ..space.space import Space
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import read_projectors
 from ..storage.schema import grid_datasets, wall_attributes
-from .course import Course, Record
+from .channels import Channels, Record
 from .plan import Request
 from .progress import say
 
@@ -79,20 +79,20 @@ class Frame:
 class _Fed:
     """The frames that the inversion still needs."""
 
-    def __init__(self, lattice: Lattice, occupations: Array, v_ext: Any) -> None:
+    def __init__(self, space: Space, occupations: Array, v_ext: Any) -> None:
         self.time: Array = np.empty(0)
         self.orders: tuple[int, ...] = ()
         self.occupations, self.final = occupations, False
         self.totals: list[float] = []
         self.held: dict[int, Array] = {}
-        self._lattice, self._external = lattice, space_time(0 if v_ext is None else v_ext, "v_ext", lattice.dimension)
+        self._space, self._external = space, space_time(0 if v_ext is None else v_ext, "v_ext", space.dimension)
         self.moving_external = self._external.moves
         self.static_external = (
-            None if self.moving_external or v_ext is None else evaluate_on(lattice, self._external, 0.0)
+            None if self.moving_external or v_ext is None else evaluate_on(space, self._external, 0.0)
         )
 
     def frame(self, index: int) -> Array:
-        return self.held[index] * self._lattice.grid.cell
+        return self.held[index] * self._space.grid.cell
 
     def total(self, index: int) -> float:
         return self.totals[index]
@@ -101,7 +101,7 @@ class _Fed:
         return 0.0
 
     def external(self, index: int) -> Array:
-        return evaluate_on(self._lattice, self._external, self.time[index])
+        return evaluate_on(self._space, self._external, self.time[index])
 
     def basis_error(self) -> None:
         return None
@@ -138,27 +138,32 @@ class Stream:
         cutoff: float | None = None,
         hard_walls: bool = False,
         tolerance: float = Settings.tolerance,
+        method: str = Settings.method,
         error_bars: bool | str = True,
         comm: Any = None,
     ) -> None:
         grid, weights = Grid(axes_from(axes), kinetic, cutoff), numeric("occupations", occupations)
         check_occupations("occupations", weights, int(np.prod(grid.shape)))
         guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
-        self._request = Request(Settings(tolerance=tolerance), error_bars=switch("error_bars", error_bars))
+        self._request = Request(
+            Settings(tolerance=tolerance, method=method), error_bars=switch("error_bars", error_bars)
+        )
         self._interaction, self._shots = as_interaction(interaction), checked_shots(shots)
         self._interaction = self._interaction and on_grid(self._interaction, grid)
         term = read_projectors(projector_arrays(projectors, strengths, grid), grid)
         self._hard_walls = bool(wall_attributes(grid, hard_walls))
         walls = absorber_field(absorber, grid)
         self._knows_external, self._team = v_ext is not None, Team(comm)
-        self._lattice = lattice = Lattice(self._team, grid, term)
-        check_non_local(lattice)
-        lattice.absorbing(None if walls is None else checked_absorber(lattice, walls[lattice.layout.block]))
-        self._guess = (
-            None if guess is None else from_complex(guess[(slice(None), *lattice.layout.block)]) * np.sqrt(grid.cell)
+        self._hamiltonian = hamiltonian = hamiltonian_on(self._team, grid, term)
+        check_non_local(hamiltonian)
+        hamiltonian.absorbing(
+            None if walls is None else checked_absorber(hamiltonian.space, walls[hamiltonian.layout.block])
         )
-        self._frames = _Fed(lattice, weights, v_ext)
-        self._course: Course | None = None
+        self._guess = (
+            None if guess is None else hamiltonian.basis.amplitudes(guess[(slice(None), *hamiltonian.layout.block)])
+        )
+        self._frames = _Fed(hamiltonian.space, weights, v_ext)
+        self._channels: Channels | None = None
         self._diagnostics: dict[str, list[Any]] = defaultdict(list)
         self._warned: set[str] = set()
         self._open = True
@@ -182,7 +187,7 @@ class Stream:
         density_ddot: ArrayLike | None = None,
     ) -> list[Frame]:
         """Add a frame. A refused frame changes nothing, so the stream can go on."""
-        frames, lattice = self._frames, self._lattice
+        frames, hamiltonian = self._frames, self._hamiltonian
         given = {
             order: values for order, values in enumerate((density, density_dot, density_ddot)) if values is not None
         }
@@ -193,18 +198,21 @@ class Stream:
                 raise InputError("density: every frame must come with the same derivatives")
             check_times(times := np.append(frames.time, numeric("time", time, ())))
             block = np.array(
-                [numeric("density", values, lattice.grid.shape)[lattice.layout.block] for values in given.values()]
+                [
+                    numeric("density", values, hamiltonian.space.grid.shape)[hamiltonian.layout.block]
+                    for values in given.values()
+                ]
             )
-        check_finite(lattice, "density", block, f"t = {time:g}, ")
-        total = float(lattice.layout.total(block[0])) * lattice.grid.cell
+        check_finite(hamiltonian.space, "density", block, f"t = {time:g}, ")
+        total = float(hamiltonian.layout.total(block[0])) * hamiltonian.space.grid.cell
         electrons = frames.occupations.sum()
         # An absorber may take any share. Without one, a loss that is gradual ends the run where it gets too large.
         losing = bool(frames.totals) and total > frames.totals[-1] - (
-            np.inf if lattice.absorber else DRIFT_LIMIT * electrons
+            np.inf if hamiltonian.absorber else DRIFT_LIMIT * electrons
         )
         check_particle_number("density", np.array([total]), times[-1:], electrons, DRIFT_LIMIT, losing)
-        if self._course is not None:
-            check_sign(lattice, "density", block[0] * lattice.grid.cell, time, self._quality)
+        if self._channels is not None:
+            check_sign(hamiltonian.space, "density", block[0] * hamiltonian.space.grid.cell, time, self._quality)
         frames.totals.append(total)
         frames.held[len(frames.time)], frames.time, frames.orders = block, times, tuple(given)
         return self._advance() if len(times) >= WARM_UP[len(given) == 3] else []
@@ -215,20 +223,21 @@ class Stream:
         if not (was_open and len(self._frames.time)):
             return []
         found = self._advance()
-        assert self._course is not None
+        assert self._channels is not None
         data = Arrays()
         data.update(
-            grid_datasets(self._lattice.grid) | {name: np.array(rows) for name, rows in self._diagnostics.items()}
+            grid_datasets(self._hamiltonian.space.grid)
+            | {name: np.array(rows) for name, rows in self._diagnostics.items()}
         )
-        data.attrs.update(self._course.attributes, particle_loss=(loss := self._loss(self._quality.rounding)))
+        data.attrs.update(self._channels.attributes, particle_loss=(loss := self._loss(self._quality.rounding)))
         if loss and not self._quality.loss:
-            self._course.warn(LOSS.format(share=loss))
-        for warning in self._course.verdicts(data):
+            self._channels.warn(LOSS.format(share=loss))
+        for warning in self._channels.verdicts(data):
             self._warn_once(warning)
         return found
 
     def _loss(self, noise: float) -> float:
-        return 0.0 if self._lattice.absorber else steady_loss(np.array(self._frames.totals), noise)
+        return 0.0 if self._hamiltonian.absorber else steady_loss(np.array(self._frames.totals), noise)
 
     def _warn_once(self, warning: str) -> None:
         """Log a warning, unless one has been logged that differs only in its numbers."""
@@ -237,40 +246,41 @@ class Stream:
             say(self._team, warning, logging.WARNING)
 
     def _judged(self) -> Quality:
-        frames, lattice, layout = self._frames, self._lattice, self._lattice.layout
+        frames, hamiltonian, layout = self._frames, self._hamiltonian, self._hamiltonian.layout
         points = sample_points(layout, frames.held[0][0], 1024)
         samples = np.array([layout.pick(block, points) for block in frames.held.values()])
         quality = assess(frames.time, samples, frames.orders, rounding_of_frames(samples[:, 0]))
         for index, time in enumerate(frames.time):
-            check_sign(lattice, "density", frames.frame(index)[0], time, quality)
-        shots = self._shots or shots_of(samples[:, 0], np.array(frames.totals) / lattice.grid.cell)
+            check_sign(hamiltonian.space, "density", frames.frame(index)[0], time, quality)
+        shots = self._shots or shots_of(samples[:, 0], np.array(frames.totals) / hamiltonian.space.grid.cell)
         quality = counted(layout, frames.frame(0)[0], quality, shots)
         return replace(quality, loss=self._loss(quality.rounding), hard_walls=self._hard_walls)
 
-    def _begin(self, course: Course) -> Frame:
-        ((record, initial),) = course.begin(0, [self._guess])
+    def _begin(self, channels: Channels) -> Frame:
+        ((record, initial),) = channels.begin(0, [self._guess])
         self.initial_occupations = initial.occupations
-        real, imaginary = self._lattice.layout.gather(initial.orbitals).swapaxes(0, 1)
-        self.initial_orbitals = (real + 1j * imaginary) / np.sqrt(self._lattice.grid.cell)
+        self.initial_orbitals = self._hamiltonian.layout.gather(self._hamiltonian.basis.values(initial.orbitals))
         return self._whole(record)
 
     def _advance(self) -> list[Frame]:
         frames, found = self._frames, []
-        if self._course is None:
+        if self._channels is None:
             self._quality = self._judged()
-            channels = {"": (frames, self._quality)}
-            self._course = Course(self._lattice, channels, self._interaction, self._knows_external, self._request)
-        course = self._course
-        target = course.inversions[""].problem.target
+            given = {"": (frames, self._quality)}
+            self._channels = Channels(
+                self._hamiltonian, given, self._interaction, self._knows_external, self._request, frames.time[0]
+            )
+        channels = self._channels
+        target = channels.inversions[""].problem.target
         if self._open and len(frames.time) < target.look_ahead:
             return []
         with suppress(FramesNeeded):
             if self.initial_orbitals is None:
-                found.append(self._begin(course))
-            for prefix, step in course.steps(min(target.known_until, frames.time[-1])):
-                found.append(self._whole(course.record(prefix, step)))
+                found.append(self._begin(channels))
+            for prefix, step in channels.steps(min(target.known_until, frames.time[-1])):
+                found.append(self._whole(channels.record(prefix, step)))
         if self.initial_orbitals is not None:
-            oldest = np.searchsorted(frames.time, course.time) - target.look_ahead - 1
+            oldest = np.searchsorted(frames.time, channels.time) - target.look_ahead - 1
             frames.held = {index: block for index, block in frames.held.items() if index >= oldest}
         return found
 
@@ -281,7 +291,7 @@ class Stream:
         for seen, warning in ((step.cut, CUT), (step.diverged, DIVERGED)):
             if seen:
                 self._warn_once(warning.format(share=step.cut, time=step.time))
-        whole = {name: self._lattice.layout.gather(field) for name, field in record.fields.items()}
+        whole = {name: self._hamiltonian.layout.gather(field) for name, field in record.fields.items()}
         return Frame(
             step.time,
             step.frame is None,

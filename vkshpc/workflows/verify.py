@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis.replay import StoredRun
+from ..basis.algebra import orthonormality_error
 from ..errors import InputError, naming
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.data.density import normalised
-from ..lattice.lattice import Lattice
-from ..lattice.orbitals.algebra import orthonormality_error
-from ..lattice.orbitals.densities import density_of
+from ..orbitals.densities import density_of
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..parallel.team import Team
@@ -77,24 +77,24 @@ def _potential_error(layout: Layout, difference: Array, density: Array) -> float
     return layout.peak(abs(difference - layout.dot(difference, weight) / layout.total(weight)) * (weight > 0))
 
 
-def _absorber(lattice: Lattice) -> Array:
-    return np.zeros(lattice.layout.local_shape) if lattice.absorber is None else lattice.absorber.values
+def _absorber(hamiltonian: Hamiltonian) -> Array:
+    return np.zeros(hamiltonian.layout.local_shape) if hamiltonian.absorber is None else hamiltonian.absorber.values
 
 
 def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
-    if not run.lattice.grid.matches(trace.grid):
+    if not run.space.grid.matches(trace.grid):
         raise InputError(f"{run.name}: grid: is not the grid of {trace.name}")
     if attribute(run.reader.data, "kinetic", trace.grid.kinetic) != trace.grid.kinetic:
         raise InputError(
-            f"{run.name}: kinetic: is '{run.lattice.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'"
+            f"{run.name}: kinetic: is '{run.space.grid.kinetic}', but {trace.name} has '{trace.grid.kinetic}'"
         )
-    if run.lattice.grid.cutoff != trace.grid.cutoff:
+    if run.space.grid.cutoff != trace.grid.cutoff:
         raise InputError(f"{run.name}: cutoff: is not that of {trace.name}")
-    own, given = run.lattice.projectors, trace.lattice.projectors
+    own, given = run.hamiltonian.projectors, trace.hamiltonian.projectors
     if not (given is None if own is None else own.matches(given)):
         raise InputError(f"{run.name}: nonlocal: its projectors are not those of {trace.name}")
-    ours, theirs = (_absorber(each.lattice) for each in (run, trace))
-    if run.lattice.layout.peak(abs(ours - theirs) - ROUND_OFF * theirs) > 0:
+    ours, theirs = (_absorber(each.hamiltonian) for each in (run, trace))
+    if run.space.layout.peak(abs(ours - theirs) - ROUND_OFF * theirs) > 0:
         raise InputError(f"{run.name}: absorber: is not that of {trace.name}")
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")
@@ -104,7 +104,7 @@ class _Comparison:
     """`failures` holds the first of each kind."""
 
     def __init__(self, trace: OpenTrace, run: StoredRun, limit: float | None) -> None:
-        self._trace, self._run, self._layout, self._limit = trace, run, run.lattice.layout, limit
+        self._trace, self._run, self._layout, self._limit = trace, run, run.space.layout, limit
         self.errors: dict[float, float] = {}
         self.failures: dict[str, str] = {}
         self.overlap = self.potential = self.largest_limit = 0.0
@@ -194,8 +194,8 @@ class _Comparison:
                         )
                     continue
                 given = channel.frame(frame)[:1]
-                check_finite(run.lattice, f"{trace.name}: {channel.names[0]}", given, f"t = {time:g}, ")
-                (aim,) = normalised(layout, given, electrons) if trace.lattice.absorber is None else given * scale
+                check_finite(run.space, f"{trace.name}: {channel.names[0]}", given, f"t = {time:g}, ")
+                (aim,) = normalised(layout, given, electrons) if trace.hamiltonian.absorber is None else given * scale
                 error = float(layout.total(abs(density_of(orbitals, run.occupations[prefix]) - aim))) / electrons
                 self.errors[time] = max(self.errors.get(time, 0.0), error)
                 if not error <= limits[step] and "density" not in self.failures:

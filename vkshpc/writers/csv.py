@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..datasets.result import Result
-from ..lattice.space.grid import AXIS_NAMES
 from ..parallel.backend import Array
+from ..space.grid import AXIS_NAMES
 
 
 def write_csv(result: Result, fields: Sequence[str], steps: Array, output: Path) -> None:

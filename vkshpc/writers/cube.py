@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..datasets.result import Result
-from ..lattice.potentials.atoms import Atom
+from ..potentials.atoms import Atom
 from ..version import VERSION
 
 

@@ -10,9 +10,10 @@ import dense
 import vkshpc
 from support import box
 from vkshpc import Interaction
-from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.potentials.hartree import Hartree
-from vkshpc.lattice.space.grid import Grid
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
+from vkshpc.potentials.hartree import Hartree
+from vkshpc.space.grid import Grid
+from vkshpc.space.space import Space
 
 
 @pytest.fixture(scope="module")
@@ -99,24 +100,24 @@ def test_hartree_potentials_are_sums_over_pairs(team, shape, interaction, w):
     points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(shape))
     density = np.random.default_rng(0).random(shape)
     exact = w(np.linalg.norm(points[:, None] - points, axis=-1)) @ density.ravel()
-    np.testing.assert_allclose(Hartree(Lattice(team, Grid(axes)), interaction)(density).ravel(), exact, atol=1e-6)
+    np.testing.assert_allclose(Hartree(Space(team, Grid(axes)), interaction)(density).ravel(), exact, atol=1e-6)
 
 
 def test_periodic_hartree_potentials(team):
     grid = Grid(tuple(0.5 * np.arange(size) for size in (16, 12, 10)), "fourier")
-    x, y, _ = (lattice := Lattice(team, grid)).coordinates()
+    x, y, _ = (hamiltonian := hamiltonian_on(team, grid)).coordinates()
     wave = np.cos(2 * np.pi * (x / 8 + y / 3)) * np.ones(grid.shape)
-    found = Hartree(lattice, Interaction("coulomb"))((1 + wave) * grid.cell)
+    found = Hartree(hamiltonian.space, Interaction("coulomb"))((1 + wave) * grid.cell)
     np.testing.assert_allclose(found, wave / (np.pi * (1 / 64 + 1 / 9)), atol=1e-12)
     line = Grid((x := 0.1 * np.arange(80),), "fourier")
-    found = Hartree(Lattice(team, line), Interaction("exponential", 2.0))(np.cos(np.pi * x / 4) * 0.1)
+    found = Hartree(Space(team, line), Interaction("exponential", 2.0))(np.cos(np.pi * x / 4) * 0.1)
     np.testing.assert_allclose(found, 4 / (1 + (np.pi / 2) ** 2) * np.cos(np.pi * x / 4), atol=2e-3)
 
 
 def test_open_boundaries_on_a_fourier_grid(team):
-    lattice = Lattice(team, grid := Grid((np.linspace(-5, 5, 26),) * 3, "fourier"))
-    r = np.sqrt(sum(x**2 for x in lattice.coordinates()))
-    found = Hartree(lattice, Interaction("coulomb", periodic=False))(np.exp(-(r**2)) / np.pi**1.5 * grid.cell)
+    hamiltonian = hamiltonian_on(team, grid := Grid((np.linspace(-5, 5, 26),) * 3, "fourier"))
+    r = np.sqrt(sum(x**2 for x in hamiltonian.space.coordinates()))
+    found = Hartree(hamiltonian.space, Interaction("coulomb", periodic=False))(np.exp(-(r**2)) / np.pi**1.5 * grid.cell)
     np.testing.assert_allclose(found, erf(r) / r, atol=1e-6)
 
 

@@ -8,7 +8,7 @@ import dense
 import vkshpc
 from support import blind, box
 from vkshpc.analysis import spectrum
-from vkshpc.lattice.dynamics.force_balance import ForceBalance
+from vkshpc.response.balance import BalanceOperator
 from vkshpc.workflows import spectrum as workflow
 
 
@@ -74,8 +74,8 @@ def test_a_high_cut_needs_only_the_sites_above_it(monkeypatch):
     x = np.linspace(-5, 5, 21)
     orbital = np.exp(-sum(axis**2 for axis in np.ix_(x, x, x)) / 2) / np.pi**0.75
     result = vkshpc.invert(vkshpc.Trace(orbital**2, [x] * 3, occupations=[1], orbitals=orbital), error_bars=False)
-    products, apply = [], ForceBalance.__call__
-    monkeypatch.setattr(ForceBalance, "__call__", lambda *arguments: products.append(1) or apply(*arguments))
+    products, apply = [], BalanceOperator.__call__
+    monkeypatch.setattr(BalanceOperator, "__call__", lambda *arguments: products.append(1) or apply(*arguments))
     found = vkshpc.spectrum(result, 0, cut=0.2)
     kept = 21**3 - found.inertia["cut_sites"]
     assert found.inertia["exact"] and found.inertia["negative"] == kept - 1 and len(products) < 2 * kept + 500 < 2000

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 import dense
 import vkshpc
 from support import blind, box, error_against, shaken, six_digits
-from vkshpc.inversion.solvers.krylov import KrylovSolver
+from vkshpc.inversion.solvers.krylov import KrylovSystem
 
 WELL = "-2 / sqrt(1 + (x - 0.13)^2)"
 X, T = np.linspace(-8, 8, 81), np.linspace(0, 1, 51)
@@ -130,13 +130,13 @@ def test_a_rigid_gaussian_has_no_warning(solver):
 
 
 def test_a_solver_that_stalls_later_hands_over_to_the_fit(plane, monkeypatch):
-    correct, calls = KrylovSolver.correct, iter(range(10**6))
+    correct, calls = KrylovSystem.correct, iter(range(10**6))
 
     def stalling(*arguments):
         found = correct(*arguments)
         return found._replace(size=max(found.size, 1e-2)) if next(calls) > 20 else found
 
-    monkeypatch.setattr(KrylovSolver, "correct", stalling)
+    monkeypatch.setattr(KrylovSystem, "correct", stalling)
     result = vkshpc.invert(blind(plane, slice(9)), error_bars=False)
     fitted = result.read("diagnostics/window")
     assert fitted[-1] and not fitted[0] and error_against(plane, result) < 1e-2

@@ -9,16 +9,18 @@ from scipy.special import i0e, k0
 import vkshpc
 from support import blind, pair
 from vkshpc.functionals.libxc import Libxc
-from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.potentials.hartree import Hartree
-from vkshpc.lattice.space.grid import Grid
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
+from vkshpc.potentials.hartree import Hartree
+from vkshpc.space.grid import Grid
 
 
 def cloud(team, dimension, points=24, kinetic="fd9"):
-    """A lattice, and two unlike spin densities on it, per bohr^D."""
-    lattice = Lattice(team, Grid(tuple(np.linspace(-4, 4.2, points + k) for k in range(dimension)), kinetic))
-    squares = [sum((1 + k / 4) * (x - shift) ** 2 for k, x in enumerate(lattice.coordinates())) for shift in (0, 0.4)]
-    return lattice, np.array([0.6 * np.exp(-squares[0]), 0.3 * np.exp(-1.3 * squares[1])])
+    """A hamiltonian, and two unlike spin densities on it, per bohr^D."""
+    hamiltonian = hamiltonian_on(team, Grid(tuple(np.linspace(-4, 4.2, points + k) for k in range(dimension)), kinetic))
+    squares = [
+        sum((1 + k / 4) * (x - shift) ** 2 for k, x in enumerate(hamiltonian.space.coordinates())) for shift in (0, 0.4)
+    ]
+    return hamiltonian, np.array([0.6 * np.exp(-squares[0]), 0.3 * np.exp(-1.3 * squares[1])])
 
 
 def gas_exchange(spin_density, dimension):
@@ -30,48 +32,53 @@ def gas_exchange(spin_density, dimension):
 
 @pytest.mark.parametrize("dimension, name", [(1, "lda_x_1d_soft"), (2, "lda_x_2d"), (3, "lda_x")])
 def test_exchange_is_that_of_the_electron_gas(team, dimension, name):
-    lattice, spins = cloud(team, dimension, 8)
-    cell, middle = lattice.grid.cell, (slice(None), *[4] * dimension)
+    hamiltonian, spins = cloud(team, dimension, 8)
+    cell, middle = hamiltonian.space.grid.cell, (slice(None), *[4] * dimension)
     exact = [gas_exchange(n, dimension) for n in spins[middle]]
-    np.testing.assert_allclose(Libxc(lattice, name, True)(spins * cell)[middle], exact, 1e-7)
-    np.testing.assert_allclose(Libxc(lattice, name, True)(spins[:1] * cell)[middle], exact[:1], 1e-7)
-    np.testing.assert_allclose(Libxc(lattice, name, False)(2 * spins[:1] * cell)[middle], exact[:1], 1e-7)
+    np.testing.assert_allclose(Libxc(hamiltonian.space, name, True)(spins * cell)[middle], exact, 1e-7)
+    np.testing.assert_allclose(Libxc(hamiltonian.space, name, True)(spins[:1] * cell)[middle], exact[:1], 1e-7)
+    np.testing.assert_allclose(Libxc(hamiltonian.space, name, False)(2 * spins[:1] * cell)[middle], exact[:1], 1e-7)
 
 
 @pytest.mark.parametrize("dimension, name, channels", [(3, "pbe", 1), (3, "pbe", 2), (2, "gga_x_2d_b88", 2)])
 def test_a_gga_is_the_derivative_of_its_energy(team, dimension, name, channels):
-    lattice, spins = cloud(team, dimension, 20)
-    spins, cell = spins[:channels], lattice.grid.cell
-    change = spins * np.cos(sum(lattice.coordinates())) * np.reshape([1, -2][:channels], (-1, *[1] * dimension))
+    hamiltonian, spins = cloud(team, dimension, 20)
+    spins, cell = spins[:channels], hamiltonian.space.grid.cell
+    change = (
+        spins * np.cos(sum(hamiltonian.space.coordinates())) * np.reshape([1, -2][:channels], (-1, *[1] * dimension))
+    )
 
     def energy(densities):
         given = np.zeros((channels, 4, densities[0].size))
-        given[:, : dimension + 1] = np.swapaxes([densities, *lattice.gradient(densities)], 0, 1).reshape(
+        given[:, : dimension + 1] = np.swapaxes([densities, *hamiltonian.space.gradient(densities)], 0, 1).reshape(
             channels, dimension + 1, -1
         )
         return libxc.eval_xc(name, given.squeeze(), channels - 1)[0] @ given[:, 0].sum(0)
 
     slope = (energy(spins + 1e-4 * change) - energy(spins - 1e-4 * change)) / 2e-4
-    assert np.vdot(Libxc(lattice, name, channels == 2)(spins * cell), change) == pytest.approx(slope, 1e-5)
+    assert np.vdot(Libxc(hamiltonian.space, name, channels == 2)(spins * cell), change) == pytest.approx(slope, 1e-5)
 
 
 def test_the_double_grid_converges_to_the_plain_one(team):
     misses = []
     for points in (30, 60):
-        lattice, spins = cloud(team, 2, points)
-        plain, double = (Libxc(lattice, "lda_x_2d", True, each)(spins * lattice.grid.cell) for each in (False, True))
+        hamiltonian, spins = cloud(team, 2, points)
+        plain, double = (
+            Libxc(hamiltonian.space, "lda_x_2d", True, each)(spins * hamiltonian.space.grid.cell)
+            for each in (False, True)
+        )
         misses.append(abs((plain - double) * spins).max())
     assert misses[0] < 1e-3 and 30 < misses[0] / misses[1] < 100
 
 
 @pytest.mark.parametrize("kinetic", ["sinc", "fourier"])
 def test_the_coulomb_potential_in_a_plane(team, kinetic):
-    lattice = Lattice(team, Grid((np.linspace(-9, 9, 55), np.linspace(-9, 9, 49)), kinetic))
-    squares = sum(x**2 for x in lattice.coordinates())
+    hamiltonian = hamiltonian_on(team, Grid((np.linspace(-9, 9, 55), np.linspace(-9, 9, 49)), kinetic))
+    squares = sum(x**2 for x in hamiltonian.space.coordinates())
     # A neutral and round cloud, so that its periodic images hardly count.
     density = sum(sign * a / np.pi * np.exp(-a * squares) for sign, a in ((1, 1), (-1, 0.7)))
     exact = sum(sign * np.sqrt(np.pi * a) * i0e(a * squares / 2) for sign, a in ((1, 1), (-1, 0.7)))
-    found = Hartree(lattice, vkshpc.Interaction("coulomb"))(density * lattice.grid.cell)
+    found = Hartree(hamiltonian.space, vkshpc.Interaction("coulomb"))(density * hamiltonian.space.grid.cell)
     assert abs(found - exact).max() < (1e-6 if kinetic == "sinc" else 5e-4)
 
 

@@ -1,14 +1,18 @@
 """Shortened forms of the field's long and driven problems. benchmarks/dynamics.py has the full ones."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import dense
 import vkshpc
 from support import blind, box, error_against, shaken
-from vkshpc.inversion.near_nodes.bonds import Window
-from vkshpc.inversion.near_nodes.spline import SplineBasis
-from vkshpc.lattice.line import Line
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
+from vkshpc.inversion.window.bonds import BondFit
+from vkshpc.inversion.window.spline import START, Jerks, Spline
+from vkshpc.inversion.window.window import Window, minimised
+from vkshpc.space.grid import Grid
 
 
 def pulse(well, occupations):
@@ -157,17 +161,18 @@ def test_a_wall_that_is_too_steep_for_any_step_gets_advice():
     assert "End the grid at the wall" in " ".join(result.warnings) and "noisy" not in " ".join(result.warnings)
 
 
-def test_the_window_finds_a_known_spline_from_its_densities():
+def test_the_look_ahead_finds_a_known_spline_from_its_densities(team):
     x, knots = np.linspace(-4, 4, 21), np.array([0, 0.03, 0.08, 0.13, 0.17, 0.22, 0.27])
-    basis, kinetic, occupations = SplineBasis(knots, 4, False), dense.kinetic([x]), np.array([2.0, 1.0])
-    true = np.array([x**2 / 2, 0 * x, np.sin(x), 9 * x, -20 * np.cos(x), 5 * x, 0 * x])
+    spline, kinetic, occupations = Spline(knots, Jerks()), dense.kinetic([x]), np.array([2.0, 1.0])
+    true = np.array([x**2 / 2, 0 * x, np.sin(x), 0 * x, 9 * x, -20 * np.cos(x), 5 * x, 0 * x, 0 * x, 0 * x])
     start = np.linalg.eigh(kinetic + np.diag(true[0]))[1][:, :2] * np.exp(0.3j * x)[:, None]
-    exact = dense.propagate(kinetic, lambda t: basis(np.array([t])) @ true, start.T, knots)[1:]
+    exact = dense.propagate(kinetic, lambda t: spline(np.array([t])) @ true, start.T, knots)[1:]
     aims = np.einsum("j,tjp->tp", occupations, abs(exact) ** 2)
-    line = Line(kinetic, 0 * x, abs(kinetic).sum(1).max())
-    window = Window(line, occupations, start, basis, aims, np.tile(true[0], (6, 1)), np.full(20, 1e-10), np.zeros(20))
-    fit = window.improve(window.evaluate(true * (np.arange(7) < 3)[:, None]), None)[0]
-    assert dense.potential_error(basis(knots[1:]) @ fit.spline, basis(knots[1:]) @ true, aims, level=0.03) < 1e-3
+    problem = SimpleNamespace(hamiltonian=hamiltonian_on(team, Grid((x,))), frame_after=lambda time: np.inf)
+    window = Window(problem, spline, np.inf, true[:START], 2)
+    objective = BondFit(window, occupations, start, aims, np.tile(true[0], (6, 1)), np.full(20, 1e-10), np.zeros(20))
+    found = minimised(objective, objective.at(np.zeros((4, 21))), 8).coefficients
+    assert dense.potential_error(spline(knots[1:]) @ found, spline(knots[1:]) @ true, aims, level=0.03) < 1e-3
 
 
 @pytest.mark.slow

@@ -6,8 +6,10 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, edit, error_against, shaken
-from vkshpc.inversion.stepping import balance, choice
-from vkshpc.lattice.dynamics.magnus import magnus_step
+from vkshpc.inversion.balance import step as balance
+from vkshpc.inversion.balance.line import LineBalance
+from vkshpc.inversion.method import Outcome
+from vkshpc.orbitals.magnus import magnus_step
 
 
 def test_driven_orbitals_replay_under_an_independent_solver(line):
@@ -32,9 +34,9 @@ def test_two_and_three_dimensions(request, case, solver):
 
 def test_slight_corrections_spare_propagations_and_lose_nothing(plane, monkeypatch):
     runs, trace = [], blind(plane)
-    for slight in (0.0, balance.SLIGHT):
-        monkeypatch.setattr(balance, "SLIGHT", slight)
-        monkeypatch.setattr("vkshpc.lattice.dynamics.shared.magnus_step", counted := Mock(wraps=magnus_step))
+    for slight in (0.0, balance.ENOUGH):
+        monkeypatch.setattr(balance, "ENOUGH", slight)
+        monkeypatch.setattr("vkshpc.orbitals.orbitals.magnus_step", counted := Mock(wraps=magnus_step))
         runs.append((vkshpc.invert(trace, error_bars=False), counted.call_count))
     (thorough, many), (quick, few) = runs
     assert few < 0.7 * many
@@ -51,7 +53,7 @@ def test_other_kinetic_forms(kinetic):
 
 def test_the_stepper_is_of_fourth_order_or_better(monkeypatch):
     monkeypatch.setattr(balance, "ROUGHNESS", np.inf)
-    monkeypatch.setattr(choice, "line_step", lambda *given: (balance.balance_step(*given).state, True))
+    monkeypatch.setattr(LineBalance, "step", lambda own, problem: Outcome(*balance.balance_step(problem, own)[:2]))
     model = shaken(stop=1.6, step=0.02) | {"grid": box((-6, 6, 25))}
     model["potential"] = {"external": "x^2 / 2 + 0.5 * x * sin(4 * t)"}
     source = vkshpc.simulate(model)

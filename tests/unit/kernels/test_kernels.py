@@ -6,16 +6,17 @@ from scipy.linalg import expm
 from scipy.sparse import csr_matrix
 
 import dense
+from vkshpc.basis.algebra import from_complex, to_complex
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
+from vkshpc.hamiltonian.line import Line
 from vkshpc.inversion.solvers.cycle import Cycle
 from vkshpc.kernels import library
 from vkshpc.kernels.kinetic import KineticSum
 from vkshpc.kernels.lines import multiply
-from vkshpc.lattice.dynamics.magnus import magnus_step
-from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.line import Line
-from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
-from vkshpc.lattice.orbitals.densities import motion_of
-from vkshpc.lattice.space.grid import Grid
+from vkshpc.orbitals.densities import motion_of
+from vkshpc.orbitals.magnus import magnus_step
+from vkshpc.space.grid import Grid
+from vkshpc.space.space import Space
 
 # Odd and even lengths, on either side of each width of vector and tile.
 SHAPES = [(3,), (37,), (2, 17), (19, 8), (7, 50), (3, 2, 5), (5, 13, 16), (14, 7, 33), (1, 9, 27), (25, 4, 49)]
@@ -70,20 +71,22 @@ def test_a_matrix_times_lines(shape, dtype, tolerance):
 def test_a_step_and_the_motion(team):
     """The grid is large enough for the series to end in single precision."""
     axes = tuple(np.linspace(-4, 4, size) for size in (17, 15, 18))
-    lattice, wells = Lattice(team, Grid(axes)), [dense.axis_kinetic(x) + np.diag(x**2 / 2) for x in axes]
-    x, y, z = lattice.coordinates()
+    hamiltonian, wells = hamiltonian_on(team, Grid(axes)), [dense.axis_kinetic(x) + np.diag(x**2 / 2) for x in axes]
+    x, y, z = hamiltonian.space.coordinates()
     start = np.array([(x + k * y) * np.exp(1j * k * z - (x**2 + y**2 + z**2) / 2) for k in (1, 2)]) / 10
     v, moment = (x**2 + y**2 + z**2) / 2, 0.01 * x * z + 0 * y
     exact = start * np.exp(1j * moment)
     for axis, well in enumerate(wells):
         exact = along(expm(-0.03j * well), exact, axis)
     assert_close(
-        to_complex(magnus_step(lattice, from_complex(start), v, moment, 0.03)), exact * np.exp(-1j * moment), 1e-13
+        to_complex(magnus_step(hamiltonian, from_complex(start), v, moment, 0.03, from_complex(start))),
+        exact * np.exp(-1j * moment),
+        1e-13,
     )
     once = sum(along(well, start, axis) for axis, well in enumerate(wells))
     twice = sum(along(well, once, axis) for axis, well in enumerate(wells))
     terms = abs(start) ** 2, 2 * (start.conj() * once).imag, 2 * (abs(once) ** 2 - (start.conj() * twice).real)
-    found = motion_of(lattice, lambda c: lattice.hamiltonian(v, c), from_complex(start), np.array([2.0, 1.0]))
+    found = motion_of(hamiltonian.layout, lambda c: hamiltonian(v, c), from_complex(start), np.array([2.0, 1.0]))
     assert_close(np.array(found), np.tensordot([2, 1], terms, (0, 1)), 1e-12)
 
 
@@ -97,7 +100,7 @@ def test_the_cycle_is_a_symmetric_near_inverse(team, form):
         ends = np.array([numbers, np.roll(numbers, -1, axis)]).reshape(2, -1).T
         for pair in ends if form == "fourier" else ends[ends[:, 1] > ends[:, 0]]:
             exact[np.ix_(pair, pair)] += np.sqrt(level.flat[pair].prod()) / (x[1] - x[0]) ** 2 * (2 * np.eye(2) - 1)
-    cycle = Cycle(Lattice(team, Grid(axes, form)), level)
+    cycle = Cycle(Space(team, Grid(axes, form)), level)
     matrix = np.array([cycle(unit.reshape(21, 18)).ravel() for unit in np.eye(378)])
     assert_close(matrix, matrix.T, 1e-10)
     values = np.sort(np.linalg.eigvals(matrix @ exact).real)[1:]

@@ -10,7 +10,7 @@ import pytest
 import vkshpc
 from support import blind
 from vkshpc.kernels import library
-from vkshpc.parallel import layout
+from vkshpc.parallel import vectors
 from vkshpc.parallel.memory import node_memory
 from vkshpc.storage import folder
 from vkshpc.workflows import duration
@@ -40,13 +40,13 @@ def test_orbitals_may_outnumber_petsc_s_indices(plane, monkeypatch):
     """As for 64 orbitals on 256^3 points: their real parts fit in one vector, and the whole of them does not."""
     trace = blind(plane, slice(1), False, False)
     whole = vkshpc.invert(trace)
-    monkeypatch.setattr(layout, "largest_index", lambda: 4 * plane.density[0].size)
+    monkeypatch.setattr(vectors, "largest_index", lambda: 4 * plane.density[0].size)
     np.testing.assert_allclose(vkshpc.invert(trace).v_ks, whole.v_ks, atol=1e-9)
 
 
 @pytest.mark.parametrize("options", [(), ("--dry-run",)])
 def test_a_size_past_the_indices_is_refused_at_once(command, trace_file, tmp_path, monkeypatch, options):
-    monkeypatch.setattr(layout, "largest_index", lambda: 100)
+    monkeypatch.setattr(vectors, "largest_index", lambda: 100)
     error = command("invert", trace_file, "-o", tmp_path / "out.h5", *options, status=2).err
     assert "--with-64-bit-indices" in error and len(error.splitlines()) == 1
 

@@ -19,8 +19,8 @@ CHAIN_ADVICE = (
 
 def overload(problem: Problem) -> str | None:
     """A sentence on the first frame at which a bond is overloaded, if there is one."""
-    grid, target, layout = problem.lattice.grid, problem.target, problem.layout
-    if grid.hopping is None or len(grid.shape) > 1 or problem.lattice.absorber is not None:
+    grid, target, layout = problem.space.grid, problem.target, problem.layout
+    if grid.hopping is None or len(grid.shape) > 1 or problem.hamiltonian.absorber is not None:
         return None
     # What the spacing of the frames leaves open of n'' is uncertain in n' too.
     aliased = target.quality.doubt * np.diff(target.frames.time).max(initial=0) * target.quality.coarse

@@ -8,19 +8,19 @@ from math import prod
 
 import numpy as np
 
+from ...basis.algebra import orthonormality_error
 from ...errors import NotFollowedError
-from ...lattice.orbitals.algebra import orthonormality_error
-from ...lattice.space.grid import place_name
 from ...parallel.backend import Array
+from ...space.grid import place_name
 from ..data.quality import DRIFT_LIMIT
 from ..problem import Problem
-from ..scales import FAINTEST, SIGMAS
+from ..scales import FAINTEST, SIGMAS, SLACK
 from ..state import State
 from .currents import CHAIN_ADVICE, overload
 from .edges import Edges
 from .sharpness import Jumps, unexplained_ripples, wall_advice
 
-# An unexpected jump of v between neighbours is a lattice effect from this share of the largest
+# An unexpected jump of v between neighbours is an effect of the grid from this share of the largest
 # kinetic energy on. That is the energy of a wave with a phase of 0.8 across a bond.
 SHARP = 0.06
 # A histogram whose own error for each electron exceeds this shows little of the density's shape.
@@ -50,6 +50,7 @@ class Step:
     density_error: float
     orthonormality: float
     cut: float
+    iterations: int
     trouble: Trouble = Trouble.NONE
     uncertain_place: tuple[float, ...] | None = None
     error: Array | None = None
@@ -72,19 +73,19 @@ class Checks:
     """`wall` is advice for the user if the first potential has a steep wall. `ripples` is the size of its ripples."""
 
     def __init__(self, problem: Problem, state: State) -> None:
-        self._problem, self._jumps = problem, Jumps(problem.lattice)
-        self._edges = Edges(problem.lattice, problem.target.quality.hard_walls)
+        self._problem, self._jumps = problem, Jumps(problem.space)
+        self._edges = Edges(problem.space, problem.target.quality.hard_walls)
         rest = state.potential - problem.known(state.time)
         # A density that the box cuts off rings too.
         cut = self._edges.cut(rest, state.density)
-        self.ripples = 0.0 if cut else unexplained_ripples(problem.lattice, rest, state.density, problem.target.quality)
-        self.wall = wall_advice(problem.lattice, state.potential, state.density)
+        self.ripples = 0.0 if cut else unexplained_ripples(problem.space, rest, state.density, problem.target.quality)
+        self.wall = wall_advice(problem.hamiltonian, state.potential, state.density)
 
-    def accepted(self, state: State) -> Step:
+    def accepted(self, state: State, iterations: int) -> Step:
         """Raises NotFollowedError for a state that has lost the density."""
         problem, layout, target = self._problem, self._problem.layout, self._problem.target
         quality = target.quality
-        frame, aim = target.frame_at(state.time), problem.aim(state)
+        frame, aim = target.frame_at(state.time), state.aim(problem)
         misfit = abs(state.density - (aim if frame is None else target.given(frame)))
         error, peak = float(layout.total(misfit)) / target.electrons, layout.peak(aim)
         if not error <= problem.error_limit or (frame is not None and target.loss(state.time) > DRIFT_LIMIT):
@@ -92,28 +93,32 @@ class Checks:
         faintest = min(max(FAINTEST, 30 * quality.relative_noise, 1e3 * quality.absolute_noise, quality.counting), 0.1)
         resolved = aim > max(faintest, quality.reliable_from) * peak
         # An absorber takes from each orbital in its own way.
-        absorbed = problem.lattice.absorber is not None and len(state.times) > 1
-        overlap = 0.0 if absorbed else orthonormality_error(layout, state.orbitals.blocks())
+        absorbed = problem.hamiltonian.absorber is not None and len(state.times) > 1
+        overlap = 0.0 if absorbed else orthonormality_error(layout, state.orbitals.ungrouped())
         rest = state.potential - problem.known(state.time)
         cut = self._edges.cut(rest, aim * (aim > 30 * quality.absolute_noise * peak))
-        return self._diagnosed(Step(state, frame, resolved, error, overlap, cut), misfit, rest - state.prior_mean)
+        return self._diagnosed(
+            Step(state, frame, resolved, error, overlap, cut, iterations), misfit, rest - state.prior_mean
+        )
 
     def _diagnosed(self, step: Step, misfit: Array, departure: Array) -> Step:
         """The step with its trouble, if any, and the place: where the density was missed, or where v is sharp."""
-        problem, lattice, layout = self._problem, self._problem.lattice, self._problem.layout
+        problem, hamiltonian, layout = self._problem, self._problem.hamiltonian, self._problem.layout
         jumps, peak = self._jumps.ahead(departure) * step.resolved, layout.peak(step.density)
         # Absolute noise adds up over the whole box.
         scatter = problem.target.quality.absolute_noise * peak * prod(layout.shape) / problem.target.electrons
         # A window's fit is not meant to reach the tolerance.
-        close = problem.close if step.state.plan is None else max(problem.close, problem.error_limit / 100)
+        close = max(problem.close, problem.error_limit / 100 * step.state.fits_frames)
         trouble = max(
-            Trouble(Trouble.MISSED * (step.density_error > 10 * close + SIGMAS * scatter)),
+            Trouble(Trouble.MISSED * (step.density_error > SLACK * close + SIGMAS * scatter)),
             Trouble(Trouble.SOLVER * (step.state.residual > 1e3 * problem.tolerance)),
         )
         worst = misfit / np.sqrt(step.density + FAINTEST * peak) if trouble else jumps
-        if layout.peak(jumps) > SHARP * lattice.kinetic_limit and lattice.grid.hopping is None:
+        if layout.peak(jumps) > SHARP * hamiltonian.kinetic_limit and hamiltonian.space.grid.hopping is None:
             trouble = Trouble.SHARP
-        return replace(step, trouble=trouble, uncertain_place=lattice.place_of_peak(worst)) if trouble else step
+        return (
+            replace(step, trouble=trouble, uncertain_place=hamiltonian.space.place_of_peak(worst)) if trouble else step
+        )
 
     def _lost(self, time: float, misfit: Array, error: float) -> NotFollowedError:
         target = self._problem.target
@@ -129,18 +134,18 @@ class Checks:
             advice = (
                 f"The counts are too few: their own error is {quality.counting:.1g}. Gather more, or use fewer points"
             )
-        elif self._problem.lattice.grid.hopping is not None:
+        elif self._problem.space.grid.hopping is not None:
             advice = overload(self._problem) or CHAIN_ADVICE
         elif self.wall:
             advice = self.wall[0].upper() + self.wall[1:]
         elif quality.coarse and quality.doubt > 1e-3:
             advice = "The frames are too far apart for its motion; store the density more often"
-        elif self._problem.lattice.plane_waves is not None:
+        elif not self._problem.hamiltonian.basis.complete:
             advice = "Check the cutoff and the occupations, and that the source used no k-points"
         else:
             advice = (
                 "Check that the kinetic form is the source's. If the density has a near-node or a fast current "
                 "there, a finer grid will help"
             )
-        place = place_name(self._problem.lattice.place_of_peak(np.nan_to_num(misfit)))
+        place = place_name(self._problem.space.place_of_peak(np.nan_to_num(misfit)))
         return NotFollowedError(f"{start}, near {place}: it is off by {error:.1e} for each electron. {advice}")

@@ -8,18 +8,15 @@ from typing import Protocol
 
 import numpy as np
 
-from ...lattice.lattice import Lattice
-from ...lattice.orbitals.densities import Motion
-from ...lattice.space.polynomials import combine
+from ...hamiltonian.hamiltonian import Hamiltonian
+from ...orbitals.densities import Motion
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
+from ...space.polynomials import combine
 from ..scales import NEGLIGIBLE, SIGMAS
 from .noise import Noise
 from .quality import Quality
 from .stencil import Stencil, hermite_stencil
-
-# Derivatives below this share of the density are the error of the program that found a stationary state.
-AT_REST = 1e-7
 
 
 class FramesNeeded(Exception):
@@ -63,7 +60,7 @@ def normalised(layout: Layout, frame: Array, electrons: float) -> Array:
     return np.asarray(scaled * (electrons / totals[0]))
 
 
-class Window:
+class HeldFrames:
     """Holds the frames that were last asked for in one array, so that a weighted sum of them is one matrix product."""
 
     def __init__(self, read: Callable[[int], Array], size: int, shape: tuple[int, ...]) -> None:
@@ -90,7 +87,7 @@ class Interpolated:
 
     def __init__(self, read: Callable[[int], Array], shape: tuple[int, ...]) -> None:
         self._stencil = Stencil(4, 7)
-        self._held = Window(lambda frame: read(frame)[None], 2 * self._stencil.half_width, (1, *shape))
+        self._held = HeldFrames(lambda frame: read(frame)[None], 2 * self._stencil.half_width, (1, *shape))
 
     def __call__(self, times: Array, time: float) -> Array:
         if (frame := int(np.searchsorted(times, time))) < len(times) and times[frame] == time:
@@ -102,8 +99,8 @@ class Interpolated:
 class Target:
     """n, n' and n'' as the trace gives them, or derived and smoothed as its quality requires."""
 
-    def __init__(self, lattice: Lattice, frames: Frames, quality: Quality) -> None:
-        layout = lattice.layout
+    def __init__(self, hamiltonian: Hamiltonian, frames: Frames, quality: Quality) -> None:
+        layout = hamiltonian.layout
         self._layout, self.frames, self.quality = layout, frames, quality
         self.occupations, self.electrons = frames.occupations, float(frames.occupations.sum())
         self.orders = tuple(order for order in frames.orders if order not in quality.disagreeing)
@@ -114,7 +111,7 @@ class Target:
         self._stencil = Stencil(4, 7) if self.complete else quality.stencil
         self.look_ahead = 2 * self._stencil.half_width
 
-        self._absorbs = lattice.absorber is not None
+        self._absorbs = hamiltonian.absorber is not None
 
         def read(index: int) -> Array:
             frame = frames.frame(index)[[order in self.orders for order in frames.orders]]
@@ -124,19 +121,18 @@ class Target:
                 else normalised(layout, frame, self.electrons)
             )
 
-        self._densities = Window(read, self.look_ahead, (len(self.orders), *layout.local_shape))
+        self._densities = HeldFrames(read, self.look_ahead, (len(self.orders), *layout.local_shape))
         self._externals = Interpolated(frames.external, layout.local_shape)
         self._no_external = np.zeros(layout.local_shape)
         # A step, its checks and its record all ask for the same time. A stream's answer may change with its frames.
         self._readings = lru_cache(2)(self._reading)
 
-    @property
-    def still(self) -> bool:
-        """Whether it is a single frame at rest."""
+    def still(self, tolerance: float) -> bool:
+        """Whether it is a single frame at rest: its derivatives are within this share of the density."""
         if len(self.frames.time) > 1:
             return False
         density, *derivatives = self._layout.total(abs(self._densities[0]))
-        return bool(sum(derivatives) <= AT_REST * density)
+        return bool(sum(derivatives) <= tolerance * density)
 
     def frame_at(self, time: float) -> int | None:
         index = int(np.searchsorted(self.frames.time, time))

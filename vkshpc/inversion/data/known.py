@@ -7,19 +7,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...lattice.lattice import Lattice
-from ...lattice.potentials.hartree import Hartree
-from ...lattice.potentials.interaction import Interaction
 from ...parallel.backend import Array
+from ...potentials.hartree import Hartree
+from ...potentials.interaction import Interaction
+from ...space.space import Space
 from .density import Target
 
 
 class Known:
     """v_ext and v_Hartree, as far as the trace gives them. `targets` are all its spin channels."""
 
-    def __init__(self, lattice: Lattice, targets: Sequence[Target], interaction: Interaction | None) -> None:
+    def __init__(self, space: Space, targets: Sequence[Target], interaction: Interaction | None) -> None:
         self._targets, self.interaction = targets, interaction
-        self._hartree = None if interaction is None or interaction.form == "none" else Hartree(lattice, interaction)
+        self._hartree = None if interaction is None or interaction.form == "none" else Hartree(space, interaction)
         self.interacts = self._hartree is not None
         external = targets[0].frames.static_external is not None or targets[0].frames.moving_external
         #: Whether only v_xc is left.

@@ -8,18 +8,20 @@ from enum import StrEnum
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...lattice.space.polynomials import hermite_weights
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
 from ...parallel.scramble import random_field
+from ...space.polynomials import hermite_weights
 from ..scales import EXACT, HARMLESS, NEGLIGIBLE, ROUND_OFF, SIGMAS
 from .stencil import Stencil
 
-# Noise below this does no harm where n' and n'' are given, and may well be fast true motion.
+# Noise below this harms only if it is differentiated. Where n' and n'' are given, it may well be fast true motion.
 UNAMPLIFIED = 1e-8
+# Noise is measured by differences in time of this order.
 DIFFERENCE_ORDER = 10
-# Fewer frames than this do not show their noise in time.
-FEW_FRAMES = 8
+# Fewer frames or values than this do not show their noise.
+FEW = 8
+# Relative noise is measured above this share of the peak density.
 DENSE = 1e-2
 # The particle number may stray this far from the occupations' sum, and is then renormalised.
 DRIFT_LIMIT = 2e-3
@@ -32,7 +34,7 @@ STENCILS = [
 ]
 
 
-class Basis(StrEnum):
+class SourceBasis(StrEnum):
     """That of the program which made a density, where the trace's Hamiltonian does not have it."""
 
     PLANE_WAVES = "plane waves"
@@ -53,8 +55,7 @@ class Quality:
     electrons that the source lost steadily. Below `reliable_from` of its peak, the density is smooth but not physical.
 
     With `shots`, each frame is a histogram, and `counting` is the integral of its error for each electron. Where
-    the noise may be motion that the frames miss, `sure` is the part that is known to be noise. `by_windows` says
-    that the whole run is for the window fit.
+    the noise may be motion that the frames miss, `sure` is the part that is known to be noise.
     """
 
     relative_noise: float = 0.0
@@ -69,8 +70,7 @@ class Quality:
     shots: int = 0
     counting: float = 0.0
     sure: tuple[float, float] | None = None
-    by_windows: bool = False
-    basis: Basis | None = None
+    basis: SourceBasis | None = None
     hard_walls: bool = False  # whether the user has said that the edges of the box are real
     own_grid: bool = False  # whether vkshpc made the density, and so on this very grid
 
@@ -231,9 +231,7 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     jump = _first_jump(times, density)
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
-    relative, absolute, coarse, moving = (
-        _white_noise(times, density) if len(times) >= FEW_FRAMES else (0.0, 0.0, True, True)
-    )
+    relative, absolute, coarse, moving = _white_noise(times, density) if len(times) >= FEW else (0.0, 0.0, True, True)
     disagreeing = tuple(
         order
         for row, order in enumerate(orders)
@@ -253,7 +251,7 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if relative + absolute < EXACT:
         relative = absolute = 0.0
     stencil = STENCILS[0]
-    if relative + absolute and len(times) >= FEW_FRAMES:
+    if relative + absolute and len(times) >= FEW:
         stencil = _best_stencil(times, density, relative + absolute)
     doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
     # A fit of lower degree shares much of the error that wide spacing causes.

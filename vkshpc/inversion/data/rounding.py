@@ -9,9 +9,10 @@ import numpy as np
 
 from ...parallel.backend import Array
 from ..scales import ROUND_OFF
+from .quality import FEW
 
-# A quantum is believed if this many different values are multiples of it, to this share of it.
-LEAST_VALUES, NEARLY = 8, 0.02
+# A quantum is believed if more than a few different values are multiples of it, to this share of it.
+NEARLY = 0.02
 
 
 def _places(numbers: Array) -> int | None:
@@ -62,8 +63,8 @@ def _rescaled(values: Array) -> tuple[float, float]:
     """
     values = values[np.append(True, np.diff(values) > 1e4 * ROUND_OFF * values[1:])]
     top = values[values > values[-1] / 10]
-    coarse = _quantum(top) if len(top) >= LEAST_VALUES else 0.0
-    quantum = _quantum(values) if len(values) >= LEAST_VALUES else 0.0
+    coarse = _quantum(top) if len(top) >= FEW else 0.0
+    quantum = _quantum(values) if len(values) >= FEW else 0.0
     if quantum > coarse / 2:
         return 0.0, 0.29 * quantum / values[-1]
     return 2 * coarse / values[-1], 0.0
@@ -72,7 +73,7 @@ def _rescaled(values: Array) -> tuple[float, float]:
 def rounding_of(values: Array, rescaled: bool = True) -> tuple[float, float]:
     """The relative and absolute noise of one frame's values, which may have been `rescaled` after their rounding."""
     values = np.unique(abs(values[abs(values) > 1e-30]))
-    if len(values) < LEAST_VALUES:
+    if len(values) < FEW:
         return 0.0, 0.0
     if np.array_equal(values, values.astype(np.float32)):
         return 2.5e-8, 0.0
@@ -88,7 +89,7 @@ def shots_of(samples: Array, totals: Array) -> int:
     """
     values = np.unique(samples[samples > 0])
     values = values[np.diff(values, prepend=0) > 1e4 * ROUND_OFF * values]
-    if len(totals) < LEAST_VALUES or not np.diff(samples, axis=0).any(1).all() or len(values) < 2:
+    if len(totals) < FEW or not np.diff(samples, axis=0).any(1).all() or len(values) < 2:
         return 0
     quantum = _quantum(values[:1024])
     return round(totals[0] / quantum) if np.ptp(totals) < NEARLY * quantum else 0

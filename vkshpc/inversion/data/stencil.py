@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...lattice.space.polynomials import fit_weights, hermite_weights
 from ...parallel.backend import Array
+from ...space.polynomials import fit_weights, hermite_weights
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...basis.algebra import inverse_root, mixed, overlaps
 from ...errors import InputError
-from ...lattice.orbitals.algebra import inverse_root, mixed, overlaps
-from ...lattice.orbitals.densities import density_of, real_product
+from ...orbitals.densities import density_of, real_product
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
-
-MOST_SWEEPS = 100
-ORTHONORMAL = 3e-14
-ACCEPTABLE = 1e-11
+from ..scales import ENOUGH, EXACT, HARMLESS, MOST_STEPS
 
 
 def orthonormalised(layout: Layout, orbitals: Array) -> Array:
@@ -66,17 +63,17 @@ def match_density(layout: Layout, guess: Array, occupations: Array, aim: Array, 
     """
     roots = np.sqrt(occupations)
     weighted = mixed(orthonormalised(layout, guess), np.diag(roots))
-    for _ in range(MOST_SWEEPS):
+    for _ in range(MOST_STEPS):
         layout.team.pulse()
         weighted = _rescaled(weighted, aim, faint)
         overlap = overlaps(layout, weighted)
         # The density fixes the trace, up to the sites below `faint`.
         excess = overlap - np.diag(occupations) * overlap.trace().real / occupations.sum()
-        if not (error := abs(excess / np.outer(roots, roots)).max()) > ORTHONORMAL:
+        if not (error := abs(excess / np.outer(roots, roots)).max()) > ENOUGH * EXACT:
             break
         values, vectors = layout.team.eigh(_newton_step(layout, weighted, overlap, excess))
         weighted = mixed(weighted, (vectors * np.exp(values)) @ vectors.conj().T)
-    if error < ACCEPTABLE:
+    if error < HARMLESS:
         return orthonormalised(layout, mixed(weighted, np.diag(1 / roots)))
     raise InputError(
         f"initial/orbitals: no orthonormal orbitals near the guess have the first frame's density (overlaps "

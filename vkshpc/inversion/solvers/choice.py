@@ -5,8 +5,8 @@ from __future__ import annotations
 from math import prod
 
 from ...errors import InputError
-from ...lattice.lattice import Lattice
 from ...parallel.shell import user_options
+from ...space.space import Space
 from .banded import BandedSolver
 from .cycle import suits_cycle
 from .dense import DenseSolver
@@ -23,12 +23,12 @@ def solves_directly(dimension: int, choice: str) -> bool:
     return dimension == 1 and (choice == "dense" or (choice == "auto" and not asked))
 
 
-def choose_solver(lattice: Lattice, choice: str) -> Solver:
-    if solves_directly(lattice.dimension, choice):
-        return BandedSolver(lattice) if lattice.banded else DenseSolver(lattice)
+def choose_solver(space: Space, choice: str) -> Solver:
+    if solves_directly(space.dimension, choice):
+        return BandedSolver(space) if space.banded else DenseSolver(space)
     if choice == "dense":
         raise InputError("solver: 'dense' is for 1D grids only")
-    cycle = "cycle" if suits_cycle(lattice.layout) else "multigrid"
-    usual = {"auto": cycle if prod(lattice.grid.shape) > LEAST_POINTS else "jacobi", "cycle": cycle}.get(choice, choice)
+    cycle = "cycle" if suits_cycle(space.layout) else "multigrid"
+    usual = {"auto": cycle if prod(space.grid.shape) > LEAST_POINTS else "jacobi", "cycle": cycle}.get(choice, choice)
     # An indefinite K squares the condition number, which Jacobi cannot afford on any grid.
-    return KrylovSolver(lattice, (usual, "jacobi" if choice == "jacobi" else "multigrid"))
+    return KrylovSolver(space, (usual, "jacobi" if choice == "jacobi" else "multigrid"))

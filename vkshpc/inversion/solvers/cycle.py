@@ -6,23 +6,30 @@ nothing. The grids are distributed as the finest is, until one is small enough f
 
 from __future__ import annotations
 
+from functools import cache
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from ...kernels.pointwise import add_prolonged, relax, restricted
-from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
 from ...parallel.margins import fill_margins
+from ...space.space import Space
 
 COARSEST = 150
 # A constant over merged sites is stiffer than the smooth function that it stands for.
 SOFTER = 0.6
-# Chebyshev's steps damp the eigenvalues of the scaled matrix from the first of these to the second.
-ROUGH, SWEEPS = (0.3, 2.0), 3
-STEPS = 1 / (np.mean(ROUGH) + np.ptp(ROUGH) / 2 * np.cos(np.pi * (np.arange(SWEEPS) + 0.5) / SWEEPS))
+# The smoother's steps, before and after each coarser grid.
+SWEEPS = 3
+
+
+@cache
+def _chebyshev_steps(dimension: int) -> Array:
+    """They damp the waves that a coarser grid cannot hold. Their scaled eigenvalues are from 1 / dimension to 2."""
+    low = 1 / dimension
+    return np.asarray(2 / (2 + low + (2 - low) * np.cos(np.pi * (np.arange(SWEEPS) + 0.5) / SWEEPS)))
 
 
 def suits_cycle(layout: Layout) -> bool:
@@ -97,17 +104,18 @@ class _Grid:
             x = np.zeros_like(right)
             x[self._inside].flat[:] = self._inverse @ right[self._inside].ravel()
             return x
-        x = self._relaxed(right.dtype.type(STEPS[0]) * self._arrays[right.dtype.char][2] * right, right, STEPS[1:])
+        steps = _chebyshev_steps(right.ndim)
+        x = self._relaxed(right.dtype.type(steps[0]) * self._arrays[right.dtype.char][2] * right, right, steps[1:])
         add_prolonged(x, self._parents, self._coarser.solve(self._restricted(self._relaxed(x, right, [0.0]))))
-        return self._relaxed(x, right, STEPS)
+        return self._relaxed(x, right, steps)
 
 
 class Cycle:
     """About the inverse of -div(`level` grad), with the geometric mean of `level` on each face. It is symmetric."""
 
     @logged("VksAssemble")
-    def __init__(self, lattice: Lattice, level: Array) -> None:
-        grid, layout, periodic = lattice.grid, lattice.layout, lattice.grid.periodic
+    def __init__(self, space: Space, level: Array) -> None:
+        grid, layout, periodic = space.grid, space.layout, space.grid.periodic
         own = np.pad(np.sqrt(level), 1)
         around = fill_margins(own.copy(), periodic, layout)
         faces = np.array([own * np.roll(around, -1, axis) / step**2 for axis, step in enumerate(grid.spacings)])

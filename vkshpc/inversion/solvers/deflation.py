@@ -11,15 +11,17 @@ import numpy as np
 from ...parallel.backend import Array
 from ...parallel.layout import Layout
 from ...parallel.shell import Linear
+from ...space.quadratics import Quadratics
 
 # The cycle alone has eigenvalues down to about this.
 SLOW = 0.5
 
 
 class SlowModes:
-    """`sources` are the forces that hold the quadratics. The `cycle` finds the modes that these make."""
+    """The `cycle` finds the modes that are made by the forces which hold the `free` quadratics at this `weight`."""
 
-    def __init__(self, layout: Layout, product: Linear, cycle: Linear, sources: Array) -> None:
+    def __init__(self, layout: Layout, product: Linear, cycle: Linear, free: Quadratics, weight: float) -> None:
+        self.weight, sources = weight, free.images() * np.float32(weight)
         self._team, modes, images = layout.team, np.empty_like(sources), np.empty_like(sources)
         for mode, image, source in zip(modes, images, sources, strict=True):
             mode[...] = cycle(source)

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from ...lattice.lattice import Lattice
-from ...lattice.space.banded import Matrix, as_dense
 from ...parallel.backend import Array, logged
-from ..scales import VOID
+from ...parallel.layout import Layout
+from ...space.banded import Matrix, as_dense
+from ...space.space import Space
+from ..scales import EPSILON, VOID
 from .roughness import differences
-from .solver import Correction, Weights
+from .solver import Correction, Preconditioners, Weights
 
 # With third differences alone, the potential would keep the curvature that it has at the edge of the density, however
 # far the box goes on. A weak penalty on the force, of relative size TENSION, levels it off within some twenty sites.
-# It is left out below the weight TAUT, since data that exact give a curvature that can be trusted.
-TENSION, TAUT = 1e-3, 1e-16
+# It is left out below the weight EPSILON, since data that exact give a curvature that can be trusted.
+TENSION = 1e-3
 # The shares of the diagonal that are added in turn, until round-off leaves the matrix positive.
 SHIFTS = 10.0 ** np.arange(-14, 1, 2)
 
@@ -34,13 +37,35 @@ def cholesky(matrix: Array) -> Array:
     return np.asarray(factor)
 
 
-class Dense(Protocol):
-    """K, or an operator like it."""
+#: From a scaled residual and the departure's present differences to their change.
+Steps = Callable[[Array, Array], Array]
 
-    @property
-    def density(self) -> Array: ...
 
-    def dense(self) -> Array: ...
+@dataclass
+class DirectSystem:
+    """Whole on each rank. `matrix` takes the differences of v to K v over `scale`."""
+
+    layout: Layout
+    density: Array
+    scale: Array
+    matrix: Matrix
+    steps: Steps
+    node_level: float = 0.0
+    preconditioners: Preconditioners = field(default_factory=dict)
+
+    @logged("VksSolve")
+    def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
+        layout, share = self.layout, self.density / (electrons := self.density.sum())
+        residual, departure = layout.gather(np.array([residual, departure]))
+        wanted = (residual - share * residual.sum()) / self.scale
+        steps = self.steps(wanted, np.diff(departure))
+        change, removed = np.append(0, np.cumsum(steps)), self.matrix @ steps
+        layout.team.work.iterations += 1
+        size, leftover = np.sqrt(removed @ removed / electrons), (wanted - removed) * self.scale
+        return Correction((change - share @ change)[layout.block], float(size), leftover[layout.block])
+
+    def afresh(self, near: Preconditioners) -> DirectSystem:
+        return self
 
 
 class DenseSolver:
@@ -56,16 +81,14 @@ class DenseSolver:
     strictness = 0.1
     # A weak mode can be far off while the residual is tiny, and correcting it costs little here.
     least_corrections = 1
-    node_level = 0.0
 
-    def __init__(self, lattice: Lattice) -> None:
-        self._lattice = lattice
-        self.iterations = 0
+    def __init__(self, space: Space) -> None:
+        self._space = space
         # Scaled to act on the shortest wave, whose third difference is 8, as K does on a unit density.
-        self._third = differences(lattice, 0, 2, fewer=1) * (lattice.kinetic.diagonal / 4)
-        if periodic := lattice.grid.periodic:
-            self._third = -np.cumsum(differences(lattice, 0, 3), 1)[:, :-1] * lattice.kinetic.diagonal / 4
-        self._trends = np.linalg.qr(np.vander(np.linspace(-1, 1, lattice.grid.shape[0] - 1), 2))[0] * (not periodic)
+        self._third = differences(space, 0, 2, fewer=1) * (space.kinetic_diagonal / 4)
+        if periodic := space.grid.periodic:
+            self._third = -np.cumsum(differences(space, 0, 3), 1)[:, :-1] * space.kinetic_diagonal / 4
+        self._trends = np.linalg.qr(np.vander(np.linspace(-1, 1, space.grid.shape[0] - 1), 2))[0] * (not periodic)
         self._prepare_penalties(self._third)
 
     def _prepare_penalties(self, third: Matrix) -> None:
@@ -73,41 +96,24 @@ class DenseSolver:
         self._tension = np.asfortranarray(np.eye(len(self._trends)) - self._trends @ self._trends.T)
 
     @logged("VksFactor")
-    def prepare(
-        self, operator: Dense, weight: float, faint: float = 0.0, noise: Array | float = 0.0, most: int | None = None
-    ) -> None:
-        density, level = self._lattice.layout.gather(np.array([operator.density, operator.density + faint + noise]))
-        self._share, self._electrons = density / density.sum(), density.sum()
-        tension = TENSION * min(weight, self.weights.low * density.max()) * (weight > TAUT * density.max())
-        self._scale = np.sqrt(level + self.weights.least * density.max())
-        self._factorise(operator, weight, tension * self._lattice.kinetic.diagonal**2)
+    def system(
+        self, operator: Any, weight: float, faint: float = 0.0, noise: Any = 0.0, near: Any = None, most: float = np.inf
+    ) -> DirectSystem:
+        """The `operator` is K, or one like it with a `density` and a `dense` matrix."""
+        density, level = self._space.layout.gather(np.array([operator.density, operator.density + faint + noise]))
+        tension = TENSION * min(weight, self.weights.low * density.max()) * (weight > EPSILON * density.max())
+        scale = np.sqrt(level + self.weights.least * density.max())
+        factorised = self._factorised(operator, scale, weight, tension * self._space.kinetic_diagonal**2)
+        return DirectSystem(self._space.layout, density, scale, *factorised)
 
-    def _factorise(self, operator: Dense, weight: float, tension: float) -> None:
-        self._pull = weight * self._penalty + tension * self._tension
-        self._matrix = np.cumsum(operator.dense(), 1)[:, :-1] / -self._scale[:, None]
-        self._factor = cholesky(dsyrk(1.0, self._matrix.T, 1.0, self._pull))
-
-    def _steps(self, wanted: Array, present: Array) -> Array:
-        """The change of the departure's differences, from the `present` ones."""
-        return np.asarray(dpotrs(self._factor, wanted @ self._matrix - self._pull @ present)[0])
-
-    @logged("VksSolve")
-    def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
-        layout = self._lattice.layout
-        residual, departure = layout.gather(np.array([residual, departure]))
-        wanted = (residual - self._share * residual.sum()) / self._scale
-        steps = self._steps(wanted, np.diff(departure))
-        change, removed = np.append(0, np.cumsum(steps)), self._matrix @ steps
-        self.iterations += 1
-        size, leftover = np.sqrt(removed @ removed / self._electrons), (wanted - removed) * self._scale
-        return Correction((change - self._share @ change)[layout.block], float(size), leftover[layout.block])
-
-    def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
-        self.iterations -= 1
-        return self.correct(residual, departure, tolerance, reduction).change
+    def _factorised(self, operator: Any, scale: Array, weight: float, tension: float) -> tuple[Matrix, Steps]:
+        pull, matrix = weight * self._penalty + tension * self._tension, np.cumsum(operator.dense(), 1)[:, :-1]
+        matrix /= -scale[:, None]
+        factor = cholesky(dsyrk(1.0, matrix.T, 1.0, pull))
+        return matrix, lambda wanted, present: dpotrs(factor, wanted @ matrix - pull @ present)[0]
 
     def roughness(self, departure: Array) -> float:
-        return float(np.linalg.norm(self._third @ np.diff(self._lattice.layout.gather(departure))))
+        return float(np.linalg.norm(self._third @ np.diff(self._space.layout.gather(departure))))
 
     def steady(self, change: Array, density: Array, weight: float) -> Array:
         return change

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import SolverError
-from ...lattice.lattice import Lattice
-from ...lattice.space.quadratics import Quadratics
 from ...parallel.backend import Array, PETSc
-from ...parallel.layout import Field
-from ...parallel.shell import Shell, default_options, petsc_errors, temporaries, user_options
+from ...parallel.shell import Linear, Shell, default_options, petsc_errors, user_options
+from ...parallel.vectors import Field
+from ...space.quadratics import Quadratics
+from ...space.space import Space
 from .cycle import Cycle
 from .deflation import SlowModes
 from .multigrid import DEFAULT_OPTIONS, multigrid_type, weighted_laplacian
@@ -23,34 +24,47 @@ STALE = 0.3
 PULSE = 16
 
 
+class Hierarchy(NamedTuple):
+    """A preconditioner for div(`level` grad). Algebraic multigrid's own is built from that when it is loaded."""
+
+    level: Array
+    cycle: Cycle | None = None
+    slow: SlowModes | None = None
+    lift: float = 1.0  # the share of the slow modes' correction that is applied
+    drift: float = 0.0  # of log n, since the slow modes were found
+
+
 class Minres:
-    def __init__(self, lattice: Lattice, matrix: Any, kind: str, free: Quadratics) -> None:
+    """PETSc's objects, which carry nothing from one solve to the next. Each is given its matrix and its hierarchy."""
+
+    def __init__(self, space: Space, kind: str, free: Quadratics) -> None:
         """`kind` is "jacobi", "cycle" or "multigrid". `free` are the potentials that the penalty ignores."""
-        self._lattice, self._matrix, self._free, chosen = lattice, matrix, free, user_options()
+        self._space, self.kind, self._free, chosen = space, kind, free, user_options()
         pc_type = chosen.get("pc_type") or {"multigrid": multigrid_type(), "cycle": "python"}.get(kind, kind)
-        self._cycle: Cycle | None = None
-        self._slow: SlowModes | None = None
-        self._precision: Any = float
-        self._drift = self._weight = self._slow_weight = 0.0
+        self._shell, self._hierarchy, self._precision = (
+            Shell(space.layout, np.positive),
+            Hierarchy(np.empty(0)),
+            np.dtype(float),
+        )
+        self.matrix = space.team.own(self._shell.matrix())
         self.cycles = pc_type == "python" and "pc_type" not in chosen
         self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}
         if PETSc.Sys.getVersion() >= (3, 19, 0) and chosen.get("ksp_type", "minres") == "minres":
             self._defaults["ksp_minres_qlp"] = True
         self._fixed_tolerance = bool({"ksp_rtol", "ksp_atol", "ksp_norm_type", "ksp_convergence_test"} & set(chosen))
         self._needs_entries = pc_type not in ("jacobi", "none")
-        self._assembled_for: Array | None = None
-        self._before, self._after = (lattice.team.own(Field(lattice.layout)) for _ in range(2))
+        self._before, self._after, self._right, self._solution = (space.team.own(Field(space.layout)) for _ in range(4))
         self._reduction = self._goal = self._most = 0.0
         self._create()
         qlp = "-qlp" if "ksp_minres_qlp" in self._defaults and "ksp_minres_qlp" not in chosen else ""
         self.name = f"{self._ksp.getType()}{qlp}+{kind if self.cycles else pc_type}"
 
     def _create(self, entries: Any = None) -> None:
-        self._ksp = ksp = PETSc.KSP().create(self._lattice.team.comm)
+        self._ksp = ksp = PETSc.KSP().create(self._space.team.comm)
         self._pc = ksp.getPC()
         ksp.setType("minres")
-        ksp.setTolerances(max_it=500 + 20 * max(self._lattice.grid.shape))
-        ksp.setOperators(self._matrix, entries)
+        ksp.setTolerances(max_it=500 + 20 * max(self._space.grid.shape))
+        ksp.setOperators(self.matrix, entries)
         if not self._fixed_tolerance:
             # With a relative tolerance, QLP also stops at |r| <= rtol |A| |x| and at |A r| <= rtol |A| |r|.
             # On a matrix with weak modes that is far too early, and the caller would take it for a stall.
@@ -59,7 +73,7 @@ class Minres:
         with default_options(self._defaults):
             ksp.setFromOptions()
             if self.cycles:
-                self._pc.setPythonContext(Shell(self._lattice.layout, self._cycled))
+                self._pc.setPythonContext(Shell(self._space.layout, self._cycled))
             if entries is not None:
                 # Multigrid must smooth with its own definite matrix, not with K.
                 self._pc.setUseAmat(False)
@@ -71,7 +85,7 @@ class Minres:
             self._goal = self._reduction * norm
         if not np.isfinite(norm):
             return int(reasons.DIVERGED_NANORINF)
-        if iteration >= self._most or (iteration % PULSE == PULSE - 1 and self._lattice.team.must_stop("")):
+        if iteration >= self._most or (iteration % PULSE == PULSE - 1 and self._space.team.must_stop("")):
             return int(reasons.DIVERGED_MAX_IT)
         return int(reasons.CONVERGED_RTOL if norm <= self._goal else reasons.ITERATING)
 
@@ -79,61 +93,54 @@ class Minres:
         self._pc.destroy()
         self._ksp.destroy()
 
-    def refresh(self, level: Array, dense: Array, weight: float) -> None:
-        """Suit the preconditioner to div(`level` grad). `dense` marks the sites above the `weight`."""
-        if not self._needs_entries:
-            return
-        if self._assembled_for is not None:
-            layout, drift = self._lattice.layout, abs(np.log(level / self._assembled_for))
-            moving = dense | (drift > STALE)
-            if (mean := layout.dot(drift, moving) / max(layout.total(moving), 1)) <= STALE:
-                return
-            self._drift += mean
-        self._assembled_for, self._weight = level, weight
-        if self.cycles:
-            self._cycle = Cycle(self._lattice, level)
-            # Finding the slow modes costs as much as a solve, and rough ones will do.
-            if self._slow is None or self._drift > 10 * STALE:
-                product, cycle = self._matrix.getPythonContext().product, partial(self._cycle, dtype=np.float32)
-                self._slow = SlowModes(self._lattice.layout, product, cycle, self._free.images() * np.float32(weight))
-                self._drift, self._slow_weight = 0.0, weight
-            return
-        entries = weighted_laplacian(self._lattice, level)
-        self.destroy()
-        self._create(entries)
-        entries.destroy()
+    def suited(self, near: Hierarchy | None, level: Array, dense: Array, weight: float, product: Linear) -> Hierarchy:
+        """`near`, unless it is stale. `dense` marks the sites above the `weight`, and `product` is the matrix."""
+        layout, drift = self._space.layout, np.inf
+        if near is not None and self._needs_entries:
+            change = abs(np.log(level / near.level))
+            moving = dense | (change > STALE)
+            if (drift := layout.dot(change, moving) / max(layout.total(moving), 1)) <= STALE:
+                return near
+        if not self.cycles:
+            return Hierarchy(level)
+        cycle = Cycle(self._space, level)
+        # Finding the slow modes costs as much as a solve, and rough ones will do. Their cost grows at most as the
+        # weight does, and lifting them too far would be worse than too little.
+        if near is not None and near.slow is not None and near.drift + drift <= 10 * STALE:
+            return Hierarchy(level, cycle, near.slow, min(near.slow.weight / weight, 1), near.drift + drift)
+        return Hierarchy(level, cycle, SlowModes(layout, product, partial(cycle, dtype=np.float32), self._free, weight))
+
+    def loaded(self, hierarchy: Hierarchy, diagonal: Callable[[], Array]) -> Minres:
+        self._shell.diagonal, self._hierarchy, before = diagonal, hierarchy, self._hierarchy
+        self.matrix.assemble()  # Tells Jacobi's preconditioner that the shell has changed.
+        if self._needs_entries and not self.cycles and hierarchy is not before:
+            entries = weighted_laplacian(self._space, hierarchy.level)
+            self.destroy()
+            self._create(entries)
+            entries.destroy()
+        return self
 
     def _cycled(self, field: Array) -> Array:
-        assert self._cycle is not None and self._slow is not None
+        _, cycle, slow, lift, _ = self._hierarchy
+        assert cycle is not None and slow is not None
         field = field.astype(self._precision, copy=False)
-        # The modes' cost grows at most as the weight does. Lifting them too far would be worse than too little.
-        return self._cycle(field, self._precision) + min(self._slow_weight / self._weight, 1) * self._slow(field)
+        return cycle(field, self._precision) + lift * slow(field)
 
     def precondition(self, field: Array) -> Array:
         """The result is valid until the next call."""
         self._pc.apply(self._before.assign(field), self._after.vec)
         return self._after.values
 
-    def _first_step(self, right: Any, solution: Any) -> None:
-        """Take MINRES's first step, if PETSc has dropped it.
+    def solve(self, product: Linear, right: Array, reduction: float, precision: Any, most: float) -> tuple[Array, int]:
+        """The solution, until the next call, and the iterations, which `most` bounds. `precision` is the cycle's.
 
-        Where that step is exact, as on two sites, the next Lanczos vector is round-off. Its squared norm may then be
-        negative, which PETSc takes for an indefinite preconditioner.
+        PETSc is not told that the constant is a null vector. It would remove that on one side of the preconditioner
+        only, and after an exact step the round-off that is left could then have a negative norm.
         """
-        if solution.norm():
-            return
-        with temporaries() as keep:
-            self._pc.apply(right, solution)
-            self._matrix.mult(solution, image := keep(solution.duplicate()))
-            curvature = solution.dot(image)
-            solution.scale(solution.dot(right) / curvature if curvature > 0 else 0.0)
-
-    def solve(self, right: Any, solution: Any, reduction: float, precision: Any, most: float) -> int:
-        """Returns the number of iterations, which `most` bounds. `precision` is that of the cycle."""
-        self._precision, self._reduction, self._most = precision, reduction, most
+        self._shell.product, self._precision, self._reduction, self._most = product, precision, reduction, most
         with petsc_errors(SolverError):
-            self._ksp.solve(right, solution)
-            if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC:
-                self._first_step(right, solution)
-        self._lattice.team.pulse()
-        return int(self._ksp.getIterationNumber())
+            self._ksp.solve(self._right.assign(right), self._solution.vec)
+        self._shell.product = np.positive  # Or it would keep the orbitals of K.
+        self._space.team.work.iterations += (iterations := int(self._ksp.getIterationNumber()))
+        self._space.team.pulse()
+        return self._solution.values, iterations

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ...lattice.lattice import Lattice
 from ...parallel.backend import Array, PETSc, logged
+from ...space.space import Space
 
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 6, "strong_threshold": 0.25}
 # One sweep each way keeps the cycle symmetric, at half the cost of the default and as few iterations.
@@ -25,18 +25,18 @@ def multigrid_type() -> str:
 
 
 @logged("VksAssemble")
-def weighted_laplacian(lattice: Lattice, density: Array) -> Any:
+def weighted_laplacian(space: Space, density: Array) -> Any:
     """-div(n grad) on nearest neighbours, with the geometric mean of n on each face, as an AIJ matrix.
 
     A small shift lifts the constant mode.
     """
-    layout, grid = lattice.layout, lattice.grid
+    layout, grid = space.layout, space.grid
     root, indices = np.sqrt(density), list(layout.indices())
     diagonal = 0.01 * density / max(np.ptp(axis) for axis in grid.axes) ** 2
     columns, values = [layout.numbering(indices)], [diagonal]
     for axis, (length, spacing) in enumerate(zip(grid.shape, grid.spacings, strict=True)):
         for offset in (-1, 1):
-            beside = lattice.along(axis, lattice.neighbours(axis, [1], offset), root)
+            beside = space.along(axis, space.neighbours(axis, [1], offset), root)
             diagonal += root * beside / spacing**2
             values.append(-root * beside / spacing**2)
             columns.append(layout.numbering([*indices[:axis], (indices[axis] + offset) % length, *indices[axis + 1 :]]))
@@ -45,6 +45,6 @@ def weighted_laplacian(lattice: Lattice, density: Array) -> Any:
     rows.eliminate_zeros()
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    matrix = PETSc.Mat().createAIJ((layout.sizes(), layout.sizes()), csr=csr, comm=lattice.team.comm)
+    matrix = PETSc.Mat().createAIJ((layout.sizes(), layout.sizes()), csr=csr, comm=space.team.comm)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return matrix

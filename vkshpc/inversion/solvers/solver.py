@@ -12,19 +12,20 @@ The regularisation `weight` is a density: where there is less, the finest detail
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...lattice.dynamics.force_balance import ForceBalance
 from ...parallel.backend import Array
+from ...response.balance import BalanceOperator
 from ..data.noise import Noise
 from ..scales import OUTWEIGH, TRIES
 
 # A single solve lowers its weight in stages, until one makes the roughness grow by this factor.
 PLATEAU = 1.5
 # That growth counts only once the misfit is below this. Before, it is the wells taking shape.
-NEARLY = 1e-4
+TAKEN_SHAPE = 1e-4
 
 
 class Weights(NamedTuple):
@@ -67,28 +68,15 @@ class Correction(NamedTuple):
     leftover: Array  # the s - K v that the penalty leaves in the end
 
 
-class Solver(Protocol):
-    name: str
-    weights: Weights
-    strictness: float  # a factor on the user's tolerance
-    least_corrections: int
-    iterations: int
-    node_level: float  # the weight, over the peak density, that hides the near-nodes of the last K from the iterations
+#: An iterative solver's preconditioners, by their kind. They never change, and serve later systems while they are apt.
+Preconditioners = Mapping[str, Any]
 
-    def prepare(
-        self,
-        operator: ForceBalance,
-        weight: float,
-        faint: float = 0.0,
-        noise: Array | float = 0.0,
-        most: int | None = None,
-    ) -> None:
-        """Take a new K and weight.
 
-        Sites with less density than `faint` weigh no more than one with that much. A direct solver
-        also adds each site's `noise` to the density that divides its misfit. An iterative one stops after `most`
-        iterations with this K, and may then raise `Stalled`.
-        """
+class System(Protocol):
+    """The equations for one K and weight, and one series of corrections. Its iterations count as the team's work."""
+
+    node_level: float  # the weight, over the peak density, that hides the near-nodes of K from the iterations
+    preconditioners: Preconditioners
 
     def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
         """The step from a v with `residual` = s - K v and `departure` = u.
@@ -96,8 +84,32 @@ class Solver(Protocol):
         An iterative solver stops at `tolerance`, or after `reduction`.
         """
 
-    def estimate(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Array:
-        """The change that `correct` would give for another problem with this K. It counts no iterations."""
+    def afresh(self, near: Preconditioners) -> System:
+        """The same equations for another series, which leaves this one as it is."""
+
+
+class Solver(Protocol):
+    """What stays the same throughout a run."""
+
+    name: str
+    weights: Weights
+    strictness: float  # a factor on the user's tolerance
+    least_corrections: int
+
+    def system(
+        self,
+        operator: BalanceOperator,
+        weight: float,
+        faint: float = 0.0,
+        noise: Array | float = 0.0,
+        near: Preconditioners | None = None,
+        most: float = np.inf,
+    ) -> System:
+        """Sites with less density than `faint` weigh no more than one with that much.
+
+        A direct solver also adds each site's `noise` to the density that divides its misfit. An iterative one starts
+        from the preconditioners of a `near` system. It stops after `most` iterations, and may then raise `Stalled`.
+        """
 
     def roughness(self, departure: Array) -> float: ...
 
@@ -105,42 +117,56 @@ class Solver(Protocol):
         """The part of an extrapolation in time whose errors this solver is sure to remove."""
 
 
-def solve(
-    solver: Solver, operator: ForceBalance, right: Array, tolerance: float, guess: Array | None = None
-) -> Correction:
-    """K^-1 `right` by a prepared solver, as a departure from zero, refined until its true residual is small."""
-    solution, least = np.zeros_like(right) if guess is None else guess, np.inf
-    # A direct solver goes on to round-off, since a weak mode can be far off while the residual is tiny.
-    tolerance *= not solver.least_corrections
-    for attempt in range(TRIES):
-        operator.lattice.team.pulse()
-        change, size, leftover = solver.correct(right - operator(solution), solution, tolerance, 1e-10)
-        if attempt >= solver.least_corrections and not tolerance < size < least / 2:
-            break
-        solution, least = solution + change, size
-    return Correction(solution, size, leftover)
+class Solves:
+    """Whole solves with a prior mean of zero, one after another. Each hands its preconditioners on to the next."""
 
+    def __init__(self, solver: Solver, near: Preconditioners | None = None) -> None:
+        self._solver, self.preconditioners = solver, near or {}
 
-def smoothest(
-    solver: Solver, operator: ForceBalance, right: Array, guess: Array, noise: Noise, level: float, tolerance: float
-) -> tuple[Correction, float]:
-    """K^-1 `right` with a prior mean of zero, and the weight used. `level` is the size of its noise.
+    def __call__(
+        self,
+        operator: BalanceOperator,
+        right: Array,
+        tolerance: float,
+        weight: float,
+        faint: float = 0.0,
+        noise: Array | float = 0.0,
+        guess: Array | None = None,
+    ) -> Correction:
+        """K^-1 `right`, refined until its true residual is small."""
+        system = self._solver.system(operator, weight, faint, noise, self.preconditioners)
+        solution, least = np.zeros_like(right) if guess is None else guess, np.inf
+        # A direct solver goes on to round-off, since a weak mode can be far off while the residual is tiny.
+        tolerance *= not self._solver.least_corrections
+        for attempt in range(TRIES):
+            operator.space.team.pulse()
+            change, size, leftover = system.correct(right - operator(solution), solution, tolerance, 1e-10)
+            if attempt >= self._solver.least_corrections and not tolerance < size < least / 2:
+                break
+            solution, least = solution + change, size
+        self.preconditioners = system.preconditioners
+        return Correction(solution, size, leftover)
 
-    The weight falls until the data are fitted to their noise, or until a closer fit than needed
-    would only make the solution rougher.
-    """
-    peak = operator.lattice.layout.peak(operator.density)
-    best, misfit, roughness, used, faint = guess, np.inf, np.inf, np.inf, 0.0
-    for weight in solver.weights.descent(level):
-        # Data cannot be trusted at a density below what the model fails to explain.
-        solver.prepare(operator, weight * peak, doubted := min(misfit, weight * peak), noise.variance)
-        # To choose the weight, a solve need only be close beside the misfit that it leaves.
-        found = solve(solver, operator, right, max(tolerance, (level if misfit == np.inf else misfit) / 30), best)
-        roughness, before = solver.roughness(found.change), roughness
-        if roughness > PLATEAU * before and misfit < max(NEARLY * solver.strictness, 2 * level):
-            break
-        best, misfit, used, faint = found.change, noise.size(found.leftover), weight, doubted
-        if misfit < level:
-            break
-    solver.prepare(operator, used * peak, faint, noise.variance)
-    return solve(solver, operator, right, tolerance, best), used
+    def smoothest(
+        self, operator: BalanceOperator, right: Array, guess: Array, noise: Noise, level: float, tolerance: float
+    ) -> tuple[Correction, float]:
+        """K^-1 `right`, and the weight used. `level` is the size of its noise.
+
+        The weight falls until the data are fitted to their noise, or until a closer fit than needed
+        would only make the solution rougher.
+        """
+        solver, peak = self._solver, operator.space.layout.peak(operator.density)
+        best, misfit, roughness, used, faint = guess, np.inf, np.inf, np.inf, 0.0
+        for weight in solver.weights.descent(level):
+            # Data cannot be trusted at a density below what the model fails to explain.
+            doubted = min(misfit, weight * peak)
+            # To choose the weight, a solve need only be close beside the misfit that it leaves.
+            enough = max(tolerance, (level if misfit == np.inf else misfit) / 30)
+            found = self(operator, right, enough, weight * peak, doubted, noise.variance, best)
+            roughness, before = solver.roughness(found.change), roughness
+            if roughness > PLATEAU * before and misfit < max(TAKEN_SHAPE * solver.strictness, 2 * level):
+                break
+            best, misfit, used, faint = found.change, noise.size(found.leftover), weight, doubted
+            if misfit < level:
+                break
+        return self(operator, right, tolerance, used * peak, faint, noise.variance, best), used

@@ -8,26 +8,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...lattice.lattice import Lattice
-from ...lattice.space.banded import stencil_matrix
 from ...parallel.backend import Array
+from ...space.banded import stencil_matrix
 from ..checks.sharpness import high_pass
 from ..data.noise import faintest_density
-from ..data.quality import Quality
-from ..scales import BULK, VOID
+from ..problem import Problem
+from ..scales import BULK, RESOLVED_ERROR, SIGMAS, VOID
 
-# The largest error of a resolved potential, in Hartree.
-RESOLVED_ERROR = 0.05
-# A bar is this many times a sample of the error.
-MARGIN = 3.0
-# A sample need only be right to this share of itself.
-SAMPLED = 0.3
 # No bar is larger than this, in Hartree.
-MOST = 1e3
+LARGEST_BAR = 1e3
 # Ringing is measured in the tails, where a true potential is smooth. For 1D, 2D and 3D: the range of the density
 # there, over its peak, and the ringing's size in the bulk over its geometric mean there.
 # Short axes need the range further out.
 RINGING = ((1e-7, 1e-4, 5.0), (1e-12, 1e-8, 10.0), (1e-12, 1e-8, 20.0))
+# A sample is spread over a Gaussian of this many sites.
 SPREAD_SITES = 1.5
 
 
@@ -44,16 +38,17 @@ def unresolvable(sharp: Array) -> Array:
 class Envelope:
     """Turns samples of an error into error bars. The densities that its methods take are the data's."""
 
-    def __init__(self, lattice: Lattice, quality: Quality) -> None:
-        self._lattice, self._layout, self._quality = lattice, lattice.layout, quality
+    def __init__(self, problem: Problem) -> None:
+        space, quality, self._limit = problem.space, problem.target.quality, problem.hamiltonian.kinetic_limit
+        self._space, self._layout, self._quality = space, space.layout, quality
         reach = round(4 * SPREAD_SITES)
         blur = np.exp(-((np.arange(-reach, reach + 1) / SPREAD_SITES) ** 2) / 2)
-        self._blurs = [lattice.held(stencil_matrix(blur, -reach, (size, size))) for size in lattice.grid.shape]
-        self._filters = high_pass(lattice)
+        self._blurs = [space.held(stencil_matrix(blur, -reach, (size, size))) for size in space.grid.shape]
+        self._filters = high_pass(space)
 
     def sharp(self, fields: Array) -> Array:
-        """The size of the part of each field that is as short as the lattice allows."""
-        return np.asarray(sum(abs(self._lattice.along(*each, fields)) for each in enumerate(self._filters)))
+        """The size of the part of each field that is as short as the grid allows."""
+        return np.asarray(sum(abs(self._space.along(*each, fields)) for each in enumerate(self._filters)))
 
     def _centred(self, sample: Array, density: Array) -> tuple[Array, float]:
         """A sample's modulus after the constant that suits most electrons is taken out, and its typical value."""
@@ -72,26 +67,26 @@ class Envelope:
         peak = self._layout.peak(density)
         size, typical = self._centred(sample, density)
         misfit = misfit + (VOID + self._quality.absolute_noise) * peak
-        local = MARGIN * misfit / (density + misfit) + unresolvable(sharp)
+        local = SIGMAS * misfit / (density + misfit) + unresolvable(sharp)
         weight = np.sqrt(density + VOID * peak)
         weighted = np.array([weight * size, weight * local, weight], np.float32)
-        sizes, locals_, weights = self._lattice.product_along(self._blurs, weighted)
+        sizes, locals_, weights = self._space.product_along(self._blurs, weighted)
         # An error of the orbitals spreads over the grid, and counts for more where they are small.
         everywhere = typical * np.maximum(np.sqrt(BULK / 10 * peak) / weight, 1)
-        spread = MARGIN * in_squares(np.maximum(size, sizes / weights), everywhere)
+        spread = SIGMAS * in_squares(np.maximum(size, sizes / weights), everywhere)
         offsets = self._offsets(locals_ * weights, weights**2)
-        return in_squares(spread, np.maximum(locals_ / weights, offsets)), MARGIN * typical
+        return in_squares(spread, np.maximum(locals_ / weights, offsets)), SIGMAS * typical
 
     def spread(self, samples: Array, density: Array) -> Array:
         """The bars from several samples of the error, by their root mean square nearby."""
         squares = np.mean([self._centred(sample, density)[0] ** 2 for sample in samples], 0)
         weight = density + VOID * self._layout.peak(density)
-        sums, weights = self._lattice.product_along(self._blurs, np.array([weight * squares, weight]))
-        return np.asarray(MARGIN * np.sqrt(np.maximum(squares, sums / weights)))
+        sums, weights = self._space.product_along(self._blurs, np.array([weight * squares, weight]))
+        return np.asarray(SIGMAS * np.sqrt(np.maximum(squares, sums / weights)))
 
     def rippled(self, rest: Array, density: Array) -> Array:
         """The bars of a potential that imitates another basis: all that changes within a few sites is suspect."""
-        sums, weights = self._lattice.product_along(self._blurs, np.array([rest, np.ones_like(rest)]))
+        sums, weights = self._space.product_along(self._blurs, np.array([rest, np.ones_like(rest)]))
         return self.spread((rest - sums / weights)[None], density) / 2
 
     def _offsets(self, errors: Array, weights: Array, cumulative: bool = False) -> Array:
@@ -99,11 +94,11 @@ class Envelope:
 
         An offset shifts all that lies beyond its plane, as seen from the plane with the most weight.
         """
-        lattice, offsets = self._lattice, np.zeros(())
-        for axis, (size, index) in enumerate(zip(lattice.grid.shape, self._layout.indices(), strict=True)):
-            planes, others = np.zeros((2, size)), tuple(k for k in range(lattice.dimension) if k != axis)
+        space, offsets = self._space, np.zeros(())
+        for axis, (size, index) in enumerate(zip(space.grid.shape, self._layout.indices(), strict=True)):
+            planes, others = np.zeros((2, size)), tuple(k for k in range(space.dimension) if k != axis)
             planes[:, self._layout.block[axis]] = errors.sum(others), weights.sum(others)
-            sums, masses = lattice.team.sum(planes)
+            sums, masses = space.team.sum(planes)
             profile, centre = np.empty(size), int(masses.argmax())
             for side in (slice(centre, None), slice(centre, None, -1)):
                 beyond = abs(np.cumsum(sums[side][::-1])[::-1]) if cumulative else sums[side]
@@ -116,8 +111,8 @@ class Envelope:
 
         An offset of one Hartree across a neck moves about as much charge as the neck holds.
         """
-        weights = self._lattice.product_along(self._blurs, density + VOID * self._layout.peak(density))
-        return np.asarray(MARGIN * self._offsets(self._lattice.product_along(self._blurs, misfit), weights, True))
+        weights = self._space.product_along(self._blurs, density + VOID * self._layout.peak(density))
+        return np.asarray(SIGMAS * self._offsets(self._space.product_along(self._blurs, misfit), weights, True))
 
     def ringing(self, rest: Array, density: Array, misfit: Array) -> float:
         """The error at the peak density from waves that are too short for the grid. `rest` is v less its known parts.
@@ -126,17 +121,17 @@ class Envelope:
         whole lines of the grid, in proportion to 1 / sqrt(n). So they are measured in the tails. Ripples beside a
         `misfit` of the density come from an unfinished fit, and hardly count.
         """
-        if self._lattice.grid.has_stencil:
+        if self._space.grid.has_stencil:
             return 0.0
         relative = density / self._layout.peak(density)
-        lowest, highest, factor = RINGING[self._lattice.dimension - 1]
+        lowest, highest, factor = RINGING[self._space.dimension - 1]
         band = (relative > lowest) & (relative < np.clip(-1e3 * self._layout.peak(-relative), highest, BULK))
         sums, shares = np.zeros(2), misfit / (density + misfit + 1e-300)
         for axis, matrix in enumerate(self._filters):
-            sites = band & (self._lattice.along(axis, np.ones_like(matrix), relative) > 0.1)
-            ripples = abs(self._lattice.along(axis, matrix, rest))
-            unfitted = self._lattice.kinetic_limit * self._lattice.along(axis, abs(matrix), shares)
-            ripples = np.maximum(ripples - MARGIN * unfitted, 1e-3 * ripples) * np.sqrt(relative)
+            sites = band & (self._space.along(axis, np.ones_like(matrix), relative) > 0.1)
+            ripples = abs(self._space.along(axis, matrix, rest))
+            unfitted = self._limit * self._space.along(axis, abs(matrix), shares)
+            ripples = np.maximum(ripples - SIGMAS * unfitted, 1e-3 * ripples) * np.sqrt(relative)
             sums += self._layout.total(sites * np.array([np.log(ripples + 1e-30), np.ones_like(ripples)]))
         return float(factor * np.exp(sums[0] / sums[1])) if sums[1] else 0.0
 
@@ -147,5 +142,5 @@ class Envelope:
         squares = evidence**2 + ringing**2 / np.minimum(relative, BULK) + RESOLVED_ERROR**2 * faint**2 * faint
         # The gauge is a mean, so each site shares in the errors of the others.
         weight = density * (squares <= RESOLVED_ERROR**2)
-        gauge = self._layout.dot(weight, np.fmin(np.sqrt(squares), MOST)) / self._layout.total(density)
-        return np.asarray(np.fmin(np.sqrt(squares + gauge**2 + least**2), MOST))
+        gauge = self._layout.dot(weight, np.fmin(np.sqrt(squares), LARGEST_BAR)) / self._layout.total(density)
+        return np.asarray(np.fmin(np.sqrt(squares + gauge**2 + least**2), LARGEST_BAR))

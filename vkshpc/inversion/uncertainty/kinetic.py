@@ -6,32 +6,32 @@ ripples out of v - v_ext - v_H.
 
 from __future__ import annotations
 
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import eye
 
 from ...errors import VkshpcError
-from ...lattice.lattice import Lattice
-from ...lattice.orbitals.densities import real_product
-from ...lattice.space.derivatives import kinetic_matrix
-from ...lattice.space.grid import KINETIC_FORMS, Grid
+from ...hamiltonian.hamiltonian import hamiltonian_on
+from ...orbitals.densities import real_product
 from ...parallel.backend import Array
+from ...space.derivatives import kinetic_matrix
+from ...space.grid import KINETIC_FORMS, Grid
+from ...space.space import Space
+from ..checks.sharpness import high_pass
 from ..checks.steps import Step
 from ..data.density import Target
+from ..ground_state.newton import Iterate
+from ..initial.start import Start
+from ..method import Method
 from ..problem import Problem
 from ..scales import BULK, FAINTEST
-from ..solvers.roughness import differences
 from ..state import State
-from ..static.newton import Draft
-from ..stepping.choice import begin
 
-# Another form must leave less than this share of the roughness, and change the potential by this many Hartree.
-BETTER, MATTERS = 0.25, 1e-5
-# A form is tried if, by the formula, it removes this share of the roughness.
-PROMISING = 0.25
-# Roughness is measured by differences of this order, in which a true v_xc hardly shows.
-ORDER = 6
+# Another form is tried if it removes this share of the roughness, and is better if it leaves no more than that share.
+BETTER = 0.25
+# It must also change the potential by this many Hartree.
+MATTERS = 1e-5
 
 
 class BetterForm(NamedTuple):
@@ -39,24 +39,19 @@ class BetterForm(NamedTuple):
     effect: float  # the largest change that it makes to the potential in the bulk
 
 
-def change_under(form: str, lattice: Lattice, state: State, density: Array) -> Array:
+def change_under(form: str, space: Space, state: State, density: Array) -> Array:
     """The change of the potential that the same orbitals need under another kinetic form. Its mean is zero."""
-    layout, orbitals = lattice.layout, state.orbitals.blocks()
-    axes = zip(lattice.kinetic.matrices, lattice.grid.shape, lattice.grid.spacings, strict=True)
-    differences = [own - kinetic_matrix(form, size, spacing, lattice.banded) for own, size, spacing in axes]
-    energy = real_product(state.occupations, orbitals, lattice.sum_along(differences, orbitals))
+    layout, orbitals = space.layout, state.orbitals.ungrouped()
+    differences = [*map(sub, space.kinetic_matrices, space.matrices(kinetic_matrix, form))]
+    energy = real_product(state.occupations, orbitals, space.sum_along(differences, orbitals))
     return np.asarray(
         energy / (density + FAINTEST * layout.peak(density)) - layout.total(energy) / layout.total(density)
     )
 
 
 def _roughness(problem: Problem, state: State, change: Array | float = 0.0) -> float:
-    lattice, rest = problem.lattice, state.potential + change - problem.known(state.time)
-    filters = [
-        lattice.held(eye(size, size - ORDER, -(ORDER // 2)) @ differences(lattice, axis, ORDER)[: size - ORDER])
-        for axis, size in enumerate(lattice.grid.shape)
-    ]
-    return float(np.sqrt(lattice.layout.total((state.density * lattice.sum_along(filters, rest)) ** 2)))
+    space, rest = problem.space, state.potential + change - problem.known(state.time)
+    return float(np.sqrt(space.layout.total((state.density * space.sum_along(high_pass(space), rest)) ** 2)))
 
 
 def _effect(problem: Problem, state: State, change: Array) -> float:
@@ -64,42 +59,36 @@ def _effect(problem: Problem, state: State, change: Array) -> float:
 
 
 def _promising_form(problem: Problem, state: State) -> str | None:
-    lattice, found = problem.lattice, []
-    too_dense = {"fourier", "sinc"} if lattice.banded else {"fourier"}
-    for form in sorted({*KINETIC_FORMS} - too_dense - {lattice.grid.kinetic}):
-        change = change_under(form, lattice, state, state.density)
+    space, found = problem.space, []
+    too_dense = {"fourier", "sinc"} if space.banded else {"fourier"}
+    for form in sorted({*KINETIC_FORMS} - too_dense - {space.grid.kinetic}):
+        change = change_under(form, space, state, state.density)
         found.append((_roughness(problem, state, change), form, _effect(problem, state, change)))
     left, form, size = min(found)
-    return form if left < (1 - PROMISING) * _roughness(problem, state) and size > MATTERS else None
+    return form if left < (1 - BETTER) * _roughness(problem, state) and size > MATTERS else None
 
 
-def better_form(problem: Problem, step: Step, guess: Array | None) -> BetterForm | None:
-    """`step` is the first, from the orbitals `guess`.
+def better_form(problem: Problem, step: Step, method: type[Method], guess: Array | None) -> BetterForm | None:
+    """`step` is the first, which `method` has found from the orbitals `guess`.
 
     The formula is exact for one orbital at rest only, so a promising form gets a first step of its own.
     """
-    lattice, target = problem.lattice, problem.target
-    if (
-        min(lattice.grid.shape) <= ORDER
-        or step.cut
-        or lattice.plane_waves
-        or target.quality.basis
-        or step.frame is None
-    ):
+    hamiltonian, target = problem.hamiltonian, problem.target
+    if step.cut or not hamiltonian.basis.complete or target.quality.basis or step.frame is None:
         return None
     best, state, least = problem, step.state, (own := _roughness(problem, step.state))
     while (form := _promising_form(best, state)) is not None:
-        other = Lattice(lattice.team, Grid(lattice.grid.axes, form), *lattice.descriptions)
-        other.absorbing(None if lattice.absorber is None else lattice.absorber.values)
+        other = hamiltonian_on(hamiltonian.team, Grid(hamiltonian.space.grid.axes, form), *hamiltonian.descriptions)
+        other.absorbing(None if hamiltonian.absorber is None else hamiltonian.absorber.values)
         rival = Problem(other, Target(other, target.frames, target.quality), problem.known, problem.settings)
         try:
-            first = begin(rival, step.frame, guess, Draft()).state
+            first = method.begin(rival, Start(step.frame, guess, Iterate()))[0].state
         except VkshpcError:
             break
-        if not (left := _roughness(rival, first)) < (1 - PROMISING) * least:
+        if not (left := _roughness(rival, first)) < (1 - BETTER) * least:
             break
         best, state, least = rival, first, left
     if not least < BETTER * own:
         return None
-    name = best.lattice.grid.kinetic
-    return BetterForm(name, _effect(problem, step.state, change_under(name, lattice, step.state, step.density)))
+    name = best.space.grid.kinetic
+    return BetterForm(name, _effect(problem, step.state, change_under(name, problem.space, step.state, step.density)))

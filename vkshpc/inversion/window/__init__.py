@@ -1,1 +1,1 @@
-"""The general solver: Gauss-Newton steps on the frames of a window that slides along the trace."""
+"""Fitting the potential over a window that slides along the trace: to the frames, or past a near-node."""

@@ -8,19 +8,17 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrs
 
-from ...lattice.lattice import Lattice
+from ...hamiltonian.hamiltonian import Hamiltonian
 from ...parallel.backend import Array, logged
 from ..solvers.dense import cholesky
-from .objective import Linearised
-from .waves import Prior
-
-# A factorisation takes 0.1 GB and a second at this size.
-MOST_UNKNOWNS = 3500
+from .frames import Linearised
+from .waves import FieldPrior
+from .window import MOST_UNKNOWNS
 
 
-def direct_sites(lattice: Lattice, determined: Array, count: int) -> slice | None:
+def direct_sites(hamiltonian: Hamiltonian, determined: Array, count: int) -> slice | None:
     """The part of a line on which the data matter, if one rank has it and its `count` fields are few enough."""
-    if not lattice.has_dense_line or lattice.team.size > 1:
+    if not hamiltonian.has_dense_line or hamiltonian.team.size > 1:
         return None
     (sites,) = np.nonzero(determined > 0.1 * min(determined.max(), 1))
     return slice(sites[0], sites[-1] + 1) if len(sites) and count * (np.ptp(sites) + 1) <= MOST_UNKNOWNS else None
@@ -30,7 +28,7 @@ class Direct:
     """The factorised normal equations on `sites`. Beyond those only the prior acts, and it is eliminated exactly."""
 
     @logged("VksWindowFactor")
-    def __init__(self, point: Linearised, weights: Array, prior: Prior, sites: slice, fields: int) -> None:
+    def __init__(self, point: Linearised, weights: Array, prior: FieldPrior, sites: slice, fields: int) -> None:
         size = weights.shape[1]
         stiffness, self._inner = prior(np.eye(size)), np.arange(size)[sites]
         self._outer = outer = np.delete(np.arange(size), sites)

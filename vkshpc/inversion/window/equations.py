@@ -7,33 +7,39 @@ The variance is the data's known noise, plus 4 n misfit^2 for all that the model
 
 from __future__ import annotations
 
-from math import sqrt
+from math import ceil, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.shell import solve_once
 from ..data.noise import variance_of
-from ..problem import LEAST_MISFIT
-from ..scales import BULK, SIGMAS
-from ..state import Spreads
+from ..scales import BULK, FEATURE_SITES, SIGMAS, SLACK
 from .direct import Direct, direct_sites
-from .objective import Linearised, Window
-from .oscillators import Model
-from .waves import Prior
+from .frames import FrameWindow, Linearised
+from .oscillators import OscillatorModel
+from .waves import FieldPrior
+from .window import LEAD
 
-# A solve ends here at the latest, and the next Gauss-Newton step goes on from where it is. The second limit is for a
-# window between two others: it starts from the last one's fit, and the next one fits most of it again.
-MOST_ITERATIONS, MOST_IN_BETWEEN = 60, 35
-# The misfit is mostly motion that the spline cannot follow. That is alike over about this many sites along each axis,
-# so they count as one. In 1D it is not done: there the prior causes most of the misfit, which would grow and grow.
-COHERENT = 2.0
+# A solve ends here at the latest, and the next Gauss-Newton step goes on from where it is.
+WINDOW_ITERATIONS = 60
+# The intervals of a window that are kept.
+KEPT = 3
+
+
+class Spreads(NamedTuple):
+    """The standard deviations in a window's objective. Their ratios are its regularisation weights."""
+
+    misfit: float  # of the root of each site's density, beyond the data's known noise
+    field: float  # of the potential about its prior mean, in Hartree
+    trend: float  # of a quadratic added to that
 
 
 class Equations:
     """Everything is scaled by field^2. `direct` is a factorisation from a nearby point, to be used again."""
 
-    def __init__(self, window: Window, point: Linearised, spreads: Spreads, direct: Direct | None = None) -> None:
+    def __init__(self, window: FrameWindow, point: Linearised, spreads: Spreads, direct: Direct | None = None) -> None:
         self.window, self.point, self.spreads, self._layout = window, point, spreads, window.problem.layout
         quality, densities = window.problem.target.quality, point.densities
         # Electrons that are missing could have been anywhere.
@@ -44,16 +50,17 @@ class Equations:
         self._level = densities + np.maximum(window.data - densities - SIGMAS * np.sqrt(self._noise), 0) / 2
         self.variance = self._variance(spreads)
         self.weights = spreads.field**2 / self.variance
-        self.prior = Prior(window.problem.waves, window.polynomials, spreads.trend / spreads.field)
-        self.model = Model(window.oscillators, self.prior, (4 * densities**2 * self.weights).mean(0))
-        sites = direct_sites(window.problem.lattice, self.model.determined, window.size)
+        self.prior = FieldPrior(window.waves, window.polynomials, spreads.trend / spreads.field)
+        self.model = OscillatorModel(window.oscillators, self.prior, (4 * densities**2 * self.weights).mean(0))
+        sites = direct_sites(window.problem.hamiltonian, self.model.determined, window.size)
+        self._borrowed = direct is not None
         self.direct = direct or (None if sites is None else Direct(point, self.weights, self.prior, sites, window.size))
 
     def _variance(self, spreads: Spreads) -> Array:
         return np.asarray(self._noise + 4 * spreads.misfit**2 * (self._level + spreads.misfit**2))
 
-    def cost(self, densities: Array, unknowns: Array) -> float:
-        misfit = densities - self.window.data
+    def cost(self, point: Linearised) -> float:
+        misfit, unknowns = point.densities - self.window.data, point.unknowns
         return self._layout.dot(misfit, self.weights * misfit) + self._layout.dot(unknowns, self.prior(unknowns))
 
     def _product(self, unknowns: Array) -> Array:
@@ -61,7 +68,7 @@ class Equations:
 
     @logged("VksWindowSolve")
     def solve(
-        self, misfit: Array, unknowns: Array, reduction: float, enough: float, most: int | None = None
+        self, misfit: Array, unknowns: Array, reduction: float, enough: float, brief: bool = False
     ) -> tuple[Array, int]:
         """The change of the unknowns that removes a misfit of the frames, and the iterations taken.
 
@@ -69,29 +76,36 @@ class Equations:
         uncertainty. One that ends early still gives a direction, and the fit judges each step by the true objective.
         """
         least = enough * (self.spreads.field * sqrt(self._layout.total(self.model.determined)))
-        limit = MOST_IN_BETWEEN if self.window.in_between else MOST_ITERATIONS
+        # Between two windows, the intervals that lead are fitted again by the next one. And a new factorisation costs
+        # about an iteration for each field, so a `brief` solve gives an old one no more than that.
+        limit = ceil(WINDOW_ITERATIONS * (LEAD / (LEAD + KEPT) if self.window.in_between else 1))
+        limit = min(limit, self.window.size) if brief and self._borrowed else limit
 
         def configure(ksp: PETSc.KSP) -> None:
             ksp.setOptionsPrefix("window_")
             ksp.setType("cg")
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            ksp.setTolerances(rtol=reduction, atol=least, max_it=min(most or limit, limit))
+            ksp.setTolerances(rtol=reduction, atol=least, max_it=limit)
 
         right = self.point.adjoint(self.weights * misfit) - self.prior(unknowns)
         return solve_once(self._layout.team, self._product, (self.direct or self.model).inverse, right, configure)
 
-    def most_probable(self, densities: Array, unknowns: Array) -> Spreads:
+    def most_probable(self, point: Linearised) -> Spreads:
         """The spreads by MacKay's rule: each variance is a sum of squares, divided by their effective number."""
         layout, model, problem = self._layout, self.model, self.window.problem
+        densities, unknowns = point.densities, point.unknowns
         shares, tolerance = self._level / self.variance, problem.settings.tolerance
         # The last knots of a window are never determined, so some frames are always left.
         left = layout.total(shares * np.maximum(1 - model.determined / len(densities), 1 / len(densities) / 2)).sum()
         misfit = self.spreads.misfit * sqrt(
             layout.dot(shares, (densities - self.window.data) ** 2 / self.variance) / left
         )
-        if problem.lattice.dimension > 1 and not problem.noisy:
-            misfit *= COHERENT ** (problem.lattice.dimension / 2)
-        least = LEAST_MISFIT * problem.solver.strictness * tolerance * problem.target.electrons
+        # The misfit is mostly motion that the spline cannot follow, so the sites of one feature count as one. In 1D the
+        # prior causes most of the misfit, which would then grow and grow.
+        if problem.space.dimension > 1 and not problem.noisy:
+            misfit *= FEATURE_SITES ** (problem.space.dimension / 2)
+        # Each digit beyond what force balance would be handed over at would double the cost.
+        least = SLACK * problem.solver.strictness * tolerance * problem.target.electrons
         least /= layout.total(np.sqrt(densities[0]))
         # Relative noise in the bulk disturbs the orbitals everywhere, so the tails are not as exact as they seem.
         least += problem.target.quality.relative_noise * sqrt(BULK * layout.peak(densities[0]))
@@ -100,9 +114,9 @@ class Equations:
         counts = layout.total(model.determined), len(self.prior.polynomials) * model.determined_trend
         # Noise can hide a potential of about this size. One invented term of it keeps the spreads from collapsing.
         hidden = min(10 * problem.target.quality.noise, 0.1) * problem.noisy
-        # A potential as large as the lattice's kinetic energies is no smooth one, whatever the misfit asks for.
+        # A potential as large as the grid's kinetic energies is no smooth one, whatever the misfit asks for.
         field, trend = np.sqrt((np.array([squares, trends]) + hidden**2) / (np.array(counts) + 1)).clip(
-            tolerance, problem.lattice.kinetic.diagonal
+            tolerance, problem.space.kinetic_diagonal
         )
         return Spreads(max(misfit, least), float(field), float(max(trend, field)))
 

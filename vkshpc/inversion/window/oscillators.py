@@ -12,51 +12,51 @@ from math import ceil, prod
 
 import numpy as np
 
-from ...lattice.orbitals.separable import GAP
+from ...basis.basis import GAP
 from ...parallel.backend import Array, logged
-from .tangent import SINGLE
-from .waves import Prior, Waves
+from ...response.tangent import SINGLE
+from .waves import FieldPrior, Waves
 
 # The width of a band, and the step from one level to the next, in the logarithm.
-BAND, LEVEL = 0.1, 2.0
+BAND_WIDTH, LEVEL_STEP = 0.1, 2.0
 # Each level costs two transforms.
 MOST_LEVELS = 8
 
 
 class Oscillators:
-    """`basis` is the potential for each unknown at `times`. `turns` and `swells` act on the first state."""
+    """For each unknown, `shapes` is its potential at `times`, and `turn` and `scaling` change the first orbitals."""
 
-    def __init__(self, waves: Waves, times: Array, frames: Array, basis: Array, turns: Array, swells: Array) -> None:
-        self.waves, layout = waves, waves.lattice.layout
-        bands = (np.log1p(waves.energies.ravel() / GAP) / BAND).astype(int)
+    def __init__(self, waves: Waves, times: Array, frames: Array, shapes: Array, turn: Array, scaling: Array) -> None:
+        self.waves, layout = waves, waves.space.layout
+        bands = (np.log1p(waves.energies.ravel() / GAP) / BAND_WIDTH).astype(int)
         count = int(layout.peak(1.0 * bands)) + 1
         self.shares = layout.team.sum(np.bincount(bands, minlength=count)) / prod(layout.shape)
         self.order = np.argsort(bands, kind="stable")
         self.bounds = np.searchsorted(bands[self.order], np.arange(count + 1))
         # Each band is averaged over a few frequencies, since a flow shifts them.
-        frequencies = GAP * np.exp(BAND * (np.arange(count)[:, None] + 0.5 + np.linspace(-1, 1, 5)))
+        frequencies = GAP * np.exp(BAND_WIDTH * (np.arange(count)[:, None] + 0.5 + np.linspace(-1, 1, 5)))
         self.stiffness = waves.stiffness_at(frequencies[:, 2] - GAP)
         # u is taken as linear over each step, and the phases are integrated exactly.
-        e, slopes = frequencies[..., None, None], np.diff(basis, axis=0) / np.diff(times)[:, None]
+        e, slopes = frequencies[..., None, None], np.diff(shapes, axis=0) / np.diff(times)[:, None]
         phases = np.exp(-1j * e * (times - times[0])[:, None])
-        ramps = np.cumsum(np.diff(phases, axis=-2, prepend=1) * np.vstack([0 * basis[:1], slopes]), -2)[..., frames, :]
-        inner = 1j * (phases[..., frames, :] * basis[frames] - basis[0]) / e + ramps / e**2 + turns - 1j * swells
+        ramps = np.cumsum(np.diff(phases, axis=-2, prepend=1) * np.vstack([0 * shapes[:1], slopes]), -2)[..., frames, :]
+        inner = 1j * (phases[..., frames, :] * shapes[frames] - shapes[0]) / e + ramps / e**2 + turn - 1j * scaling
         # By the sum rule, the amplitude times the frequency is the kinetic energy.
-        answers = (inner * phases[..., frames, :].conj()).imag * (1 - GAP / e + BAND)
+        answers = (inner * phases[..., frames, :].conj()).imag * (1 - GAP / e + BAND_WIDTH)
         gains, self.modes = layout.team.eigh((answers.swapaxes(-1, -2) @ answers).mean(1))
         self.gains = gains.clip(0) / self.stiffness[:, None]
 
 
-class Model:
+class OscillatorModel:
     """`strength` is each site's 4 n^2 over its variance, in the frames, times the prior's variance."""
 
-    def __init__(self, oscillators: Oscillators, prior: Prior, strength: Array) -> None:
+    def __init__(self, oscillators: Oscillators, prior: FieldPrior, strength: Array) -> None:
         self._oscillators, self._prior, self._waves = oscillators, prior, oscillators.waves
-        layout, gains, waves = self._waves.lattice.layout, oscillators.gains, self._waves
+        layout, gains, waves = self._waves.space.layout, oscillators.gains, self._waves
         weakest = 1 / gains.max()
         depth = waves.scaled(np.log(strength + weakest), np.exp(-(waves.length**2) * waves.energies))
-        low, high = -layout.peak(-depth), layout.peak(depth) + LEVEL / 2
-        levels, step = np.linspace(low, high, min(ceil((high - low) / LEVEL) + 1, MOST_LEVELS), retstep=True)
+        low, high = -layout.peak(-depth), layout.peak(depth) + LEVEL_STEP / 2
+        levels, step = np.linspace(low, high, min(ceil((high - low) / LEVEL_STEP) + 1, MOST_LEVELS), retstep=True)
         parts = np.exp(-((np.subtract.outer(levels, depth) / step) ** 2))
         self._parts = (parts / parts.sum(0)).astype(SINGLE)[:, None]
         roots = ((1 + np.multiply.outer(np.exp(levels), gains)) * oscillators.stiffness[:, None]) ** -0.5
@@ -73,7 +73,7 @@ class Model:
 
     def _coarse_space(self, signal: Array) -> Array:
         """The quadratics in the tails, where neither the data nor the prior hold them. Each has a unit cost."""
-        layout, tails = self._waves.lattice.layout, self._prior.polynomials / np.sqrt(signal)
+        layout, tails = self._waves.space.layout, self._prior.polynomials / np.sqrt(signal)
         if not len(tails):
             return layout.flat(tails)
         images = self._prior(tails) + signal * tails * self._oscillators.stiffness[0]
@@ -82,7 +82,7 @@ class Model:
 
     @logged("VksWindowPC")
     def inverse(self, residuals: Array) -> Array:
-        layout, bounds, order = self._waves.lattice.layout, self._oscillators.bounds, self._oscillators.order
+        layout, bounds, order = self._waves.space.layout, self._oscillators.bounds, self._oscillators.order
         spread = self._waves.forth(self._parts * residuals.astype(SINGLE))
         rows = spread.reshape(self._roots.shape[2], layout.local_size)
         bands = rows.take(order, 1)

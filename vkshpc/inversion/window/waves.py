@@ -10,10 +10,11 @@ from math import prod
 
 import numpy as np
 
-from ...lattice.lattice import Lattice
-from ...lattice.space.plane_waves import hartley
-from ...lattice.space.polynomials import combine
 from ...parallel.backend import Array
+from ...space.derivatives import hartley
+from ...space.polynomials import combine
+from ...space.space import Space
+from .spline import Matern
 
 # The length over which a potential is expected to be smooth: the bohr. The sites of a Hubbard chain are independent.
 CORRELATION_LENGTH = 1.0
@@ -30,16 +31,19 @@ def _axis_waves(size: int, periodic: bool) -> Array:
 
 
 class Waves:
-    """`energies` are kinetic, and `stiffness` is one over each wave's variance in a field of unit variance."""
+    """`energies` are kinetic, and `stiffness` is one over each wave's variance in a field of unit variance.
 
-    def __init__(self, lattice: Lattice) -> None:
-        self.lattice, layout = lattice, lattice.layout
-        rows = [_axis_waves(size, lattice.grid.periodic) for size in layout.shape]
-        lines = [
-            (each * (matrix @ each.T).T).sum(1) for each, matrix in zip(rows, lattice.kinetic.matrices, strict=True)
-        ]
+    `in_time` is the prior in time. Its correlation time is that in which a packet as wide as the correlation length
+    spreads. On a chain, v_xc follows the fastest hops, whose frequency is the band's width.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, layout = space, space.layout
+        rows = [_axis_waves(size, space.grid.periodic) for size in layout.shape]
+        lines = [(each * (matrix @ each.T).T).sum(1) for each, matrix in zip(rows, space.kinetic_matrices, strict=True)]
         self.energies: Array = np.asarray(sum(line[k] for line, k in zip(lines, layout.indices(), strict=True)))
-        self._scale, self.length = 1.0, CORRELATION_LENGTH * (lattice.grid.hopping is None)
+        self._scale, self.length = 1.0, CORRELATION_LENGTH * (space.grid.hopping is None)
+        self.in_time = Matern(self.length**2 if space.grid.hopping is None else 1 / (4 * space.grid.hopping))
         self._scale = float(layout.total(1 / self.stiffness_at(self.energies))) / prod(layout.shape)
         self.stiffness = self.stiffness_at(self.energies)
         self._forth = {key: [each.astype(key) for each in rows] for key in "df"}
@@ -49,34 +53,34 @@ class Waves:
         return np.asarray(self._scale * (1 + 2 * self.length**2 * energies) ** POWER)
 
     def forth(self, fields: Array) -> Array:
-        return self.lattice.product_along(self._forth[fields.dtype.char], fields)
+        return self.space.product_along(self._forth[fields.dtype.char], fields)
 
     def back(self, amplitudes: Array) -> Array:
-        return self.lattice.product_along(self._back[amplitudes.dtype.char], amplitudes)
+        return self.space.product_along(self._back[amplitudes.dtype.char], amplitudes)
 
     def scaled(self, fields: Array, factors: Array) -> Array:
         return self.back(factors * self.forth(fields))
 
 
-def quadratics(lattice: Lattice, density: Array) -> Array:
+def quadratics(space: Space, density: Array) -> Array:
     """Polynomials of degree one and two, orthonormal over the electrons and with a mean of zero. A ring has none."""
-    layout, share = lattice.layout, density / lattice.layout.total(density)
-    if lattice.grid.periodic:
+    layout, share = space.layout, density / space.layout.total(density)
+    if space.grid.periodic:
         return np.zeros((0, *layout.local_shape))
-    places = [(x - layout.total(x * share)) * np.ones(layout.local_shape) for x in lattice.coordinates()]
+    places = [(x - layout.total(x * share)) * np.ones(layout.local_shape) for x in space.coordinates()]
     fields = np.array([prod(each) for degree in (1, 2) for each in combinations_with_replacement(places, degree)])
     fields -= np.multiply.outer(layout.total(fields * share), np.ones(layout.local_shape))
-    sizes, mixing = lattice.team.eigh(lattice.team.sum(layout.flat(fields * share) @ layout.flat(fields).T))
+    sizes, mixing = space.team.eigh(space.team.sum(layout.flat(fields * share) @ layout.flat(fields).T))
     kept = sizes > 1e-10 * sizes[-1]  # An axis of two sites has no square of its own.
     return combine((mixing[:, kept] / np.sqrt(sizes[kept])).T, fields)
 
 
-class Prior:
+class FieldPrior:
     """Q, the inverse covariance of a field of unit variance plus quadratics whose amplitudes have the `spread`."""
 
     def __init__(self, waves: Waves, polynomials: Array, spread: float) -> None:
         self.waves, self.polynomials, self.spread = waves, polynomials, spread
-        self._layout = layout = waves.lattice.layout
+        self._layout = layout = waves.space.layout
         self._images = layout.flat(waves.scaled(polynomials, waves.stiffness) if len(polynomials) else polynomials)
         gram = layout.team.sum(self._images @ layout.flat(polynomials).T)
         self._inverse = layout.team.agreed(np.linalg.inv, gram + np.eye(len(gram)) / spread**2)

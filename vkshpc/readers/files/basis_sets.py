@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...lattice.potentials.atoms import SYMBOLS
+from ...potentials.atoms import SYMBOLS
 from ..programs.gaussians import pyscf_module
 from .ions import file_and_name, small_text
 from .text import numbers

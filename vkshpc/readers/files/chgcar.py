@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...lattice.potentials.atoms import Atom, atomic_number
+from ...potentials.atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .text import numbers, text_lines
 from .voxels import file_bytes, read_values

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.fft import fftn, ifftn
 
 from ...errors import InputError
-from ...lattice.space.grid import Grid
 from ...parallel.backend import Array
+from ...space.grid import Grid
 from .unit_names import ENERGIES, known_unit
 
 # An amplitude is signal from this many times the rounding's largest on.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ...inversion.data.quality import DRIFT_LIMIT
-from ...lattice.potentials.atoms import Atom, neutral_counts
+from ...potentials.atoms import Atom, neutral_counts
 from .snapshot import Snapshot
 from .unit_names import LENGTHS, VALUES
 from .units import Placement, choice, settled_unit

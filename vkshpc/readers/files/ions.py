@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, reason
-from ...lattice.potentials.atoms import SYMBOLS, Atom, atomic_number
-from ...lattice.potentials.pseudopotentials import Radial, Shell, Species, gth_species
 from ...parallel.backend import Array
+from ...potentials.atoms import SYMBOLS, Atom, atomic_number
+from ...potentials.pseudopotentials import Radial, Shell, Species, gth_species
 from ..programs.pyscf import named_species
 from .series import read_file
 from .snapshot import Hints

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, naming, suggestion
-from ...lattice.potentials.formula import SpaceTime, space_time
-from ...lattice.potentials.interaction import Interaction, on_grid
-from ...lattice.space.grid import AXIS_NAMES, Grid, chain
 from ...parallel.backend import Array
+from ...potentials.formula import SpaceTime, space_time
+from ...potentials.interaction import Interaction, on_grid
 from ...reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
+from ...space.grid import AXIS_NAMES, Grid, chain
 from ..arguments import checked_shots
 from ..checks import check_occupations
 from .text import text_lines

@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 
 from ...errors import InputError, reason
-from ...lattice.space.grid import AXIS_NAMES
 from ...parallel.backend import Array
+from ...space.grid import AXIS_NAMES
 from .snapshot import DENSITY_NAMES, TIME_NAMES, Hints, Snapshot, check_memory, check_size
 from .text import unpacked
 from .unit_names import split_unit

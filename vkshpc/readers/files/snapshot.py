@@ -9,11 +9,11 @@ from math import prod
 import numpy as np
 
 from ...errors import InputError
-from ...inversion.data.quality import Basis
+from ...inversion.data.quality import SourceBasis
 from ...inversion.data.rounding import rounding_of
-from ...lattice.potentials.atoms import Atom
 from ...parallel.backend import Array
 from ...parallel.memory import node_memory, process_memory
+from ...potentials.atoms import Atom
 
 MOST_POINTS, LONGEST_AXIS = 2**28, 2**14
 # Of a frame or a table, while it is imported.
@@ -23,8 +23,9 @@ TIME_NAMES = ("time", "t", "times")
 AXIS_PLACES = ("first-row", "first-column")
 # Words in the titles that programs give their files.
 PROGRAMS = {
-    Basis.PLANE_WAVES: r"pwscf|abinit|cpmd|qbox",
-    Basis.GAUSSIANS: r"quickstep|cp2k|pyscf|psi4|\borca\b|nwchem|turbomole|molpro|multiwfn|from total \w+ density",
+    SourceBasis.PLANE_WAVES: r"pwscf|abinit|cpmd|qbox",
+    SourceBasis.GAUSSIANS: r"quickstep|cp2k|pyscf|psi4|\borca\b|nwchem|turbomole|molpro|multiwfn|"
+    r"from total \w+ density",
 }
 
 
@@ -62,7 +63,7 @@ class Snapshot:
     title: str = ""
 
     @property
-    def basis(self) -> Basis | None:
+    def basis(self) -> SourceBasis | None:
         """That of the program which its title names."""
         return next((basis for basis, names in PROGRAMS.items() if re.search(names, self.title, re.IGNORECASE)), None)
 

@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...lattice.space.grid import AXIS_NAMES
 from ...parallel.backend import Array
+from ...space.grid import AXIS_NAMES
 from .foreign import SUPPORTED
 from .snapshot import DENSITY_NAMES, TIME_NAMES, check_memory
 from .text import extent, number, text_lines

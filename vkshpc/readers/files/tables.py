@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError, suggestion
-from ...lattice.space.grid import AXIS_NAMES
 from ...parallel.backend import Array
+from ...space.grid import AXIS_NAMES
 from .snapshot import DENSITY_NAMES, TIME_NAMES, Hints, Snapshot, check_size, unrounded
 from .table_cells import Table, cell_value, read_cells
 from .table_matrices import counts_rows, holds_frames, is_ruler, read_matrix

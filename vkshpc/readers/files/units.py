@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError, naming, suggestion
-from ...lattice.potentials.atoms import Atom
-from ...lattice.space.grid import AXIS_NAMES, Grid, chain
 from ...parallel.backend import Array
+from ...potentials.atoms import Atom
+from ...space.grid import AXIS_NAMES, Grid, chain
 from .snapshot import Snapshot
 from .unit_names import LENGTHS, known_unit
 

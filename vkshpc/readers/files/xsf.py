@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...lattice.potentials.atoms import Atom, atomic_number
 from ...parallel.backend import Array
+from ...potentials.atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .text import numbers, text_lines
 from .unit_names import ANGSTROM, mentioned_unit

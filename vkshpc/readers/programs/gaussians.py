@@ -15,14 +15,15 @@ import numpy as np
 
 from ...errors import InputError, SolverError
 from ...functionals.libxc import Libxc
-from ...inversion.static.guess import one_orbital
-from ...lattice.lattice import Lattice
-from ...lattice.potentials.atoms import SYMBOLS, Atom
-from ...lattice.potentials.hartree import Hartree
-from ...lattice.potentials.interaction import Interaction
-from ...lattice.potentials.pseudopotentials import Species
+from ...hamiltonian.hamiltonian import Hamiltonian
+from ...inversion.ground_state.guess import one_orbital
 from ...parallel.backend import Array
+from ...potentials.atoms import SYMBOLS, Atom
+from ...potentials.hartree import Hartree
+from ...potentials.interaction import Interaction
+from ...potentials.pseudopotentials import Species
 from ...reference.mean_field import densities_of, self_consistent_states
+from ...space.space import Space
 
 LDA = "lda,vwn"
 # The correction ends at this share of the peak density.
@@ -58,17 +59,17 @@ def molecule_of(atoms: Sequence[Atom], species: Mapping[int, Species], basis: An
 
 
 def on_block(
-    lattice: Lattice, molecule: Any, matrices: Array, coefficients: Array, images: bool = False
+    space: Space, molecule: Any, matrices: Array, coefficients: Array, images: bool = False
 ) -> tuple[Array, Array]:
-    """The densities of the matrices, and the orbitals with these coefficients, as lattice values.
+    """The densities of the matrices, and the orbitals with these coefficients, as amplitudes.
 
     With `images`, the functions repeat across the nearest face along each axis, as in a periodic code.
     """
-    points = np.stack([x.ravel() for x in np.broadcast_arrays(*lattice.coordinates())], -1)
+    points = np.stack([x.ravel() for x in np.broadcast_arrays(*space.coordinates())], -1)
     densities, orbitals = np.empty((len(matrices), len(points))), np.empty((coefficients.shape[1], len(points)))
     middle, periods = (
-        [x.mean() for x in lattice.grid.axes],
-        np.diag(np.multiply(lattice.grid.shape, lattice.grid.spacings)),
+        [x.mean() for x in space.grid.axes],
+        np.diag(np.multiply(space.grid.shape, space.grid.spacings)),
     )
     for first in range(0, len(points), 4096):
         own = points[part := slice(first, first + 4096)]
@@ -77,7 +78,7 @@ def on_block(
         for density, matrix in zip(densities, matrices, strict=True):
             density[part] = np.einsum("pa,pa->p", basis @ matrix, basis)
         orbitals[:, part] = (basis @ coefficients).T
-    cell, shape = lattice.grid.cell, lattice.layout.local_shape
+    cell, shape = space.grid.cell, space.layout.local_shape
     return densities.reshape(len(densities), *shape) * cell, orbitals.reshape(len(orbitals), *shape) * cell**0.5
 
 
@@ -92,10 +93,10 @@ def _lda_coefficients(molecule: Any, polarised: bool, start: Array | None) -> li
     return [np.asarray(each[:, held > 0]) for each, held in pairs if held.any()]
 
 
-def _blurred(lattice: Lattice, errors: Array, density: Array) -> Array:
+def _blurred(space: Space, errors: Array, density: Array) -> Array:
     """Their root mean square over the electrons nearby, since the errors of a basis pass through zero."""
-    blurs = [np.exp(-(np.subtract.outer(x, x) ** 2) / (2 * 0.3**2)) for x in lattice.grid.axes]
-    squares, weights = lattice.product_along(blurs, np.array([density * errors**2, density]))
+    blurs = [np.exp(-(np.subtract.outer(x, x) ** 2) / (2 * 0.3**2)) for x in space.grid.axes]
+    squares, weights = space.product_along(blurs, np.array([density * errors**2, density]))
     return np.asarray(np.sqrt(squares / weights))
 
 
@@ -111,11 +112,19 @@ class Correction(NamedTuple):
 
 
 def correction(
-    lattice: Lattice, external: Array, molecule: Any, polarised: bool, start: Array | None = None, images: bool = False
+    hamiltonian: Hamiltonian,
+    external: Array,
+    molecule: Any,
+    polarised: bool,
+    start: Array | None = None,
+    images: bool = False,
 ) -> Correction:
     """`external` is the ions' local potential, alone in space. `start` is a density matrix that picks an open shell."""
-    hartree, functional = Hartree(lattice, Interaction("coulomb", periodic=False)), Libxc(lattice, LDA, polarised)
-    coefficients = lattice.team.on_root(
+    hartree, functional = (
+        Hartree(hamiltonian.space, Interaction("coulomb", periodic=False)),
+        Libxc(hamiltonian.space, LDA, polarised),
+    )
+    coefficients = hamiltonian.team.on_root(
         lambda: _lda_coefficients(molecule, polarised, start), lambda error: InputError(f"PySCF: {error}")
     )
 
@@ -123,15 +132,15 @@ def correction(
         densities = densities_of(occupations, states)
         return np.asarray(external + hartree(densities.sum(0)) + functional(densities))
 
-    orbitals = [on_block(lattice, molecule, np.empty(0), each, images)[1] for each in coefficients]
+    orbitals = [on_block(hamiltonian.space, molecule, np.empty(0), each, images)[1] for each in coefficients]
     occupations = [np.full(len(each), 2.0 - polarised) for each in orbitals]
     in_basis = densities_of(occupations, orbitals)
-    on_grid = densities_of(occupations, self_consistent_states(lattice, potentials_of, occupations, orbitals))
-    faint = TAIL * lattice.layout.peak(on_grid)
+    on_grid = densities_of(occupations, self_consistent_states(hamiltonian, potentials_of, occupations, orbitals))
+    faint = TAIL * hamiltonian.layout.peak(on_grid)
     totals = [each.sum(0) + faint for each in (in_basis, on_grid)]
-    effect = one_orbital(lattice, totals[0]) - one_orbital(lattice, totals[1])
-    effect -= lattice.layout.dot(effect, totals[1]) / lattice.layout.total(totals[1])
-    return Correction(in_basis, on_grid, faint, LEFT * _blurred(lattice, effect, totals[1]))
+    effect = one_orbital(hamiltonian.space, totals[0]) - one_orbital(hamiltonian.space, totals[1])
+    effect -= hamiltonian.layout.dot(effect, totals[1]) / hamiltonian.layout.total(totals[1])
+    return Correction(in_basis, on_grid, faint, LEFT * _blurred(hamiltonian.space, effect, totals[1]))
 
 
 def uncorrected_error(density: Array) -> Array:

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...errors import InputError
-from ...lattice.lattice import Lattice
-from ...lattice.potentials.atoms import Atom
-from ...lattice.potentials.hartree import Hartree
-from ...lattice.potentials.interaction import Interaction
-from ...lattice.space.grid import Grid
-from ...lattice.terms.projectors import sparse_rows, support_of
+from ...hamiltonian.projectors import sparse_rows, support_of
 from ...parallel.backend import MPI, Array
 from ...parallel.team import Team
+from ...potentials.atoms import Atom
+from ...potentials.hartree import Hartree
+from ...potentials.interaction import Interaction
+from ...space.grid import Grid
+from ...space.space import Space
 
 
 def _check(calculator: Any) -> None:
@@ -71,7 +71,7 @@ def _external(calculator: Any, grid: Grid) -> Array:
     fields = (whole - hamiltonian.restrict_and_collect(fine))[0], density.nt_sG[0]
     rest, electrons = (coarse.collect(field, broadcast=True) for field in fields)
     with Team(MPI.COMM_SELF) as team:
-        return np.asarray(rest - Hartree(Lattice(team, grid), Interaction("coulomb"))(electrons * grid.cell))
+        return np.asarray(rest - Hartree(Space(team, grid), Interaction("coulomb"))(electrons * grid.cell))
 
 
 def trace_keywords(calculator: Any) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import toeplitz
 
 from ...errors import InputError
-from ...lattice.potentials.interaction import Interaction, pair_potential
 from ...parallel.backend import Array
+from ...potentials.interaction import Interaction, pair_potential
 from ..arguments import numeric
 from ..checks import check_times
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ...lattice.lattice import Lattice
-from ...lattice.potentials.atoms import Atom, atomic_number
-from ...lattice.potentials.interaction import Interaction
-from ...lattice.potentials.pseudopotentials import RADII, Species, gth_species, ionic_terms
-from ...lattice.space.grid import Grid
+from ...hamiltonian.hamiltonian import hamiltonian_on
 from ...parallel.backend import Array
 from ...parallel.team import Team
+from ...potentials.atoms import Atom, atomic_number
+from ...potentials.interaction import Interaction
+from ...potentials.pseudopotentials import RADII, Species, gth_species, ionic_terms
+from ...space.grid import Grid
 from ...storage.schema import SPINS
 from ..arguments import numeric
 from .gaussians import correction, on_block, pyscf_module, uncorrected_error
@@ -110,20 +110,20 @@ def trace_keywords(
         team.require_memory(8.0 * prod(counts) * (3 * prod(matrices.shape[:2]) + 10), "the density on this grid")
         # The molecule is alone in space, also where the kinetic form is periodic.
         external, projectors = ionic_terms(Grid(axes), atoms, species)
-        lattice = Lattice(team, Grid(axes, kinetic), projectors)
+        hamiltonian = hamiltonian_on(team, Grid(axes, kinetic), projectors)
         matrices, none = team.comm.bcast(matrices), np.empty((molecule.nao, 0))
-        densities = np.array([on_block(lattice, molecule, each, none)[0] for each in matrices])
+        densities = np.array([on_block(hamiltonian.space, molecule, each, none)[0] for each in matrices])
         if correct:
             start = np.pad(matrices[:, 0], ((0, 2 - len(matrices)), (0, 0), (0, 0))) if polarised else None
-            corrected = correction(lattice, external[lattice.layout.block], molecule, polarised, start)
+            corrected = correction(hamiltonian, external[hamiltonian.layout.block], molecule, polarised, start)
             densities = np.array([corrected(each, channel) for channel, each in enumerate(densities)])
-        totals = lattice.layout.total(densities) / np.array(electrons)[:, None]
+        totals = hamiltonian.layout.total(densities) / np.array(electrons)[:, None]
         if abs(totals - 1).max() > 0.01:
             raise InputError(
                 f"the grid holds {totals[0, 0]:.1%} of the electrons; widen the margin, or lower the spacing"
             )
-        density = lattice.layout.gather(densities / (totals * lattice.grid.cell)[..., None, None, None])
-        error = lattice.layout.gather(corrected.error) if correct else uncorrected_error(density[:, 0].sum(0))
+        density = hamiltonian.layout.gather(densities / (totals * hamiltonian.space.grid.cell)[..., None, None, None])
+        error = hamiltonian.layout.gather(corrected.error) if correct else uncorrected_error(density[:, 0].sum(0))
     keywords = {"density": density[0], "axes": axes, "occupations": [2.0] * (molecule.nelectron // 2), "atoms": atoms}
     if polarised:
         keywords["density"] = dict(zip(SPINS, density, strict=False))

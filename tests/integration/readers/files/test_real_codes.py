@@ -9,7 +9,7 @@ import codes
 import dense
 import vkshpc
 from support import run
-from vkshpc.lattice.potentials.atoms import Atom, atomic_number
+from vkshpc.potentials.atoms import Atom, atomic_number
 from vkshpc.readers.files.ions import pseudo_atoms, small_text
 
 pytestmark = [pytest.mark.peer, pytest.mark.slow]

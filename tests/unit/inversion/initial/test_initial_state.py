@@ -4,11 +4,12 @@ import pytest
 import dense
 import vkshpc
 from support import blind, box, error_against
+from vkshpc.basis.algebra import from_complex, to_complex
+from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
 from vkshpc.inversion.initial.phases import Phases
 from vkshpc.inversion.solvers.choice import choose_solver
-from vkshpc.lattice.lattice import Lattice
-from vkshpc.lattice.orbitals.algebra import from_complex, to_complex
-from vkshpc.lattice.space.grid import Grid
+from vkshpc.inversion.solvers.solver import Solves
+from vkshpc.space.grid import Grid
 
 
 def first_frame(model):
@@ -52,13 +53,13 @@ def test_phases_of_a_fast_packet_from_zero(occupations):
 
 
 def test_lsqr_gives_each_orbital_its_own_phase(team, plane):
-    lattice, occupations = Lattice(team, Grid(plane.axes)), plane.read("initial/occupations")
-    true = plane.read("initial/orbitals") * np.sqrt(lattice.grid.cell)
+    hamiltonian, occupations = hamiltonian_on(team, Grid(plane.axes)), plane.read("initial/occupations")
+    true = plane.read("initial/orbitals") * np.sqrt(hamiltonian.space.grid.cell)
     x, y = np.ix_(*plane.axes)
     start = true * np.exp(0.02j * np.array([np.sin(x + y), x - y, 0 * x + np.cos(y)]))
     phases, aim = (
-        Phases(lattice, choose_solver(lattice, "auto"), occupations),
-        plane.read("density_dot")[0] * lattice.grid.cell,
+        Phases(hamiltonian, Solves(choose_solver(hamiltonian.space, "auto")), occupations),
+        plane.read("density_dot")[0] * hamiltonian.space.grid.cell,
     )
     found = to_complex(phases.newton(phases.separate, from_complex(start), aim, 1e-14, 1e-7))
     rate = dense.motion(dense.kinetic(plane.axes), dense.density_matrix(found, occupations))[1]

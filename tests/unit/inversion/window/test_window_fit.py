@@ -11,17 +11,17 @@ import dense
 import vkshpc
 from samples import PlaneWaveModel
 from support import blind, error_against, honesty_against, pulsed, six_digits, thinned
+from vkshpc.inversion.balance import step as balance
+from vkshpc.inversion.choice import choose
 from vkshpc.inversion.data.density import Target
 from vkshpc.inversion.data.known import Known
+from vkshpc.inversion.ground_state.newton import Iterate
+from vkshpc.inversion.initial.start import Start
 from vkshpc.inversion.problem import Problem
 from vkshpc.inversion.settings import Settings
-from vkshpc.inversion.static.newton import Draft
-from vkshpc.inversion.stepping import balance
-from vkshpc.inversion.stepping.choice import begin, step
-from vkshpc.inversion.window.objective import Opening, Window
-from vkshpc.inversion.window.sliding import window_step
-from vkshpc.inversion.window.splines import START, STATIONARY, Splines
-from vkshpc.inversion.window.waves import Prior, quadratics
+from vkshpc.inversion.window.frames import FrameWindow, Opening
+from vkshpc.inversion.window.spline import START, Matern, Spline
+from vkshpc.inversion.window.waves import FieldPrior, Waves, quadratics
 from vkshpc.readers.survey import survey
 from vkshpc.readers.trace import OpenTrace
 
@@ -29,9 +29,9 @@ from vkshpc.readers.trace import OpenTrace
 def started(team, trace):
     opened = OpenTrace(team, trace._current())
     (channel,), (quality,) = opened.channels, survey(opened).qualities
-    target = Target(opened.lattice, channel, quality)
-    problem = Problem(opened.lattice, target, Known(opened.lattice, [target], None), Settings())
-    return problem, begin(problem, 0, channel.orbitals(), Draft()).state
+    target = Target(opened.hamiltonian, channel, quality)
+    problem = Problem(opened.hamiltonian, target, Known(opened.hamiltonian.space, [target], None), Settings())
+    return problem, choose(problem, 0.0).method.begin(problem, Start(0, channel.orbitals(), Iterate()))[0].state
 
 
 @pytest.fixture(params=["line", "plane", "absorber and projector", "plane waves"])
@@ -39,7 +39,9 @@ def window(request, team):
     """With every kind of unknown: the first phase and amplitude, the spline's start, and its innovations."""
     if request.param == "plane waves":
         problem, state = started(team, PlaneWaveModel((30,), 8.0, 16.0, [2, 2]).trace(times := 0.02 * np.arange(16)))
-        return Window(problem, state, times[[0, 4, 7, 11, 15]], state.potentials[:0], 1, Opening(True, 0.5))
+        return FrameWindow(
+            problem, state, Waves(problem.space), times[[0, 4, 7, 11, 15]], state.potentials[:0], 1, Opening(True, 0.5)
+        )
     source = request.getfixturevalue("plane" if request.param == "plane" else "line")
     x, terms = source.axes[0], {}
     problem, state = started(team, blind(source, slice(16)))
@@ -47,16 +49,24 @@ def window(request, team):
         terms = {"absorber": 0.05 * x**2, "projectors": np.exp(-(x**2))[None], "strengths": [[0.7]]}
         opened = OpenTrace(team, blind(source, slice(16), **terms)._current())
         survey(opened)
-        target = Target(opened.lattice, opened.channels[0], problem.target.quality)
-        problem = Problem(opened.lattice, target, Known(opened.lattice, [target], None), Settings())
+        target = Target(opened.hamiltonian, opened.channels[0], problem.target.quality)
+        problem = Problem(opened.hamiltonian, target, Known(opened.hamiltonian.space, [target], None), Settings())
         state = replace(
-            state, orbitals=type(state.orbitals)(opened.lattice, state.orbitals.blocks(), state.occupations)
+            state, orbitals=type(state.orbitals)(opened.hamiltonian, state.orbitals.ungrouped(), state.occupations)
         )
-    return Window(problem, state, source.time[[0, 4, 7, 11, 15]], state.potentials[:0], 1, Opening(True, 0.5))
+    return FrameWindow(
+        problem,
+        state,
+        Waves(problem.space),
+        source.time[[0, 4, 7, 11, 15]],
+        state.potentials[:0],
+        1,
+        Opening(True, 0.5),
+    )
 
 
 def smooth_fields(window, seed):
-    waves = window.problem.waves
+    waves = window.waves
     return waves.scaled(
         np.random.default_rng(seed).normal(size=(window.size, *waves.energies.shape)), waves.stiffness**-0.5
     )
@@ -74,20 +84,23 @@ def test_the_adjoint_is_the_transpose_of_the_tangent(window):
 def test_the_tangent_is_the_derivative_of_the_propagation(window, unknown):
     at, change = (
         0.1 * smooth_fields(window, 0),
-        smooth_fields(window, 1) * np.eye(window.size)[unknown].reshape(-1, *[1] * window.problem.lattice.dimension),
+        smooth_fields(window, 1)
+        * np.eye(window.size)[unknown].reshape(-1, *[1] * window.problem.hamiltonian.space.dimension),
     )
     difference = (window.at(at + 1e-3 * change).densities - window.at(at - 1e-3 * change).densities) / 2e-3
     # Under a cutoff the trapezoid rule has no end correction, which shows in an interval of a few steps.
-    bound = 0.1 if window.problem.lattice.plane_waves and unknown == -1 else 2e-2
+    bound = 0.1 if not window.problem.hamiltonian.basis.complete and unknown == -1 else 2e-2
     assert np.linalg.norm(window.at(at)(change) - difference) < bound * np.linalg.norm(difference)
 
 
 def test_a_path_that_does_not_fit_is_found_again_from_a_few_times(window, monkeypatch):
     at, change = 0.1 * smooth_fields(window, 0), smooth_fields(window, 1)
     whole = window.at(at)
-    monkeypatch.setattr(window.problem.lattice.team, "has_memory", lambda size: False)
-    state, knots = window._state, window.splines.knots
-    thin = Window(window.problem, state, knots, state.potentials[:0], 1, Opening(True, 0.5)).at(at)
+    monkeypatch.setattr(window.problem.hamiltonian.team, "has_memory", lambda size: False)
+    state, knots = window._state, window.spline.knots
+    thin = FrameWindow(
+        window.problem, state, Waves(window.problem.space), knots, state.potentials[:0], 1, Opening(True, 0.5)
+    ).at(at)
     assert len(thin._tangent._held) <= len(whole._tangent._held) / 2
     image, scale = thin(change), np.linalg.norm(whole(change))
     assert np.linalg.norm(image - whole(change)) < 2e-2 * scale
@@ -96,7 +109,9 @@ def test_a_path_that_does_not_fit_is_found_again_from_a_few_times(window, monkey
 
 def test_the_matrix_on_a_line_is_the_tangent(team, line):
     problem, state = started(team, blind(line, slice(16)))
-    window = Window(problem, state, line.time[:16:3], state.potentials[:0], 2, Opening(False, 1.0))
+    window = FrameWindow(
+        problem, state, Waves(problem.space), line.time[:16:3], state.potentials[:0], 2, Opening(False, 1.0)
+    )
     point, change = window.at(np.zeros((window.size, 59))), smooth_fields(window, 0)
     image = point(change).ravel()
     found = [np.tensordot(change[: len(block)], block) for block in point.matrix(slice(None))]
@@ -107,34 +122,26 @@ def test_the_splines_have_the_matern_covariance():
     def exact(lag):
         return quad(lambda w: np.cos(w * lag) / (1 + w * w) ** 4, 0, 200, limit=500)[0] * 32 / (5 * np.pi)
 
-    splines = Splines(np.cumsum(np.append(0, np.random.default_rng(0).uniform(0.02, 0.1, 100))))
+    splines = Spline(np.cumsum(np.append(0, np.random.default_rng(0).uniform(0.02, 0.1, 100))), Matern(1.0))
     rows = splines(times := np.array([0, 0.7, 2.0, 5.0]))
-    rows[:, :START] = rows[:, :START] @ np.linalg.cholesky(STATIONARY)
+    rows[:, :START] = rows[:, :START] @ splines.prior.root
     np.testing.assert_allclose(rows @ rows.T, np.vectorize(exact)(times - times[:, None]), atol=0.03)
 
 
 def test_a_spline_goes_on_unchanged_from_a_later_knot():
     knots, times = np.array([0, 0.2, 0.5, 0.6, 1.0, 1.3]), np.linspace(0.5, 1.3, 9)
-    whole, later = Splines(knots), Splines(knots[2:])
+    whole, later = Spline(knots, Matern(0.8)), Spline(knots[2:], Matern(0.8))
     np.testing.assert_allclose(later(times) @ whole.from_knot(2), whole(times), atol=1e-13)
-    np.testing.assert_allclose(later(times) @ later.constant, 1)
+    np.testing.assert_allclose(later(times) @ later.prior.constant(knots[2:]), 1)
 
 
 def test_the_prior_is_the_inverse_of_a_field_plus_quadratics(team, line):
     problem, state = started(team, blind(line, slice(16)))
-    waves, polynomials = problem.waves, quadratics(problem.lattice, state.density)
+    waves, polynomials = Waves(problem.space), quadratics(problem.hamiltonian.space, state.density)
     covariance = waves.scaled(np.eye(59), 1 / waves.stiffness)
     assert covariance.diagonal().mean() == pytest.approx(1)
-    product = Prior(waves, polynomials, 3.0)(covariance + 9 * polynomials.T @ polynomials)
+    product = FieldPrior(waves, polynomials, 3.0)(covariance + 9 * polynomials.T @ polynomials)
     np.testing.assert_allclose(product, np.eye(59), atol=1e-5)
-
-
-@pytest.mark.parametrize("fits", [False, True])
-def test_a_step_leaves_its_state_as_it_was(team, line, fits):
-    problem, state = started(team, blind(line, slice(40)))
-    first, second = (window_step(problem, state) if fits else step(problem, state) for _ in range(2))
-    assert first.time == second.time > state.time and (first.plan is not None) == fits
-    np.testing.assert_array_equal(first.potential, second.potential)
 
 
 @pytest.fixture(scope="module")
@@ -230,7 +237,7 @@ def test_a_noisy_line_goes_back_to_force_balance_at_a_near_node():
 
 
 def test_force_balance_hands_over_when_it_gets_dear(plane, monkeypatch):
-    monkeypatch.setattr(balance, "DEAR", 1)
+    monkeypatch.setattr(balance, "STEP_ITERATIONS", 1)
     result = vkshpc.invert(trace := blind(plane))
     assert result.read("diagnostics/window")[-1] and vkshpc.verify(trace, result).replay < 1e-5
     assert honesty_against(plane, result)["missed"] <= 0.02

@@ -1,0 +1,1 @@
+"""Hermitian terms on a basis, and their eigenstates."""

@@ -1,0 +1,1 @@
+"""The search for the potential whose ground state has a given density."""

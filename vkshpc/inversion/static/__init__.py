@@ -1,1 +1,0 @@
-"""Static inversion: the potential whose ground state has a given density."""

@@ -1,1 +1,0 @@
-"""Carrying the orbitals and the potential through time."""

@@ -1,1 +1,0 @@
-"""How orbitals move: the propagators, and the force-balance operator K."""

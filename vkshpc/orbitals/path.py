@@ -1,0 +1,62 @@
+"""Orbitals carried through several steps, under a potential that is known in advance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+
+from ..basis.algebra import from_complex, to_complex
+from ..hamiltonian.hamiltonian import Hamiltonian
+from ..hamiltonian.line import Line
+from ..parallel.backend import Array
+from ..space.polynomials import combine, moments
+from .krylov import halves
+from .orbitals import Orbitals
+
+
+def along_line(line: Line, times: Array, potentials: Array, orbitals: Array) -> Array:
+    """Whole, complex orbitals (points, N) at each time after the first, under the `halves` of a potential."""
+    return line.path(potentials.swapaxes(0, 1).reshape(-1, len(orbitals)), np.diff(times).repeat(2) / 2, orbitals)[1::2]
+
+
+def whole(orbitals: Orbitals) -> Array:
+    """As a line takes them."""
+    return to_complex(orbitals.hamiltonian.layout.gather(orbitals.ungrouped())).T.copy()
+
+
+def from_whole(like: Orbitals, orbitals: Array) -> Orbitals:
+    return like.holding(from_complex(orbitals[like.hamiltonian.layout.block].T, like.storage()))
+
+
+class Path:
+    """The potential is a sum of terms. Each has a function that gives weights at any times, and fields for those.
+
+    On a line the steps are those of a replay, since across a neck even their errors matter. Elsewhere they are Magnus
+    steps, which take one exponential and not two.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, times: Array, *functions: Callable[[Array], Array]) -> None:
+        self._hamiltonian, self._times = hamiltonian, times
+        self._weights = [(moments if hamiltonian.line is None else halves)(each, times) for each in functions]
+
+    def _potentials(self, fields: Sequence[Array], steps: int | slice = slice(None)) -> Array:
+        return reduce(np.add, (combine(each[:, steps], own) for each, own in zip(self._weights, fields, strict=True)))
+
+    def on_line(self, orbitals: Array, *fields: Array) -> Array:
+        """For whole arrays, on this rank alone."""
+        assert self._hamiltonian.line is not None
+        return along_line(self._hamiltonian.line, self._times, self._potentials(fields), orbitals)
+
+    def __call__(self, orbitals: Orbitals, *fields: Array) -> Iterator[Orbitals]:
+        """At each time after the first."""
+        if self._hamiltonian.line is not None:
+            self._hamiltonian.team.pulse()
+            path = self.on_line(whole(orbitals), *map(self._hamiltonian.layout.gather, fields))
+            yield from (from_whole(orbitals, each) for each in path)
+            return
+        for k, step in enumerate(np.diff(self._times)):
+            self._hamiltonian.team.pulse()
+            mean, moment = self._potentials(fields, k)
+            yield (orbitals := orbitals.propagated(mean, moment, step))

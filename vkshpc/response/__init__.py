@@ -1,0 +1,1 @@
+"""How the density of moving orbitals answers a change of the potential: at once, and over time."""
