@@ -105,7 +105,7 @@ def test_hartree_potentials_are_sums_over_pairs(team, shape, interaction, w):
 
 def test_periodic_hartree_potentials(team):
     grid = Grid(tuple(0.5 * np.arange(size) for size in (16, 12, 10)), "fourier")
-    x, y, _ = (hamiltonian := hamiltonian_on(team, grid)).coordinates()
+    x, y, _ = (hamiltonian := hamiltonian_on(team, grid)).space.coordinates()
     wave = np.cos(2 * np.pi * (x / 8 + y / 3)) * np.ones(grid.shape)
     found = Hartree(hamiltonian.space, Interaction("coulomb"))((1 + wave) * grid.cell)
     np.testing.assert_allclose(found, wave / (np.pi * (1 / 64 + 1 / 9)), atol=1e-12)

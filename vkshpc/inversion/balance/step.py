@@ -32,6 +32,8 @@ from .weight import next_weight
 
 # The bound on the fourth difference of v, which sets the error of a cubic spline through it.
 ROUGHNESS = 1e-5
+# Below this share of that bound, a step of twice the length would still keep to it.
+SMOOTH = 1 / 40
 SHORTEST_STEP = 1 / 16
 # A step may take this many iterations. Beyond that, the window fit is cheaper.
 STEP_ITERATIONS = 400
@@ -183,8 +185,7 @@ class _Step(Generic[Own]):
         # The difference is measured by itself and by K times it. The first overstates the density's response to a weak
         # mode, and the second that to a fast one, so the lesser counts. A density that is off already eases the bound.
         bound = problem.target.electrons * max(ROUGHNESS, 100 * problem.tolerance, 1e3 * state.error)
-        smooth = 0.5**HISTORY  # Below this, a step of twice the length would still keep to half of the bound.
-        if (roughness := layout.dot(abs(jerk), state.density) / bound) > smooth:
+        if (roughness := layout.dot(abs(jerk), state.density) / bound) > SMOOTH:
             roughness = min(roughness, layout.total(abs(operator(jerk.astype(np.float32)))) / bound)
         explained = float(np.linalg.norm(noise.levels * (gain**2, 2 * gain, 1)))
         steps, iterations = self._length / problem.nominal_step, layout.team.work.iterations - began
@@ -192,7 +193,7 @@ class _Step(Generic[Own]):
             state,
             prior_mean=state.prior_mean + min(steps, 1) / MEMORY * state.departure(problem),
             weight=next_weight(problem, state.weight, system.node_level, noise.size(leftover), explained, steps),
-            wanted_step=self._length * (2 if len(self._state.times) < HISTORY or roughness < smooth else 1),
+            wanted_step=self._length * (2 if len(self._state.times) < HISTORY or roughness < SMOOTH else 1),
             preconditioners=system.preconditioners,
         )
         solved = state.residual < 1e3 * problem.tolerance

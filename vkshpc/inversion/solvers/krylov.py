@@ -121,6 +121,10 @@ class KrylovSystem:
             self.preconditioners = {**self.preconditioners, method.kind: suited}
         return method.loaded(suited, partial(np.add, self._diagonal, self._lowest * self._solver.stiffness.diagonal))
 
+    def _conserving(self, acceleration: Array) -> Array:
+        """Less any change of the electron count. No potential makes one, so MINRES could not remove even round-off."""
+        return np.asarray(acceleration - self._share * self._layout.team.sum(acceleration.sum(dtype=float)))
+
     def _flow(self, acceleration: Array) -> Array:
         """-K B times an acceleration. Where K is definite, B is its inverse, and this is the identity."""
         if self._definite:
@@ -130,13 +134,15 @@ class KrylovSystem:
     def _product(self, precision: Any, potential: Array) -> Array:
         if precision == np.float32:  # K ignores a constant, but its round-off would not.
             potential = (potential - self._layout.dot(self._share, potential)).astype(precision)
-        return np.asarray(self._weight * self._solver.stiffness(potential) - self._flow(self._operator(potential)))
+        return self._conserving(
+            self._weight * self._solver.stiffness(potential) - self._flow(self._operator(potential))
+        )
 
     @logged("VksSolve")
     def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
         layout, level = self._layout, self._operator.density + self._lowest
         pull, method = self._weight * self._solver.stiffness(departure), None if self._definite else self._loaded(level)
-        right = -self._flow(residual - self._share * layout.total(residual)) - pull
+        right = -self._flow(self._conserving(residual)) - pull
         # The least-squares gradient understates the residual of a weak mode.
         size = float(np.sqrt(layout.dot(right, right / level) / self._electrons)) / (1 if self._definite else WEAK)
         if not tolerance < size < np.inf:
@@ -156,7 +162,7 @@ class KrylovSystem:
             reduction = max(reduction, ROUGH)
         precision = np.float32 if reduction >= ROUGH and self._definite else float
         change, iterations = method.solve(
-            partial(self._product, precision), right / size, reduction, precision, self._left
+            partial(self._product, precision), self._conserving(right / size), reduction, precision, self._left
         )
         self._left -= iterations
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
