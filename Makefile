@@ -1,12 +1,16 @@
 BIN := .venv/bin
 CURRENT := .venv-current
 MPIEXEC ?= mpiexec
+PYTEST := -m pytest --numprocesses 2 --dist worksteal --durations 15
 
 # Open MPI refuses to run as root, or with more ranks than cores, unless told otherwise.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+# One BLAS thread for each rank, and for each of the tests that run side by side.
+export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: setup example test test-slow lint docs pictures test-current benchmark clean
 
@@ -23,10 +27,10 @@ example: setup
 	$(MPIEXEC) -n 2 $(BIN)/vkshpc verify build/example/trace.h5 build/example/result.h5
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -m "not slow" $(TESTS)
+	$(BIN)/python $(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: .venv/has-test .venv/has-codes
-	$(BIN)/python -m pytest -m slow $(TESTS)
+	$(BIN)/python $(PYTEST) -m slow $(TESTS)
 
 lint: .venv/has-lint
 	$(BIN)/python -m ruff check .
@@ -42,7 +46,7 @@ pictures: setup .venv/has-pyscf .venv/has-codes
 # All tests on PyPI's newest PETSc, SLEPc, NumPy, GPAW and (serial) h5py. PETSc is built from source, once.
 test-current: $(CURRENT)/has-petsc $(CURRENT)/has-gpaw
 	$(CURRENT)/bin/python -m pip install -q -e '.[test]'
-	$(CURRENT)/bin/python -m pytest $(TESTS)
+	$(CURRENT)/bin/python $(PYTEST) $(TESTS)
 
 # Debian puts its own NumPy's headers among Python's, where the build would find them first.
 $(CURRENT)/has-gpaw: $(CURRENT)/has-petsc

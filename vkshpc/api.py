@@ -102,17 +102,10 @@ def invert(
         NotFollowedError: If no potential gives the density. Its `result` holds the frames before the failure.
     """
     source = Source(_origin(trace), v_ext, as_interaction(interaction), frame)
-    request = Request(
-        Settings(scheme, solver, tolerance, max_change, method),
-        start=start,
-        stop=stop,
-        store_every=store_every,
-        currents=currents,
-        error_bars=switch("error_bars", error_bars),
-        gauge=gauge,
-        adiabatic=switch("adiabatic", adiabatic),
-        parts=switch("parts", parts),
-    )
+    switches = {"error_bars": error_bars, "adiabatic": adiabatic, "parts": parts}
+    on = {name: switch(name, value) for name, value in switches.items()}
+    settings = Settings(scheme, solver, tolerance, max_change, method)
+    request = Request(settings, start, stop, store_every, currents, gauge=gauge, **on)
     destination = Destination(_path(output), resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     return inverted(source, request, destination, comm)
 

@@ -71,10 +71,7 @@ class Adiabatic:
         self._fixed = as_dense(hamiltonian.line_matrix)
         self._hartree, self._extension = Hartree(space, interaction), Extension(space)
         self._interaction = toeplitz(hamiltonian.layout.gather(self._hartree(1.0 * (hamiltonian.layout.places == 0))))
-        self._alone, self._iterate = (
-            space.team.cleanup.enter_context(Team(MPI.COMM_SELF, within=space.team)),
-            Iterate(),
-        )
+        self._alone, self._iterate = space.team.cleanup.enter_context(Team(MPI.COMM_SELF, within=space.team)), Iterate()
         # The last wave function less its Kohn-Sham one, over the roots of the densities; and the last v_c.
         self._correlation, self._potentials = np.zeros((size, size)), np.zeros((2, size))
 
@@ -105,9 +102,8 @@ class Adiabatic:
         aims = marginals(plain, plain)
         scale, repulsion = np.sqrt(np.outer(*aims + faint)), aims[::-1] @ interaction
         start = Pair(plain + self._correlation[part, part] * scale, repulsion + self._potentials[:, part])
-        wave, potentials, error = constrained_search(
-            self._alone, spectra, interaction, aims, self._sign, start, faint, tolerance
-        )
+        given = spectra, interaction, aims, self._sign, start
+        wave, potentials, error = constrained_search(self._alone, *given, faint, tolerance)
         # An excited state would have nodes that the Kohn-Sham ground state lacks.
         error = float(np.nan_to_num(error + np.linalg.norm(wave * (wave * plain < 0)) ** 2, nan=np.inf))
         self._correlation[...], self._potentials[...] = 0, 0
@@ -122,9 +118,8 @@ class Adiabatic:
     def add(self, prefix: str, step: Step, fields: dict[str, Array], numbers: dict[str, Any]) -> None:
         """Add v_xc_adiabatic to the datasets of a step. Its mean over the electrons is made that of v_xc."""
         team, layout, problem = self._hamiltonian.team, self._hamiltonian.layout, self._problems[prefix]
-        blocks = [
-            step.density if each is problem else each.target.at(step.time).density for each in self._problems.values()
-        ]
+        channels = self._problems.values()
+        blocks = [step.density if each is problem else each.target.at(step.time).density for each in channels]
         densities = layout.gather(np.array(2 * [step.density / 2] if self._sign else blocks))
         potential, missed = self._triplet(problem, step) if self._sign < 0 else (None, 0.0)
         whole, error = team.agreed(self._searched, densities, potential, problem.settings.tolerance / 10)

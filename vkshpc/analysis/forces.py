@@ -12,14 +12,14 @@ from ..inversion.problem import Problem
 from ..inversion.scales import RESOLVED_ERROR
 from ..orbitals.densities import motion_of
 from ..parallel.backend import Array
+from ..readers.files.unit_names import FEMTOSECOND
 
 # A residual counts from this many times its doubt, and from this force in Hartree / bohr.
-CLEARLY, LEAST_FORCE = 4.0, 1e-6
+OVER_DOUBT, LEAST_FORCE = 4.0, 1e-6
 # The grid may leave this share of the sum of the forces' sizes.
 EGG_BOX = 1e-4
 # And the time steps of the density's source this share of the driving force.
 TIME_STEP = 1e-3
-FEMTOSECOND = 41.341373
 COLUMNS = ("zero_force", "zero_force_doubt", "external_force", "driving_force")
 
 
@@ -56,11 +56,11 @@ def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
     means = layout.total(parts * step.density) / layout.total(step.density)
     parts -= means.reshape(-1, *[1] * hamiltonian.space.dimension)
     residual, outer, driving = layout.total(parts[:, None] * slopes)
-    errors = target.quality.doubt if step.error is None else np.minimum(step.error, RESOLVED_ERROR) / CLEARLY
+    errors = target.quality.doubt if step.error is None else np.minimum(step.error, RESOLVED_ERROR) / OVER_DOUBT
     doubt = layout.total(abs(slopes) * (EGG_BOX * abs(parts[0]) + errors))
     if hamiltonian.non_local is not None:
         outer += _non_local_push(problem, step)
-    if not hamiltonian.space.grid.periodic:
+    if not hamiltonian.grid.periodic:
         # An absorber moves the density's centre too, and that is no failure of the grid.
         if not step.state.fits_frames and hamiltonian.absorber is None:
             acceleration = target.at(step.time).acceleration
@@ -69,9 +69,7 @@ def net_forces(problem: Problem, step: Step) -> dict[str, Array]:
             product = partial(orbitals.inner, *orbitals.inward(step.potential))
             own = motion_of(orbitals.inner.layout, product, orbitals.values, orbitals.occupations)
             acceleration = orbitals.outward(own.acceleration)
-        doubt += abs(
-            np.array([layout.total(x * acceleration) for x in hamiltonian.space.coordinates()]) - residual - outer
-        )
+        doubt += abs(np.array([layout.total(x * acceleration) for x in problem.space.coordinates()]) - residual - outer)
     return dict(zip(COLUMNS, (residual, doubt, outer, driving), strict=True))
 
 
@@ -92,7 +90,7 @@ def force_warning(data: Any, prefixes: list[str]) -> str | None:
     residual, doubt, outer, driving = np.sum(
         [[data[f"{prefix}diagnostics/{name}"][()][rows] for name in COLUMNS] for prefix, rows in kept.items()], 0
     )
-    if not (abs(residual) > CLEARLY * doubt + LEAST_FORCE + TIME_STEP * abs(driving).max()).mean(0).max() > 0.25:
+    if not (abs(residual) > OVER_DOUBT * doubt + LEAST_FORCE + TIME_STEP * abs(driving).max()).mean(0).max() > 0.25:
         return None
     cause = "Check v_ext, the sign of its field, the units of time and length, and the kinetic form"
     if len(shared) == 1:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -109,24 +110,18 @@ class StoredRun:
         check_finite(hamiltonian.space, f"{self.name}: {prefix}initial/orbitals", orbitals)
         orbitals = hamiltonian.basis.project(orbitals)
         yield times[0], orbitals, window[0][0]
+        hermitian = hamiltonian.absorber is None
+        advance = partial(commutator_free_step, hamiltonian.layout, hamiltonian.generator, hermitian=hermitian)
         for k in range(1, len(times)):
             first = max(0, k - SPLINE_REACH)
             near = times[first : k + SPLINE_REACH]
             weights = CubicSpline(near, np.eye(len(near)))
 
             def potential(time: float, first: int = first, weights: CubicSpline = weights) -> Array:
-                return np.asarray(window.combine(first, weights(time)[None, :, None])[0])
+                return window.combine(first, weights(time)[None, :, None])[0]
 
             count = ceil((times[k] - times[k - 1]) * hamiltonian.kinetic_limit / LONGEST_PHASE)
             starts, step = np.linspace(times[k - 1], times[k], count, endpoint=False, retstep=True)
             for start in starts:
-                orbitals = commutator_free_step(
-                    hamiltonian.layout,
-                    hamiltonian.generator,
-                    potential,
-                    orbitals,
-                    start,
-                    step,
-                    hamiltonian.absorber is None,
-                )
+                orbitals = advance(potential, orbitals, start, step)
             yield times[k], orbitals, window[k][0]

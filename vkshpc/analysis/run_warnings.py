@@ -44,10 +44,8 @@ def uncertain_intervals(data: Any, prefix: str) -> Array:
     episodes: list[list[int]] = []
     for step in np.flatnonzero(column(data, prefix, "uncertain")):
         for episode in episodes:
-            if (
-                step - episode[1] <= GAP_STEPS
-                and (abs(places[step] - places[episode[1]]) <= GAP_CELLS * spacings).all()
-            ):
+            near = (abs(places[step] - places[episode[1]]) <= GAP_CELLS * spacings).all()
+            if near and step - episode[1] <= GAP_STEPS:
                 episode[1] = step
                 break
         else:

@@ -52,7 +52,7 @@ class ScaledOperator:
         self.size = int(self.layout.total(active)) - 1
 
     def restrict(self, field: Array) -> Array:
-        return np.asarray(self.active * field - self._null * self.layout.dot(self._null, field))
+        return self.active * field - self._null * self.layout.dot(self._null, field)
 
     def parking(self, parked: float) -> Linear:
         def product(field: Array) -> Array:
@@ -150,7 +150,7 @@ def _raw_nearest(scaled: ScaledOperator, count: int) -> Array:
 
     def weighted(field: Array) -> Array:
         potential = scaled.scale * field
-        return np.asarray(-scaled.scale / unit * (potential - layout.total(potential) / (scaled.size + 1)))
+        return -scaled.scale / unit * (potential - layout.total(potential) / (scaled.size + 1))
 
     with temporaries() as keep:
         solver = eigensolver(layout, weighted, SLEPc.EPS.Which.SMALLEST_REAL, count, keep)
@@ -163,7 +163,7 @@ def _raw_nearest(scaled: ScaledOperator, count: int) -> Array:
             values, _ = solved(layout, solver, count)
         except SolverError:
             return np.empty(0)
-    return np.asarray(1 / (unit * np.sort(values)))
+    return 1 / (unit * np.sort(values))
 
 
 @logged("VksSpectrum")

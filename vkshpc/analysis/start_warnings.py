@@ -8,7 +8,7 @@ import numpy as np
 
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.data.quality import FEW, Quality
-from ..inversion.initial.orbitals import InitialState
+from ..inversion.initial.start import InitialState
 from ..inversion.run import Inversion
 from ..inversion.scales import SIGMAS
 from ..inversion.static import StaticSearch
@@ -84,18 +84,13 @@ def projector_warning(
 
     `potential` is the first one, less its known parts, once that has been found.
     """
-    if hamiltonian.non_local is not None or hamiltonian.space.dimension < 3:
+    if hamiltonian.non_local is not None or (space := hamiltonian.space).dimension < 3:
         return None
     if any(atom.number > 2 for atom in atoms) and (charge := sum(atom.number for atom in atoms)) > electrons + 1.5:
         sign = f"its atoms have {charge} electrons and its density {electrons:g}"
-    elif _has_core_hole(hamiltonian.space, density):
+    elif _has_core_hole(space, density):
         sign = "its density has a sharp hole, as at a pseudo-atom"
-    elif (
-        potential is not None
-        and electrons > 2.5
-        and not atoms
-        and _has_sharp_core(hamiltonian.space, density, potential)
-    ):
+    elif potential is not None and electrons > 2.5 and not atoms and _has_sharp_core(space, density, potential):
         sign = "its potential is as sharp as at an atom"
     else:
         return None

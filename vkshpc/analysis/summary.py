@@ -56,18 +56,10 @@ def run_summary(data: Any, prefix: str) -> list[str]:
     if f"{prefix}diagnostics/zero_force" in data and not prefix:
         checks.append(f"zero-force residual {abs(of('zero_force')).max():.1e}")
     parts = [f"the parts of v_c add up to it within {of('parts_misfit').max():.0e} Hartree"]
+    parts *= f"{prefix}v_c_kinetic" in data
     if len(time) == 1:
         extent = [f"one frame, at t = {time[0]:g}", f"{of('iterations')[0]:.0f} iterations"]
-    methods = [
-        f"{'then' if k else 'method:'} {name}, since {why}"
-        for k, (name, why) in enumerate(method_history(data, prefix))
-    ]
-    groups = (
-        extent,
-        methods,
-        checks,
-        _levels(data, prefix),
-        _bars(data, prefix),
-        parts * (f"{prefix}v_c_kinetic" in data),
-    )
+    methods = ["; then ".join(f"{name}, since {why}" for name, why in method_history(data, prefix))]
+    methods = [f"method: {text}" for text in methods if text]
+    groups = extent, methods, checks, _levels(data, prefix), _bars(data, prefix), parts
     return [spin_label(prefix) + "; ".join(facts) for facts in groups if facts]

@@ -10,7 +10,7 @@ from ..space.space import Space
 from .spectrum import NULL
 
 # A scaled eigenvalue below this magnifies errors enough to be named.
-WEAK = 1e-6
+WEAK_EIGENVALUE = 1e-6
 # A region with fewer electrons than this is a tail, not a fragment.
 FRAGMENT = 1e-4
 
@@ -40,7 +40,7 @@ def interpret(space: Space, density: Array, active: Array, values: Array, potent
         )
     tail_modes = 0
     for value, potential in zip(values, potentials, strict=True):
-        if abs(value) >= WEAK:
+        if abs(value) >= WEAK_EIGENVALUE:
             continue
         above = potential > layout.dot(potential, density) / layout.total(density)
         sides = sorted((_region(space, density * side) for side in (above, ~above)), key=lambda side: side[1])
@@ -54,7 +54,7 @@ def interpret(space: Space, density: Array, active: Array, values: Array, potent
             findings.append(f"two regions are weakly joined, and have a nearly free {offset}")
     if not findings:
         findings.append(
-            f"the potential is well determined where there is density: no mode there is weaker than {WEAK:g}"
+            f"the potential is well determined where there is density: no mode there is weaker than {WEAK_EIGENVALUE:g}"
         )
     if tail_modes:
         findings.append(

@@ -16,7 +16,7 @@ def from_complex(orbitals: Array, out: Array | None = None) -> Array:
 
 
 def to_complex(orbitals: Array) -> Array:
-    return np.asarray(orbitals[:, 0] + 1j * orbitals[:, 1])
+    return orbitals[:, 0] + 1j * orbitals[:, 1]
 
 
 def in_single(values: Array) -> Array:
@@ -53,7 +53,7 @@ def cross_overlaps(layout: Layout, first: Array, second: Array) -> Array:
 
 
 def _complex_gram(gram: Array) -> Array:
-    return np.asarray(gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2]))
+    return gram[::2, ::2] + gram[1::2, 1::2] + 1j * (gram[::2, 1::2] - gram[1::2, ::2])
 
 
 def orthonormality_error(layout: Layout, orbitals: Array) -> float:
@@ -70,4 +70,4 @@ def mixed(orbitals: Array, matrix: Array) -> Array:
 def inverse_root(overlap: Array) -> Array:
     """S^(-1/2): mixing by it gives the nearest orthonormal set (Loewdin)."""
     values, vectors = np.linalg.eigh(overlap)
-    return np.asarray((vectors / np.sqrt(values)) @ vectors.conj().T)
+    return (vectors / np.sqrt(values)) @ vectors.conj().T

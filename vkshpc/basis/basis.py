@@ -79,7 +79,7 @@ class Basis(ABC):
 
     def amplitudes(self, values: Array) -> Array:
         """Orbitals (N, 2, *block), from the complex values that files hold."""
-        return np.asarray(from_complex(values) * np.sqrt(self.weights))
+        return from_complex(values) * np.sqrt(self.weights)
 
     def values(self, amplitudes: Array) -> Array:
-        return np.asarray(to_complex(amplitudes) / np.sqrt(self.weights))
+        return to_complex(amplitudes) / np.sqrt(self.weights)

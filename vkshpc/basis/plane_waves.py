@@ -78,7 +78,7 @@ class PlaneWaves(Basis):
         return self.transform(amplitudes)
 
     def product(self, potential: Array, rows: Array, fields: Array, add: Linear) -> Array:
-        return np.asarray(self.from_points(add(potential * fields)) + self.row_energies.astype(rows.dtype) * rows)
+        return self.from_points(add(potential * fields)) + self.row_energies.astype(rows.dtype) * rows
 
     def preconditioner(self, potential: Array, density: Array | None) -> Preconditioner:
         return FreeWaves(self)
@@ -94,7 +94,7 @@ class FreeWaves(NamedTuple):
     waves: PlaneWaves
 
     def __call__(self, rows: Array) -> Array:
-        return np.asarray(rows / (self.waves.row_energies + GAP).astype(rows.dtype))
+        return rows / (self.waves.row_energies + GAP).astype(rows.dtype)
 
     def stiffness(self, states: Array, occupations: Array, regulariser: Linear) -> Linear:
         """A wave of the potential is answered as far as it scatters the electrons to waves within the sphere."""

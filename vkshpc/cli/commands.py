@@ -6,18 +6,17 @@ import logging
 import shlex
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 from .. import api
 from ..errors import InputError, NotFollowedError
-from ..inversion.settings import Settings
 from ..parallel.team import Team, on_one_rank
 from ..potentials.interaction import Interaction
 from ..readers.files.tables import read_pair_table
 from ..readers.files.units import Geometry
 from ..readers.trace import OpenTrace
 from ..storage.outputs import check_output
-from ..storage.schema import NOISES
 from ..workflows.batch import SUMMARY, invert_batch
 from ..workflows.describe import file_facts, installation
 from ..workflows.exporting import export
@@ -63,16 +62,8 @@ def _invert(options: Namespace) -> None:
             logger.warning(f"--dry-run describes only the first trace, {first}")
         with Team() as team:
             trace = OpenTrace(team, first, options.v_ext, _interaction(options), frame=0 if options.static else None)
-            request = Request(
-                Settings(),
-                options.start,
-                options.stop,
-                options.store_every,
-                options.currents,
-                options.error_bars == "on",
-                adiabatic=options.adiabatic,
-                parts=options.parts,
-            )
+            asked = picked(options, "start", "stop", "store_every", "currents", "adiabatic", "parts")
+            request = Request(error_bars=options.error_bars == "on", **asked)
             show(plan(trace, request), as_json=False)
         return
     if options.output is None:
@@ -95,12 +86,8 @@ def _invert(options: Namespace) -> None:
 def _verify(options: Namespace) -> None:
     found = api.verify(options.trace, options.result, limit=options.limit)
     worst = float(found.time[found.errors.argmax()])
-    facts: dict[str, Any] = {
-        "replay": found.replay,
-        "worst_time": worst,
-        "overlap": found.overlap,
-        "potential": found.potential,
-    }
+    facts: dict[str, Any] = {"replay": found.replay, "worst_time": worst}
+    facts |= {"overlap": found.overlap, "potential": found.potential}
     facts |= {"frames": len(found.time), "trace_frames": found.trace_frames, "start": float(found.time[0])}
     facts |= {"end": float(found.time[-1]), "limit": found.limit, "passed": found.passed, "failures": found.failures}
     if options.json:
@@ -125,52 +112,22 @@ def _verify(options: Namespace) -> None:
 def _spectrum(options: Namespace) -> None:
     reports = []
     with Team() as team:
-        for found in spectra(
-            team,
-            options.result,
-            options.time,
-            options.count,
-            options.cut,
-            options.spin,
-            options.output,
-            options.overwrite,
-        ):
+        given = options.result, options.time, options.count, options.cut, options.spin
+        for found in spectra(team, *given, options.output, options.overwrite):
             reports.append({name: value for name, value in vars(found).items() if name != "modes"})
             if not options.json:
                 scaled = {name: reports[-1][name] for name in ("eigenvalues", "extremes", "condition")}
                 inertia = "inertia" if found.inertia["exact"] else "inertia (not exact: a count of wrong-sign modes)"
-                show(
-                    {
-                        "time": found.time,
-                        "Jacobi-scaled K": scaled,
-                        "raw K": found.raw,
-                        inertia: found.inertia,
-                        "meaning": found.meaning,
-                    },
-                    False,
-                )
+                facts = {"time": found.time, "Jacobi-scaled K": scaled, "raw K": found.raw, inertia: found.inertia}
+                show(facts | {"meaning": found.meaning}, False)
     if options.json:
         show(reports[0] if len(options.time or ()) == 1 else reports, as_json=True)
 
 
 def _import(options: Namespace) -> None:
-    geometry = Geometry(
-        **picked(options, "length_unit", "spacing", "origin", "crop", "dimension", "kinetic", "hopping")
-    )
-    names: tuple[str, ...] = (
-        "dt",
-        "step_dt",
-        "times",
-        "start_time",
-        "time_unit",
-        "values",
-        "transpose",
-        "axis",
-        "column",
-    )
-    names += ("renormalise", "v_ext", "atoms", "pseudo", "interaction_table", "absorber", "shots", "cutoff", "basis")
-    names += ("hard_walls",)
-    settings = ImportOptions(geometry, interaction=_interaction(options), **picked(options, *names, *NOISES))
+    geometry = Geometry(**picked(options, *(each.name for each in fields(Geometry))))
+    names = (each.name for each in fields(ImportOptions) if each.name not in ("geometry", "interaction"))
+    settings = ImportOptions(geometry, interaction=_interaction(options), **picked(options, *names))
     channels = {"up/" if options.down else "": (options.files, options.occupations)}
     if options.down:
         channels["down/"] = options.down, options.down_occupations

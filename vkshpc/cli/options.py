@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,259 +29,187 @@ PETSc options, such as -ksp_monitor, -pc_type or -log_view, pass through.
 exit status: 0 done, 1 a write or a solver failed, 2 bad input, 3 density not followed, 75 stopped at a checkpoint"""
 
 
+def _add(parser: Parser, usage: str, kind: Any, help: str | None = None, **more: Any) -> None:
+    """`usage` has the flags, and then any name for the value. `kind` is bool for a switch, a type, or the choices."""
+    first, *words = usage.split()
+    if words and not words[-1].startswith("-"):
+        more["metavar"] = words.pop()
+    more |= {"action": "store_true"} if kind is bool else {"type" if callable(kind) else "choices": kind}
+    parser.add_argument(first, *words, help=help, **more)
+
+
 def _output(add: Any, what: str, required: bool = True) -> None:
-    add("-o", "--output", type=Path, required=required, metavar="FILE", help=what)
-    add("--overwrite", action="store_true", help="replace an existing output")
+    add("-o --output FILE", Path, what, required=required)
+    add("--overwrite", bool, "replace an existing output")
 
 
 def _long_run(add: Any) -> None:
-    add("--stop", type=finite, metavar="T", help="the last time")
-    add("--resume", action="store_true", help="continue from a checkpoint or an earlier --stop, if there is one")
-    add("--checkpoint-every", type=int, metavar="STEPS", help="checkpoint after this many steps")
+    add("--stop T", finite, "the last time")
+    add("--resume", bool, "continue from a checkpoint or an earlier --stop, if there is one")
+    add("--checkpoint-every STEPS", int, "checkpoint after this many steps")
     minutes = Destination.checkpoint_minutes
-    add("--checkpoint-minutes", type=finite, default=minutes, metavar="M", help=f"and this often (default {minutes:g})")
-    add(
-        "--max-minutes",
-        type=finite,
-        metavar="M",
-        help="checkpoint and stop after this wall time, as on SIGTERM or SIGUSR1",
-    )
+    add("--checkpoint-minutes M", finite, f"and this often (default {minutes:g})", default=minutes)
+    add("--max-minutes M", finite, "checkpoint and stop after this wall time, as on SIGTERM or SIGUSR1")
 
 
 def _physics(add: Any, external: str) -> None:
-    add("--v-ext", metavar="V", help=f"the external potential in Hartree: {external}")
-    add("--interaction", choices=FORMS, help="the electrons' interaction; with v_ext it gives v_xc")
-    add(
-        "--softening",
-        type=finite,
-        metavar="A",
-        help="a in 1/sqrt(r^2 + a^2), 1/(r + a) or exp(-r/a), in bohr (default 1)",
-    )
-    add("--interaction-table", type=Path, metavar="FILE", help="or its values: two columns, r and w(r)")
-    add("--open-boundaries", action="store_true", help="no periodic images in v_hartree, even on a fourier grid")
-    add(
-        "--strength",
-        type=finite,
-        metavar="S",
-        help="a factor on the interaction, and so U if it is on-site (default 1)",
-    )
+    add("--v-ext V", str, f"the external potential in Hartree: {external}")
+    add("--interaction", FORMS, "the electrons' interaction; with v_ext it gives v_xc")
+    add("--softening A", finite, "a in 1/sqrt(r^2 + a^2), 1/(r + a) or exp(-r/a), in bohr (default 1)")
+    add("--interaction-table FILE", Path, "or its values: two columns, r and w(r)")
+    add("--open-boundaries", bool, "no periodic images in v_hartree, even on a fourier grid")
+    add("--strength S", finite, "a factor on the interaction, and so U if it is on-site (default 1)")
 
 
 def _simulate(add: Any) -> None:
-    add("model", type=Path, help="a TOML file, or the name of a built-in example")
+    add("model", Path, "a TOML file, or the name of a built-in example")
     _output(add, "the trace to write")
     _long_run(add)
 
 
 def _invert(add: Any) -> None:
-    add("trace", type=Path, nargs="+", help="one trace, or a batch of them")
+    add("trace", Path, "one trace, or a batch of them", nargs="+")
     _output(add, "the result to write; for a batch, the folder of its results", required=False)
-    add("--static", action="store_true", help="invert each frame on its own, as the density of a ground state")
-    add(
-        "--gauge",
-        choices=GAUGES,
-        default="mean",
-        help="whether v_xc has a mean of zero, or vanishes far away",
-    )
-    add("--start", type=finite, metavar="T", help="start at the first frame from this time on")
+    add("--static", bool, "invert each frame on its own, as the density of a ground state")
+    add("--gauge", GAUGES, "whether v_xc has a mean of zero, or vanishes far away", default="mean")
+    add("--start T", finite, "start at the first frame from this time on")
     _long_run(add)
     _physics(add, "a formula in x, y, z, r, t that replaces the trace's")
-    add("--currents", action="store_true", help="store the Kohn-Sham current; the default if the electrons interact")
-    add("--adiabatic", action="store_true", help="also store v_xc_adiabatic; for two electrons in 1D or on a chain")
-    add(
-        "--parts", action="store_true", help="also store the kinetic and interaction parts of v_c; for simulated traces"
-    )
-    add("--store-every", type=int, metavar="K", help="store only every K-th frame; `verify` is then less accurate")
-    add(
-        "--error-bars",
-        choices=("on", "off"),
-        default="on",
-        help="estimate v_ks_error, in half as much time again",
-    )
-    add("--method", choices=METHOD_NAMES, default=Settings.method, help="force one (default: what suits the data)")
-    add("--scheme", choices=SCHEMES, default=Settings.scheme, help="paper is the same as --method paper")
-    add("--solver", choices=SOLVERS, default=Settings.solver, help="how K is inverted (default: the fastest)")
+    add("--currents", bool, "store the Kohn-Sham current; the default if the electrons interact")
+    add("--adiabatic", bool, "also store v_xc_adiabatic; for two electrons in 1D or on a chain")
+    add("--parts", bool, "also store the kinetic and interaction parts of v_c; for simulated traces")
+    add("--store-every K", int, "store only every K-th frame; `verify` is then less accurate")
+    add("--error-bars", ("on", "off"), "estimate v_ks_error, in half as much time again", default="on")
+    add("--method", METHOD_NAMES, "force one (default: what suits the data)", default=Settings.method)
+    add("--scheme", SCHEMES, "paper is the same as --method paper", default=Settings.scheme)
+    add("--solver", SOLVERS, "how K is inverted (default: the fastest)", default=Settings.solver)
     add(
         "--tolerance",
-        type=finite,
+        finite,
+        f"the residual to which the force balance is solved (default {Settings.tolerance:g})",
         default=Settings.tolerance,
-        help=f"the residual to which the force balance is solved (default {Settings.tolerance:g})",
     )
-    add(
-        "--max-change",
-        type=finite,
-        metavar="V",
-        help="paper scheme: the limit on v's change in a step (default 1)",
-    )
-    add("--dry-run", action="store_true", help="print the process grid, time, memory and output size, and stop")
+    add("--max-change V", finite, "paper scheme: the limit on v's change in a step (default 1)")
+    add("--dry-run", bool, "print the process grid, time, memory and output size, and stop")
 
 
 def _verify(add: Any) -> None:
-    add("trace", type=Path)
-    add("result", type=Path)
-    add(
-        "--limit",
-        type=finite,
-        metavar="E",
-        help="exit with 3 if the density error is larger (default: well above what the run recorded)",
-    )
-    add("--json", action="store_true", help="print JSON")
+    add("trace", Path)
+    add("result", Path)
+    add("--limit E", finite, "exit with 3 if the density error is larger (default: well above what the run recorded)")
+    add("--json", bool, "print JSON")
 
 
 def _functional(add: Any, picture: str) -> None:
-    add("--xc", required=True, metavar="NAME", help="lda, exact-exchange, or an LDA or GGA of libxc, such as pbe")
-    add("--json", action="store_true", help="print JSON, with every frame")
-    add("--plot", type=Path, metavar="FILE", help=f"draw {picture}, as .png, .pdf or .svg")
-    add("--time", type=numbers, metavar="T[,T...]", help="for the plot (default: the first, middle and last frame)")
-    add("--along", metavar="AXIS", help="the plot's line through the heaviest atom or densest point")
+    add("--xc NAME", str, "lda, exact-exchange, or an LDA or GGA of libxc, such as pbe", required=True)
+    add("--json", bool, "print JSON, with every frame")
+    add("--plot FILE", Path, f"draw {picture}, as .png, .pdf or .svg")
+    add("--time T[,T...]", numbers, "for the plot (default: the first, middle and last frame)")
+    add("--along AXIS", str, "the plot's line through the heaviest atom or densest point")
 
 
 def _compare(add: Any) -> None:
-    add("result", type=Path)
+    add("result", Path)
     _functional(add, "both potentials, with the error band")
-    add("--overwrite", action="store_true", help="replace an existing plot")
+    add("--overwrite", bool, "replace an existing plot")
 
 
 def _propagate(add: Any) -> None:
-    add("source", type=Path, help="a result, a model's TOML file, or the name of a built-in example")
+    add("source", Path, "a result, a model's TOML file, or the name of a built-in example")
     _output(add, "the trace to write")
     _functional(add, "the density and the dipole beside the exact ones")
-    add("--dt", type=finite, help="the time between frames (default: the source's frames)")
-    add("--step", type=finite, metavar="DT", help="a fixed time step (default: it adapts to the potential)")
+    add("--dt", finite, "the time between frames (default: the source's frames)")
+    add("--step DT", finite, "a fixed time step (default: it adapts to the potential)")
     _long_run(add)
 
 
 def _spectrum(add: Any) -> None:
-    add("result", type=Path)
-    add("--time", type=numbers, metavar="T[,T...]", help="default: nine times over the run")
-    add("--count", type=int, default=6, help="the number of eigenvalues nearest zero (default 6)")
-    add("--cut", type=finite, default=PAPER_CUT, help="leave out sites with |K_mm| below this fraction of its peak")
-    add("--spin", choices=SPINS)
-    add("--json", action="store_true", help="print JSON: an object for one time, and a list for several")
+    add("result", Path)
+    add("--time T[,T...]", numbers, "default: nine times over the run")
+    add("--count", int, "the number of eigenvalues nearest zero (default 6)", default=6)
+    add("--cut", finite, "leave out sites with |K_mm| below this fraction of its peak", default=PAPER_CUT)
+    add("--spin", SPINS)
+    add("--json", bool, "print JSON: an object for one time, and a list for several")
     _output(add, "store the modes as fields in this HDF5 file", required=False)
 
 
 def _import(add: Any) -> None:
-    add(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables",
-    )
+    add("files FILE", str, "files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables", nargs="+")
     _output(add, "the trace to write")
-    add("--dt", type=finite, help="the time between frames")
-    add("--step-dt", type=finite, metavar="DT", help="or the time for each count of the number in the files' names")
-    add("--times", type=Path, metavar="FILE", help="or a file with the time of each frame")
-    add("--start-time", type=finite, metavar="T", help="the time at frame, or count, 0; it shifts a file's own times")
-    add("--time-unit", choices=list(TIMES), help="of the files and these options (default: the file's own, or au)")
+    add("--dt", finite, "the time between frames")
+    add("--step-dt DT", finite, "or the time for each count of the number in the files' names")
+    add("--times FILE", Path, "or a file with the time of each frame")
+    add("--start-time T", finite, "the time at frame, or count, 0; it shifts a file's own times")
+    add("--time-unit", list(TIMES), "of the files and these options (default: the file's own, or au)")
     add(
         "--length-unit",
-        choices=list(LENGTHS),
-        help="of the files, --spacing, --origin and --crop (default: the file's own, or bohr)",
+        list(LENGTHS),
+        "of the files, --spacing, --origin and --crop (default: the file's own, or bohr)",
     )
-    add("--values", choices=VALUES, help="electrons per length^D, or site occupations (default: the file's own)")
-    add("--spacing", type=numbers, metavar="DX[,DY,DZ]", help="for files without coordinates")
+    add("--values", VALUES, "electrons per length^D, or site occupations (default: the file's own)")
+    add("--spacing DX[,DY,DZ]", numbers, "for files without coordinates")
+    add("--origin X[,Y,Z]", numbers, "the first grid point (default: the file's, or a centred grid)")
+    add("--dimension", int, "of the grid, where one frame could be taken for several", choices=(1, 2, 3))
+    add("--transpose", bool, "a table's columns, or an array's last axis, are the frames")
+    add("--axis", AXIS_PLACES, "where a table of frames has its coordinates, if that is not found")
+    add("--column NAME", str, "the density's column, by name or by number from 1, or its array in an .npz")
+    add("--crop LOW:HIGH[,...]", ranges, "keep this range of each axis")
+    add("--cutoff E", str, "the orbitals' plane-wave cutoff, as 25Ry, 340eV or none (default: from the spectrum)")
+    add("--basis NAME", str, "the source's Gaussian basis, by name or as a file, to correct for its error", nargs="+")
+    add("--kinetic", KINETIC_FORMS, "the source's kinetic energy (default sinc); a wrong one changes the answer")
+    add("--occupations F[,F...]", occupations, "one an orbital, as 2,2,1 or 5*2 (default: closed shells)")
+    add("--down FILE", str, "the spin-down density; the other files are then spin up", nargs="+")
+    add("--down-occupations F[,F...]", occupations)
+    add("--hopping J", finite, "the values are site occupations of a Hubbard chain with this hopping")
+    add("--hard-walls", bool, "the edges of the box are real, as for an open chain, and no crop")
+    add("--renormalise", bool, "scale each frame to the electron count, however far off it is")
+    add("--relative-noise S", finite, "the density's standard deviation, over its local value")
+    add("--absolute-noise S", finite, "and over its peak (default for both: as found in the data)")
+    add("--shots S", finite, "each frame is a histogram of this many electron positions")
+    add("--absorber W", str, "the source's Hamiltonian had a term -i W: a formula, or a file on the grid")
+    add("--atoms FILE", Path, "an XYZ or cube file (default: the atoms in the density's file)")
     add(
-        "--origin",
-        type=numbers,
-        metavar="X[,Y,Z]",
-        help="the first grid point (default: the file's, or a centred grid)",
-    )
-    add("--dimension", type=int, choices=(1, 2, 3), help="of the grid, where one frame could be taken for several")
-    add("--transpose", action="store_true", help="a table's columns, or an array's last axis, are the frames")
-    add("--axis", choices=AXIS_PLACES, help="where a table of frames has its coordinates, if that is not found")
-    add("--column", metavar="NAME", help="the density's column, by name or by number from 1, or its array in an .npz")
-    add("--crop", type=ranges, metavar="LOW:HIGH[,...]", help="keep this range of each axis")
-    add(
-        "--cutoff",
-        metavar="E",
-        help="the orbitals' plane-wave cutoff, as 25Ry, 340eV or none (default: from the spectrum)",
-    )
-    add(
-        "--basis",
+        "--pseudo FILE",
+        str,
+        "build v_ext and the projectors: UPF files, CP2K's GTH parameters (FILE or FILE:NAME), or a set of PySCF",
         nargs="+",
-        metavar="NAME",
-        help="the source's Gaussian basis, by name or as a file, to correct for its error",
-    )
-    add(
-        "--kinetic",
-        choices=KINETIC_FORMS,
-        help="the source's kinetic energy (default sinc); a wrong one changes the answer",
-    )
-    add(
-        "--occupations",
-        type=occupations,
-        metavar="F[,F...]",
-        help="one an orbital, as 2,2,1 or 5*2 (default: closed shells)",
-    )
-    add("--down", nargs="+", metavar="FILE", help="the spin-down density; the other files are then spin up")
-    add("--down-occupations", type=occupations, metavar="F[,F...]")
-    add(
-        "--hopping",
-        type=finite,
-        metavar="J",
-        help="the values are site occupations of a Hubbard chain with this hopping",
-    )
-    add("--hard-walls", action="store_true", help="the edges of the box are real, as for an open chain, and no crop")
-    add("--renormalise", action="store_true", help="scale each frame to the electron count, however far off it is")
-    add("--relative-noise", type=finite, metavar="S", help="the density's standard deviation, over its local value")
-    add("--absolute-noise", type=finite, metavar="S", help="and over its peak (default for both: as found in the data)")
-    add("--shots", type=finite, metavar="S", help="each frame is a histogram of this many electron positions")
-    add("--absorber", metavar="W", help="the source's Hamiltonian had a term -i W: a formula, or a file on the grid")
-    add("--atoms", type=Path, metavar="FILE", help="an XYZ or cube file (default: the atoms in the density's file)")
-    add(
-        "--pseudo",
-        nargs="+",
-        metavar="FILE",
-        help="build v_ext and the projectors: UPF files, CP2K's GTH parameters (FILE or FILE:NAME), or a set of PySCF",
     )
     _physics(add, "a formula in x, y, z, r, t (atomic units), or files on the density's grid; it adds to the ions'")
 
 
 def _selection(add: Any, fields: str, times: str) -> None:
     add(
-        "--field",
-        type=names,
-        metavar="NAME[,NAME...]",
-        help=f"v_ks, v_ks_error, v_xc, v_x, v_c, v_xc_adiabatic, v_hartree, v_ext, density, ... (default: {fields})",
+        "--field NAME[,NAME...]",
+        names,
+        f"v_ks, v_ks_error, v_xc, v_x, v_c, v_xc_adiabatic, v_hartree, v_ext, density, ... (default: {fields})",
     )
-    add("--time", type=numbers, metavar="T[,T...]", help=f"default: {times}")
-    add("--spin", choices=SPINS)
+    add("--time T[,T...]", numbers, f"default: {times}")
+    add("--spin", SPINS)
 
 
 def _export(add: Any) -> None:
-    add("result", type=Path)
+    add("result", Path)
     _output(add, "ends in .xdmf, .cube or .csv")
     _selection(add, "all, or v_ks for cubes", "every frame")
 
 
 def _plot(add: Any) -> None:
-    add("result", type=Path, nargs="?")
+    add("result", Path, nargs="?")
     _output(add, "a .png, .pdf or .svg; a .gif for an animation; a folder for --kind paper")
-    add("--kind", choices=KINDS, default="auto", help="default: lines in 1D, and slices in 2D and 3D")
+    add("--kind", KINDS, "default: lines in 1D, and slices in 2D and 3D", default="auto")
     times = "three frames whose densities differ most. A map or an animation spans the times given"
     _selection(add, "density, v_ks and v_xc; `current` can be drawn too", times)
-    add(
-        "--own",
-        type=Path,
-        nargs="+",
-        metavar="FILE",
-        help="your .npy arrays, to draw beside v_xc or the last field",
-    )
-    add("--limits", type=ranges, metavar="LOW:HIGH[,...]", help="of each axis shown (default: where the electrons are)")
-    add("--value-range", type=ranges, metavar="LOW:HIGH", help="the range of the last field's axis or colours")
-    add("--log", action="store_true", default=None, help="logarithmic scales for densities, currents and changes")
-    add("--change", action="store_true", help="show each field's change since the first frame")
-    add(
-        "--along",
-        metavar="AXES",
-        help="the line or plane through the heaviest atom or densest point: x, or yz, for instance",
-    )
+    add("--own FILE", Path, "your .npy arrays, to draw beside v_xc or the last field", nargs="+")
+    add("--limits LOW:HIGH[,...]", ranges, "of each axis shown (default: where the electrons are)")
+    add("--value-range LOW:HIGH", ranges, "the range of the last field's axis or colours")
+    add("--log", bool, "logarithmic scales for densities, currents and changes", default=None)
+    add("--change", bool, "show each field's change since the first frame")
+    add("--along AXES", str, "the line or plane through the heaviest atom or densest point: x, or yz, for instance")
 
 
 def _info(add: Any) -> None:
-    add("file", type=Path, nargs="?", help="a trace, result or checkpoint; without one, the installation")
-    add("--json", action="store_true", help="print JSON")
+    add("file", Path, "a trace, result or checkpoint; without one, the installation", nargs="?")
+    add("--json", bool, "print JSON")
 
 
 COMMANDS = {
@@ -318,6 +247,6 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
         commands[name] = group.add_parser(
             name, help=summary, description=summary, epilog=f"example:\n  vkshpc {name} {example}"
         )
-        declare(commands[name].add_argument)
-        commands[name].add_argument("-q", "--quiet", action="store_true", help="print warnings and errors only")
+        declare(add := partial(_add, commands[name]))
+        add("-q --quiet", bool, "print warnings and errors only")
     return top, commands

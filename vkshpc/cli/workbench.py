@@ -73,8 +73,7 @@ def propagate_command(options: Namespace) -> None:
         show({"functional": name} | columns, as_json=True)
     else:
         axis = int(np.ptp(columns["dipole"], axis=0).argmax())
-        title = f"{name}: the dipole along {AXIS_NAMES[axis]}" + ", and the density's error for each electron" * bool(
-            exact
-        )
+        title = f"{name}: the dipole along {AXIS_NAMES[axis]}"
+        title += ", and the density's error for each electron" * bool(exact)
         show_table(title, {key: values[:, axis] if values.ndim > 1 else values for key, values in columns.items()})
     _plot(options, lambda: propagation_figure(trace, exact, options.time, options.along))

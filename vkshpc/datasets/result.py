@@ -13,7 +13,7 @@ from ..parallel.backend import Array
 from ..readers.arguments import FilePath
 from ..storage.hdf5 import Arrays
 from ..storage.schema import RESULT, RESULT_FIELDS
-from .stored import Stored, frames_text
+from .stored import Dataset, Stored, frames_text
 from .xarray import dataset_of
 
 NEEDS = {
@@ -82,7 +82,7 @@ class Result(Stored):
             return super().read(name, (rows[first], *rest))
         if isinstance(first, slice) and len(picked := rows[first]) and (first.step or 1) > 0:
             return super().read(name, (picked, *rest))
-        return np.asarray(super().read(name, rows)[index])
+        return super().read(name, rows)[index]
 
     def shape(self, name: str) -> tuple[int, ...]:
         rows, shape = self._rows(name), super().shape(name)
@@ -108,65 +108,29 @@ class Result(Stored):
         """The indices into `time` of the trace's own frames."""
         return np.flatnonzero(self.read("diagnostics/frame") >= 0)
 
-    @property
-    def v_ks(self) -> Array:
-        """The whole local Kohn-Sham potential, including v_ext."""
-        return self.read("v_ks")
-
-    @property
-    def v_ks_error(self) -> Array:
-        """The estimated error of v_ks, and so of v_xc, apart from the gauge constant."""
-        return self.read("v_ks_error")
-
-    @property
-    def v_hartree(self) -> Array:
-        """The Hartree potential. It needs the interaction."""
-        return self.read("v_hartree")
-
-    @property
-    def v_xc(self) -> Array:
-        """v_ks - v_ext - v_hartree. It needs v_ext and the interaction."""
-        return self.read("v_xc")
-
-    @property
-    def v_x(self) -> Array:
-        """The exact exchange potential, which is known where a spin has one orbital."""
-        return self.read("v_x")
-
-    @property
-    def v_c(self) -> Array:
-        """v_xc - v_x. It has the arbitrary constant of v_xc."""
-        return self.read("v_c")
-
-    @property
-    def v_xc_adiabatic(self) -> Array:
-        """The v_xc of the ground state that has each time's density. Its mean over the electrons is that of v_xc."""
-        return self.read("v_xc_adiabatic")
-
-    @property
-    def resolved(self) -> Array:
-        """Where `v_ks_error` is at most 0.05 Hartree; without error bars, where there is density."""
-        return self.read("resolved")
-
-    @property
-    def current(self) -> Array:
-        """The Kohn-Sham current, shaped `(times, D, *grid)`."""
-        return self.read("current")
-
-    @property
-    def energies(self) -> Array:
-        """The levels of the first potential: the occupied ones, and for a static density four empty ones."""
-        return self.read("initial/energies")
-
-    @property
-    def kinetic_energy(self) -> Array:
-        """T_s at each time."""
-        return self.read("kinetic_energy")
-
-    @property
-    def xc_power(self) -> Array:
-        """The integral of v_xc dn/dt at each time: the rate at which the exchange-correlation energy changes."""
-        return self.read("xc_power")
+    v_ks = Dataset("v_ks", "The whole local Kohn-Sham potential, including v_ext.")
+    v_ks_error = Dataset("v_ks_error", "The estimated error of v_ks, and so of v_xc, apart from the gauge constant.")
+    v_hartree = Dataset("v_hartree", "The Hartree potential. It needs the interaction.")
+    v_xc = Dataset("v_xc", "v_ks - v_ext - v_hartree. It needs v_ext and the interaction.")
+    v_x = Dataset("v_x", "The exact exchange potential, which is known where a spin has one orbital.")
+    v_c = Dataset("v_c", "v_xc - v_x. It has the arbitrary constant of v_xc.")
+    v_xc_adiabatic = Dataset(
+        "v_xc_adiabatic",
+        "The v_xc of the ground state that has each time's density. Its mean over the electrons is that of v_xc.",
+    )
+    resolved = Dataset(
+        "resolved", "Where `v_ks_error` is at most 0.05 Hartree; without error bars, where there is density."
+    )
+    current = Dataset("current", "The Kohn-Sham current, shaped `(times, D, *grid)`.")
+    energies = Dataset(
+        "initial/energies",
+        "The levels of the first potential: the occupied ones, and for a static density four empty ones.",
+    )
+    kinetic_energy = Dataset("kinetic_energy", "T_s at each time.")
+    xc_power = Dataset(
+        "xc_power",
+        "The integral of v_xc dn/dt at each time: the rate at which the exchange-correlation energy changes.",
+    )
 
     @property
     def warnings(self) -> list[str]:

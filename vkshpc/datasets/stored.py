@@ -20,7 +20,7 @@ from ..storage.outputs import check_output, mark_of, replacing
 from ..storage.schema import DERIVATIVES, PARTS, SPINS, check_format, read_grid
 
 # A sum over the grid reads about this many values at a time.
-RUN_VALUES = 2**22
+SUMMED_VALUES = 2**22
 LONGEST_SAMPLE = 2**14
 
 
@@ -55,6 +55,14 @@ def frames_text(times: Array) -> str:
     if times.size < 2:
         return f"{times.size} frame{'s' * (not times.size)}"
     return f"{len(times)} frames from t = {times.flat[0]:g} to {times.flat[-1]:g}"
+
+
+class Dataset(property):
+    """An attribute that reads the dataset of this name."""
+
+    def __init__(self, name: str, meaning: str) -> None:
+        super().__init__(lambda stored: stored.read(name))
+        self.__doc__ = meaning
 
 
 class Stored:
@@ -164,15 +172,13 @@ class Stored:
         """The coordinates along each axis. Those of a Hubbard chain number its sites."""
         return self._grid.labels
 
-    @property
-    def time(self) -> Array:
-        """The times that are stored."""
-        return self.read("time")
-
-    @property
-    def density(self) -> Array:
-        """Electrons per bohr^D, shaped `(times, *grid)`. On a Hubbard chain, the sites' occupations."""
-        return self.read("density")
+    time = Dataset("time", "The times that are stored.")
+    density = Dataset(
+        "density", "Electrons per bohr^D, shaped `(times, *grid)`. On a Hubbard chain, the sites' occupations."
+    )
+    v_ext = Dataset("v_ext", "The external potential: one field, or one for each time.")
+    occupations = Dataset("initial/occupations", "The occupation of each orbital.")
+    orbitals = Dataset("initial/orbitals", "The initial orbitals, complex and shaped `(N, *grid)`.")
 
     @property
     def dipole(self) -> Array:
@@ -184,24 +190,9 @@ class Stored:
             dipoles = [each.dipole for each in self.on_frames()._channels()]
             return np.asarray(sum(each[: min(map(len, dipoles))] for each in dipoles))
         places = np.stack([x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")], -1)
-        count, run = len(self.time), max(1, RUN_VALUES // len(places))
+        count, run = len(self.time), max(1, SUMMED_VALUES // len(places))
         runs = (self.read("density", slice(first, first + run)) for first in range(0, count, run))
         return np.concatenate([each.reshape(len(each), -1) @ places for each in runs]) * self._grid.unit_volume
-
-    @property
-    def v_ext(self) -> Array:
-        """The external potential: one field, or one for each time."""
-        return self.read("v_ext")
-
-    @property
-    def occupations(self) -> Array:
-        """The occupation of each orbital."""
-        return self.read("initial/occupations")
-
-    @property
-    def orbitals(self) -> Array:
-        """The initial orbitals, complex and shaped `(N, *grid)`."""
-        return self.read("initial/orbitals")
 
     @property
     def spins(self) -> tuple[str, ...]:

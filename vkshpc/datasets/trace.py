@@ -28,20 +28,17 @@ from ..readers.programs import gpaw, idea, pyscf
 from ..readers.programs.gaussians import RELIABLE
 from ..space.grid import Grid, chain
 from ..storage.hdf5 import Arrays
-from ..storage.molecule import DENSE, atom_datasets
+from ..storage.molecule import DENSE
 from ..storage.schema import (
     BASIS_ERROR,
     DERIVATIVES,
     DOUBLE_GRID,
     SPINS,
     TRACE,
-    grid_attributes,
-    grid_datasets,
-    interaction_attributes,
-    interaction_datasets,
     noise_attributes,
     stamp,
     wall_attributes,
+    write_system,
 )
 from .stored import Stored, length_power
 
@@ -115,10 +112,9 @@ class Trace(Stored):
                 raise InputError("projectors: as so large a sparse matrix, they need ascending axes")
             term[DENSE] = ascending(term[DENSE])
         data.attrs.update(stamp(TRACE, bool(term), absorber is not None, cutoff))
-        data.attrs.update(grid_attributes(grid) | interaction_attributes(pair))
-        data.update(term | interaction_datasets(pair) | atom_datasets(atoms_from(atoms)))
+        write_system(data.attrs, data, grid, pair, atoms_from(atoms))
         data.attrs.update(noise_attributes(relative_noise, absolute_noise))
-        data.update(grid_datasets(grid), time=times)
+        data.update(term, time=times)
         data.attrs.update(wall_attributes(grid, hard_walls))
         if shots is not None:
             data.attrs["shots"] = checked_shots(shots)
@@ -210,8 +206,6 @@ class Trace(Stored):
             grid, function = Grid(keywords["axes"], kinetic), space_time(field, "field", 3)
             times = np.atleast_1d(numeric("time", time)) if function.moves else [0.0]
             keywords["v_ext"] = keywords["v_ext"] + np.squeeze([whole_field(grid, function, t) for t in times])
-        source = {
-            "reliable_from": RELIABLE,
-            "basis": (SourceBasis.CORRECTED if correct else SourceBasis.GAUSSIANS).value,
-        }
+        basis = SourceBasis.CORRECTED if correct else SourceBasis.GAUSSIANS
+        source = {"reliable_from": RELIABLE, "basis": basis.value}
         return cls(time=time, **keywords)._with(source, **{BASIS_ERROR: error})

@@ -18,7 +18,7 @@ from ..space.space import Space
 # From libxc's xc.h: the flags of a functional that has an energy, and of each dimension; and the kinetic kind.
 HAS_ENERGY, DIMENSIONS, KINETIC = 1, {1: 1 << 5, 2: 1 << 6, 3: 1 << 7}, 3
 # Below this density a gradient is mostly the grid's error, so a GGA's term in it fades out.
-FAINT = 1e-8
+GRADIENT_FLOOR = 1e-8
 # Lagrange's weights on six sites for the point in their middle, as in GPAW.
 MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
 
@@ -111,9 +111,9 @@ class Libxc:
         fluxes = 2 * by_products[::2] * slopes
         if len(densities) == 2:
             fluxes += by_products[1] * slopes[:, ::-1]
-        fluxes *= densities**2 / (densities**2 + FAINT**2)
+        fluxes *= densities**2 / (densities**2 + GRADIENT_FLOOR**2)
         axes = enumerate(zip(space.gradient_matrices, fluxes, strict=True))
-        return np.asarray(local - sum(space.along(axis, matrix, flux) for axis, (matrix, flux) in axes))
+        return local - sum(space.along(axis, matrix, flux) for axis, (matrix, flux) in axes)
 
     @cached_property
     def _shifts(self) -> list[Matrix]:

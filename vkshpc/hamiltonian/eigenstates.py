@@ -65,7 +65,7 @@ class Eigenproblem:
         return (image if self._project is None else self._project(image)) + self._ceiling * field
 
     def _preconditioned(self, field: Array) -> Array:
-        return np.asarray(self._basis.to_points(self.preconditioner(self._basis.from_points(field[None])))[0])
+        return self._basis.to_points(self.preconditioner(self._basis.from_points(field[None])))[0]
 
     def _direct(self, count: int) -> bool:
         if self._basis.size <= 8 * count or self._asked:
@@ -90,7 +90,7 @@ class Eigenproblem:
 
     def _smooth_noise(self, seed: int) -> Array:
         field = self._restrict(self._preconditioned(self._preconditioned(random_field(self._layout, seed))))
-        return np.asarray(field / np.sqrt(self._layout.dot(field, field)))
+        return field / np.sqrt(self._layout.dot(field, field))
 
     def starts(self, count: int, guess: Array | None, first_seed: int = 0) -> Array:
         given = [] if guess is None else list(self._basis.project(guess[:count]))
@@ -138,9 +138,8 @@ class Eigenproblem:
     def _checked(self, states: Array, tolerance: float) -> tuple[Array, Array]:
         """The orthonormal Ritz pairs of the states' span, if they are eigenstates."""
         layout, images = self._layout, self._images(states)
-        overlap, projected = layout.team.sum(
-            layout.flat(np.array([states, images])) @ layout.flat(states).conj().T
-        ).conj()
+        rows = layout.flat(np.array([states, images])).conj()
+        overlap, projected = layout.team.sum(rows @ layout.flat(states).T)
         if not np.isfinite(projected).all() or layout.team.agreed(np.linalg.eigvalsh, overlap)[0] < 1e-6:
             raise SolverError("the eigenstates are not independent; choose another -eps_type")
         energies, mixing = layout.team.agreed(eigh, projected, overlap)

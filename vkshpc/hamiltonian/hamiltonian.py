@@ -37,7 +37,7 @@ class Hamiltonian:
 
     def __init__(self, basis: Basis, *descriptions: Description | None) -> None:
         self.basis, self.space, self.layout, self.team = basis, basis.space, basis.space.layout, basis.space.team
-        self.descriptions = [each for each in descriptions if each is not None]
+        self.grid, self.descriptions = self.space.grid, [each for each in descriptions if each is not None]
         self._others = [each.on(basis) for each in self.descriptions]
         self.non_local = next((term for term in self._others if isinstance(term, NonLocal)), None)
         self.projectors = None if self.non_local is None else self.non_local.projectors
@@ -116,7 +116,7 @@ class Hamiltonian:
 
     def groups(self, count: int) -> int:
         """The groups of ranks that share `count` orbitals."""
-        grid = self.space.grid
+        grid = self.grid
         return band_groups(self.team.size, count, grid.shape, grid.has_stencil) if self.space.dimension > 1 else 1
 
     @cached_property
@@ -124,7 +124,7 @@ class Hamiltonian:
         """Whether a stencil's halos would be much smaller if all axes were split."""
         shape, cubes = self.layout.shape, compact_grid(self.layout.shape, self.team.size)
         gain = 1 - padded_block(shape, cubes) / padded_block(shape, self.layout.process_grid)
-        return self.space.grid.has_stencil and gain > SPLITTING / 2
+        return self.grid.has_stencil and gain > SPLITTING / 2
 
     def bands(self, count: int) -> tuple[Hamiltonian, Bands] | None:
         """The Hamiltonian over this rank's group of those that share `count` orbitals, and the way there.
@@ -132,7 +132,7 @@ class Hamiltonian:
         None where a single group would be no better off than all ranks are.
         """
         if count not in self._bands and ((groups := self.groups(count)) > 1 or self._gains_by_cubes):
-            comm, grid = self.team.comm.Split(self.team.rank // (self.team.size // groups)), self.space.grid
+            comm, grid = self.team.comm.Split(self.team.rank // (self.team.size // groups)), self.grid
             group = self.team.cleanup.enter_context(Team(comm, within=self.team))
             comm.Free()
             inner = hamiltonian_on(group, grid, *self.descriptions, compact=grid.has_stencil)

@@ -41,7 +41,7 @@ class Line:
         pieces = np.nan_to_num(phases / LONGEST_SERIES, posinf=0).astype(int) + 1
         if pieces.max() <= MOST_PIECES or not self._diagonalisable:
             series = potentials.repeat(pieces, 0), (durations / pieces).repeat(pieces)
-            return np.asarray(self._series(*series, orbitals)[pieces.cumsum() - 1])
+            return self._series(*series, orbitals)[pieces.cumsum() - 1]
         path = [orbitals]
         for potential, duration in zip(potentials, durations, strict=True):
             energies, states = np.linalg.eigh(self.matrix + np.diag(potential))

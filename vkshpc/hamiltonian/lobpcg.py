@@ -39,10 +39,8 @@ def _orthonormal(team: Team, rows: Array, others: Array) -> Array:
         kept = values > np.finfo(rows.dtype).eps ** 0.75
         mixing = (vectors[:, kept] / np.sqrt(values[kept])).conj().T * scale
         rows = mixing.astype(rows.dtype) @ rows
-        if (
-            not team.max(float((squared(mixing) @ (gram.diagonal().real + squared(shares).sum(1))).max(initial=0)))
-            > CANCELLED
-        ):
+        sizes = squared(mixing) @ (gram.diagonal().real + squared(shares).sum(1))
+        if not team.max(float(sizes.max(initial=0))) > CANCELLED:
             break
     return rows
 

@@ -17,7 +17,7 @@ from ..parallel.shell import Linear
 from ..space.space import Space
 
 # A projector ends where it has fallen to this share of its peak.
-NEGLIGIBLE = 1e-14
+PROJECTOR_END = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ def sparse_rows(supports: list[tuple[Array, Array]], points: int) -> Any:
 
 def support_of(field: Array, peak: float | None = None) -> tuple[Array, Array]:
     """The flat indices and the values that are not negligible."""
-    sites = np.flatnonzero(abs(field) > NEGLIGIBLE * (abs(field).max(initial=0) if peak is None else peak))
+    sites = np.flatnonzero(abs(field) > PROJECTOR_END * (abs(field).max(initial=0) if peak is None else peak))
     return sites, field.ravel()[sites]
 
 
@@ -77,7 +77,7 @@ class NonLocal:
     def on_sites(self, values: Array) -> Array:
         """V on rows of values at `sites`."""
         rows, images = self._single if values.dtype == np.float32 else (self._rows, self._images)
-        return np.asarray(self._layout.team.sum(values @ rows.T) @ images)
+        return self._layout.team.sum(values @ rows.T) @ images
 
     @cached_property
     def _single(self) -> tuple[Any, Any]:
@@ -107,7 +107,7 @@ class NonLocal:
     def _modes(self) -> tuple[Array, Array]:
         """Its levels other than zero, and their orthonormal states as mixtures of the projectors."""
         sizes, vectors = self._layout.team.eigh(self._layout.team.sum((self._sparse @ self._sparse.T).toarray()))
-        kept = sizes > NEGLIGIBLE * sizes[-1]
+        kept = sizes > PROJECTOR_END * sizes[-1]
         root = vectors[:, kept] * np.sqrt(sizes[kept])
         levels, mixing = self._layout.team.eigh(root.T @ (self._strengths @ root))
         return levels, root / sizes[kept] @ mixing
@@ -118,7 +118,7 @@ class NonLocal:
 
     def matrix(self) -> Array:
         rows = self.projectors.values.toarray()
-        return np.asarray(self._cell * rows.T @ self.projectors.strengths @ rows)
+        return self._cell * rows.T @ self.projectors.strengths @ rows
 
     def hopping(self, parts: Array, weights: Array) -> Hopping:
         own = self.at_sites(parts)

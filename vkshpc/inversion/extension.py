@@ -17,7 +17,7 @@ class _Decay:
 
     def __matmul__(self, columns: Array) -> Array:
         forward = np.cumsum(columns * self._growth, 0) / self._growth
-        return np.asarray(forward + np.cumsum((columns / self._growth)[::-1], 0)[::-1] * self._growth - columns)
+        return forward + np.cumsum((columns / self._growth)[::-1], 0)[::-1] * self._growth - columns
 
 
 class Extension:
@@ -36,4 +36,4 @@ class Extension:
         trust = density**2 / (density**2 + threshold**2)
         weight = np.maximum(2 * trust - 1, 0)
         sums, weights = self._space.product_along(self._kernel, np.array([weight * field, weight]))
-        return np.asarray(trust * field + (1 - trust) * sums / (weights + 1e-300))
+        return trust * field + (1 - trust) * sums / (weights + 1e-300)

@@ -7,8 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from ..parallel.backend import Array
 from .data.quality import Quality
-from .initial.orbitals import InitialState
-from .initial.start import Start
+from .initial.start import InitialState, Start
 from .problem import Data, Problem
 from .state import Snapshot, State
 

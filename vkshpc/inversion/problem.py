@@ -48,7 +48,7 @@ class Problem(Data):
     def gauged(self, potential: Array, density: Array) -> Array:
         """The potential, shifted to a mean of zero over the electrons. That also keeps H small for the propagator."""
         mean, electrons = self.layout.team.sum(np.array([np.vdot(potential, density), density.sum()]))
-        return np.asarray(potential - mean / electrons)
+        return potential - mean / electrons
 
     def density_error(self, density: Array, aim: Array) -> float:
         """The integral of their difference, for each electron."""

@@ -6,8 +6,7 @@ from ..parallel.backend import Array, logged
 from .checks.steps import Checks, Step
 from .choice import Choice, restored, stand_in
 from .ground_state.newton import Iterate
-from .initial.orbitals import InitialState
-from .initial.start import Start
+from .initial.start import InitialState, Start
 from .method import Method, Outcome
 from .problem import Problem
 from .state import Snapshot

@@ -28,7 +28,7 @@ class Snapshot:
         return Snapshot(self.fields | other.fields, self.numbers | other.numbers)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class State:
     """`times` and `potentials` are those of the last few steps, with the newest first.
 
@@ -54,7 +54,7 @@ class State:
 
     @property
     def potential(self) -> Array:
-        return np.asarray(self.potentials[0])
+        return self.potentials[0]
 
     @property
     def occupations(self) -> Array:
@@ -62,7 +62,7 @@ class State:
 
     def departure(self, problem: Problem) -> Array:
         """The potential less its prior mean."""
-        return np.asarray(self.potential - problem.known(self.time) - self.prior_mean)
+        return self.potential - problem.known(self.time) - self.prior_mean
 
     def aim(self, problem: Problem) -> Array:
         """The density that it should have."""
@@ -79,26 +79,15 @@ class State:
     def snapshot(self) -> Snapshot:
         """The format has a `wanted_step` for every method."""
         potentials = np.concatenate([self.potentials, np.zeros((HISTORY - len(self.times), *self.density.shape))])
-        return Snapshot(
-            {"orbitals": self.orbitals.ungrouped(), "potentials": potentials, "expected": self.prior_mean},
-            {
-                "occupations": self.occupations,
-                "times": np.array(self.times),
-                "error": self.error,
-                "wanted_step": np.inf,
-            },
-        )
+        fields = {"orbitals": self.orbitals.ungrouped(), "potentials": potentials, "expected": self.prior_mean}
+        numbers = {"occupations": self.occupations, "times": np.array(self.times), "error": self.error}
+        return Snapshot(fields, numbers | {"wanted_step": np.inf})
 
 
 def restored_state(problem: Problem, snapshot: Snapshot) -> State:
     """Version 1 of the checkpoint has no prior mean, so the last potential takes its place."""
     fields, numbers, times = snapshot.fields, snapshot.numbers, tuple(snapshot.numbers["times"].tolist())
     orbitals = Orbitals(problem.hamiltonian, fields["orbitals"], numbers.get("occupations", problem.target.occupations))
-    return State(
-        times=times,
-        potentials=fields["potentials"][: len(times)],
-        orbitals=orbitals,
-        density=orbitals.density(),
-        prior_mean=fields.get("expected", fields["potentials"][0] - problem.known(times[0])),
-        error=float(numbers.get("error", 0)),
-    )
+    potentials = fields["potentials"][: len(times)]
+    mean = fields.get("expected", potentials[0] - problem.known(times[0]))
+    return State(times, potentials, orbitals, orbitals.density(), mean, float(numbers.get("error", 0)))

@@ -16,8 +16,7 @@ from .ground_state.levels import Levels
 from .ground_state.newton import ITERATIONS
 from .ground_state.search import GroundState
 from .ground_state.tails import with_quiet_tails
-from .initial.orbitals import InitialState
-from .initial.start import Start, Starter
+from .initial.start import InitialState, Start, Starter
 from .method import Method, Outcome, Sampler
 from .problem import Data, Problem
 from .scales import BULK, FAINTEST, NEGLIGIBLE, ROUND_OFF, SIGMAS, TIGHT
@@ -102,4 +101,4 @@ class NewtonSteps(Sampler):
         # A solve that is cut short may not have reached the weakest modes.
         misplaced = envelope.misplaced(levels.density - newton.aim(levels), density)
         split = SIGMAS * levels.width * target.occupations.max() * levels.shared
-        return np.asarray(np.sqrt(np.mean(np.square(bars), 0) + split**2 + misplaced**2))
+        return np.sqrt(np.mean(np.square(bars), 0) + split**2 + misplaced**2)

@@ -37,7 +37,7 @@ def imaginary_product(occupations: Array, first: Array, second: Array) -> Array:
 
 def density_of(orbitals: Array, occupations: Array) -> Array:
     """n = sum f |c|^2."""
-    return np.asarray(np.einsum("j,jp...,jp...->...", occupations, orbitals, orbitals))
+    return np.einsum("j,jp...,jp...->...", occupations, orbitals, orbitals)
 
 
 def density_rate(hamiltonian: Hamiltonian, orbitals: Array, occupations: Array) -> Array:

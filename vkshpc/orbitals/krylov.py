@@ -78,7 +78,7 @@ class KrylovSpace:
         else:
             energies, vectors = self._spectrum
             weights = vectors @ (np.expm1(-1j * energies * time) * vectors[0])
-        return np.asarray(self._norm * (self._combined(weights) + self._basis[0]))
+        return self._norm * (self._combined(weights) + self._basis[0])
 
 
 def states_at(
@@ -110,9 +110,8 @@ def commutator_free_potentials(early: Array, late: Array) -> tuple[Array, Array]
 
 def halves(function: Callable[[Array], Array], times: Array) -> Array:
     """Of functions of time: the constants for the first halves of the steps, and those for the second."""
-    return np.array(
-        commutator_free_potentials(*(function(times[:-1] + each * np.diff(times)) for each in GAUSS_POINTS))
-    )
+    early, late = (function(times[:-1] + each * np.diff(times)) for each in GAUSS_POINTS)
+    return np.array(commutator_free_potentials(early, late))
 
 
 def commutator_free_step(

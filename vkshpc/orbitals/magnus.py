@@ -30,9 +30,8 @@ def magnus_step(
     if hamiltonian.line is not None:
         turn, potential = layout.gather(np.array([moment, mean]))
         factor = np.exp(1j * turn)[:, None]
-        (moved,) = hamiltonian.line.path(
-            potential[None], np.array([step]), factor * to_complex(layout.gather(orbitals)).T
-        )
+        turned = factor * to_complex(layout.gather(orbitals)).T
+        (moved,) = hamiltonian.line.path(potential[None], np.array([step]), turned)
         return from_complex((moved * factor.conj())[layout.block].T, out)
     phase = step * (hamiltonian.kinetic_limit + layout.peak(abs(mean)))
     pieces, (cosine, sine) = int(phase / LONGEST_SERIES) + 1, cosine_and_sine(moment)

@@ -134,9 +134,8 @@ class Orbitals:
         """T_s. If a motion has been computed, its energy density is used, which saves a product with T."""
         if self.fixed_energy is None:
             return float(self.hamiltonian.team.sum(self._expectation(self.inner.basis.kinetic)))
-        return float(
-            self.hamiltonian.team.sum(self.fixed_energy.sum() - sum(map(self._expectation, self.inner.terms[1:])))
-        )
+        others = sum(map(self._expectation, self.inner.terms[1:]))
+        return float(self.hamiltonian.team.sum(self.fixed_energy.sum() - others))
 
     def _expectation(self, term: Term) -> float:
         orbitals = zip(self.values, self.occupations, strict=True)

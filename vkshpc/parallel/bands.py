@@ -124,4 +124,4 @@ class Bands:
         blocks = empty((groups, *stack, *self._layout.local_shape), inner.dtype)
         places = np.arange(groups * prod(stack)).reshape(groups, -1).tolist()
         self._exchange(np.ascontiguousarray(inner), blocks, places, inward=False)
-        return np.asarray(reduce(np.add, blocks))
+        return reduce(np.add, blocks)

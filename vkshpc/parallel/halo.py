@@ -23,10 +23,10 @@ class Halo:
         def beside(rank: int) -> Array:
             start, stop = bounds[rank : rank + 2]
             near = np.r_[max(start - reach, 0) : start, stop : min(stop + reach, bounds[-1])]
-            return np.asarray(near[: len(near) * (stop > start)])
+            return near[: len(near) * (stop > start)]
 
         def owners(planes: Array) -> Array:
-            return np.asarray(np.searchsorted(bounds, planes, side="right") - 1)
+            return np.searchsorted(bounds, planes, side="right") - 1
 
         wanted = [beside(rank) for rank in range(comm.size)]
         self._team, self.planes, offered = team, wanted[comm.rank], np.unique(np.concatenate(wanted))

@@ -140,7 +140,7 @@ class Layout:
         values = np.zeros(fields.shape[: fields.ndim - len(self.shape)] + mine.shape)
         where: Any = (..., *local[:, mine])
         values[..., mine] = fields[where]
-        return np.asarray(self.team.sum(values))
+        return self.team.sum(values)
 
     def gather(self, fields: Array) -> Array:
         """Whole fields on every rank: for 1D, and for results that a caller wants as arrays."""

@@ -26,4 +26,4 @@ def mix_bits(words: Array) -> Array:
 
 def random_field(layout: Layout, seed: int) -> Array:
     """Uniform on [-1/2, 1/2)."""
-    return np.asarray(scrambled(layout, seed) / 2.0**64 - 0.5)
+    return scrambled(layout, seed) / 2.0**64 - 0.5

@@ -15,7 +15,7 @@ from .fields import coloured, draw_plane, plane_size, scale_line
 from .style import OWN_DASHES, as_text, colour_bar, explain_mask, new_figure
 from .view import Range, View
 
-MOST_FRAMES, FRAMES_A_SECOND, DOTS_AN_INCH = 60, 12, 110
+LONGEST_FILM, FRAMES_A_SECOND, DOTS_AN_INCH = 60, 12, 110
 
 # Each part of a film is a function that draws one frame's values, and those values for all frames.
 Parts = list[tuple[Callable[[Array], None], Array]]
@@ -60,7 +60,7 @@ def _in_a_plane(view: View, steps: Array, limits: Sequence[Range]) -> tuple[Any,
 
 def animate(view: View, times: Sequence[float] | None, path: Path) -> None:
     """Write a GIF, or any format that ffmpeg knows."""
-    steps, planar = view.spread(MOST_FRAMES, times), len(view.axes) == 2
+    steps, planar = view.spread(LONGEST_FILM, times), len(view.axes) == 2
     figure, parts = (_in_a_plane if planar else _on_a_line)(view, steps, limits := view.limits(steps))
     from matplotlib.animation import FuncAnimation, writers
 

@@ -16,7 +16,8 @@ from .fields import scale_line
 from .style import BAND, ERROR, TIME_LABEL, as_text, new_figure
 from .view import Look, Shown, View
 
-EXACT, APPROXIMATE = {"color": "black", "linewidth": 1.2}, {"color": "C3", "linewidth": 1.8, "linestyle": (0, (3, 1.5))}
+EXACT_STYLE = {"color": "black", "linewidth": 1.2}
+APPROXIMATE_STYLE = {"color": "C3", "linewidth": 1.8, "linestyle": (0, (3, 1.5))}
 
 
 def shown_frames(frames: Array, times: Sequence[float] | None) -> list[int]:
@@ -61,11 +62,11 @@ def functional_figure(
             weights = channel.frame("density", step) * channel.frame("resolved", step) + 1e-300
             shifted = (approximate + np.average(channel.frame("v_xc", step) - approximate, weights=weights))[view.cut]
             shown.append(exact := view.values(field, [step])[0])
-            panel.plot(x, exact, label="exact", **EXACT, **view.markers)
+            panel.plot(x, exact, label="exact", **EXACT_STYLE, **view.markers)
             if ERROR in channel:
                 error = channel.frame(ERROR, step, view.cut)
                 panel.fill_between(x, exact - error, exact + error, color="C0", label="its error bar", **BAND)
-            panel.plot(x, shifted + 0 * exact, label=as_text(name), **APPROXIMATE, **view.markers)
+            panel.plot(x, shifted + 0 * exact, label=as_text(name), **APPROXIMATE_STYLE, **view.markers)
             curves.append([exact, shifted + 0 * exact])
             view.mark_atoms(panel)
             panel.set(title=view.caption(f"$t$ = {moment:.4g}"), xlabel=view.axis_label(0), xlim=limits[0])
@@ -100,7 +101,7 @@ def density_errors(trace: Stored, exact: Stored) -> Array:
     """The integral of their difference for each electron, at their shared frames."""
     pairs = zip(*shared_frames(trace, exact)[1:], strict=True)
     misses = [abs(total_density(trace, own) - total_density(exact, other)).sum() for own, other in pairs]
-    return np.asarray(np.array(misses) / total_density(exact, 0).sum())
+    return np.array(misses) / total_density(exact, 0).sum()
 
 
 def propagation_figure(trace: Stored, exact: Stored | None, times: Sequence[float] | None, along: str | None) -> Any:
@@ -109,8 +110,8 @@ def propagation_figure(trace: Stored, exact: Stored | None, times: Sequence[floa
     time, frames, others = shared_frames(trace, trace if exact is None else exact)
     view, shown = View(trace._channels()[0], Look(["density"], along), 1), shown_frames(time, times)
     figure, (panels,), strips = _under_a_strip(1, len(shown), 1 + (exact is not None))
-    runs = [(trace, frames, {"label": name} | APPROXIMATE)]
-    runs = runs if exact is None else [(exact.on_frames(), others, {"label": "exact"} | EXACT), *runs]
+    runs = [(trace, frames, {"label": name} | APPROXIMATE_STYLE)]
+    runs = runs if exact is None else [(exact.on_frames(), others, {"label": "exact"} | EXACT_STYLE), *runs]
     dipoles = [run.dipole for run, _, _ in runs]
     axis = int(np.ptp(dipoles[0], axis=0).argmax())
     for (run, rows, style), dipole in zip(runs, dipoles, strict=True):

@@ -36,7 +36,7 @@ FRAMED, FRAMED_IN_LOG = 1e-4, 1e-10
 # A scale leaves out this share of the sites at each end, where each site counts by the root of its density.
 OUTLIERS = 0.01
 # The default times are picked from so many frames.
-CANDIDATES = 41
+COMPARED_FRAMES = 41
 
 Range = tuple[float, float]
 
@@ -140,11 +140,11 @@ class View:
             return masked(result, shown.name, step, (component, *self.cut) if shown.name == CURRENT else self.cut)
         values = self._own[shown.own][step, shown.channel]
         if shown.name not in POTENTIALS:
-            return np.asarray(values[self.cut])
+            return values[self.cut]
         # A potential has an arbitrary constant. The user's gets that of the field beside it, and the same mask.
         exact = masked(result, shown.name, step, ())
         weights = result.frame("density", step) * np.isfinite(exact - values) + 1e-300
-        return np.asarray((values + np.average(np.nan_to_num(exact - values), weights=weights) + 0 * exact)[self.cut])
+        return (values + np.average(np.nan_to_num(exact - values), weights=weights) + 0 * exact)[self.cut]
 
     def values(self, shown: Shown, steps: Sequence[int] | Array, component: int = 0) -> Array:
         """A current is taken along the `component`-th of the axes that are shown."""
@@ -157,7 +157,7 @@ class View:
     def _densities(self, steps: Sequence[int] | Array) -> Array:
         """Of all spins together, over their peak."""
         densities = np.array([sum(each.frame("density", int(k), self.cut) for each in self._channels) for k in steps])
-        return np.asarray(densities.clip(0) / (densities.max() + 1e-300))
+        return densities.clip(0) / (densities.max() + 1e-300)
 
     def limits(self, steps: Sequence[int] | Array) -> list[Range]:
         """For each axis: the user's, or else the range in which there is density, and the potential is resolved."""
@@ -247,7 +247,7 @@ class View:
         if times is not None:
             steps = self.steps(times)
             frames = np.union1d(frames[(frames >= min(steps)) & (frames <= max(steps))], steps)
-        return np.asarray(frames[np.unique(np.linspace(0, len(frames) - 1, count).round().astype(int))])
+        return frames[np.unique(np.linspace(0, len(frames) - 1, count).round().astype(int))]
 
     @cached_property
     def _most_unlike(self) -> list[int]:
@@ -255,7 +255,7 @@ class View:
 
         Even spacing would show one phase of a periodic motion again and again.
         """
-        steps = self.spread(CANDIDATES)
+        steps = self.spread(COMPARED_FRAMES)
         densities, picked = self._densities(steps).reshape(len(steps), -1), [0]
         for _ in range(min(2 + self.look.change, len(steps) - 1)):
             distances = np.min([abs(densities - densities[k]).sum(1) for k in picked], 0)

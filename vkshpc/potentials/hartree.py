@@ -44,21 +44,21 @@ def _band_limited_gaussians(exponents: Array, offsets: Array) -> Array:
 
     edge, scaled = np.pi / (2 * exponents[:, None] * offsets[1]), exponents[:, None] * offsets
     beyond_band = np.exp(-(edge**2)) * (-1.0) ** np.arange(len(offsets)) * wofz(scaled + 1j * edge).real
-    return np.asarray(np.exp(-(scaled**2)) - beyond_band)
+    return np.exp(-(scaled**2)) - beyond_band
 
 
 def _sum_of_products(space: Space, weights: Array, factors: list[Array]) -> Array:
     """This rank's block of sum_s weight_s X_s(x) Y_s(y) Z_s(z)."""
     *first, last = (rows[:, part] for rows, part in zip(factors, space.layout.block, strict=True))
     leading = reduce(lambda done, rows: done[..., None, :] * rows.T, first, weights)
-    return np.asarray(leading @ last)
+    return leading @ last
 
 
 def _distances(space: Space, images: tuple[int, ...], nearest: bool = False) -> Array:
     """The distances from the first site, or from one of its periodic images, to the sites of this block."""
     axes = zip(space.layout.indices(), images, space.grid.shape, space.grid.spacings, strict=True)
-    return np.asarray(
-        np.sqrt(sum((step * (np.minimum(k, size - k) if nearest else k + n * size)) ** 2 for k, n, size, step in axes))
+    return np.sqrt(
+        sum((step * (np.minimum(k, size - k) if nearest else k + n * size)) ** 2 for k, n, size, step in axes)
     )
 
 
@@ -79,7 +79,7 @@ def _periodic_spectrum(space: Space, interaction: Interaction) -> Array:
     if interaction.form == "coulomb":
         squares = np.where(squares > 0, squares, np.inf)
         transform = 4 * np.pi / squares if space.dimension == 3 else 2 * np.pi / np.sqrt(squares)
-        return np.asarray(interaction.strength / grid.cell * transform)
+        return interaction.strength / grid.cell * transform
     exponents, weights = _mixture(interaction, 1e-15, 6 / min(grid.spacings))
     reach = int(14 * max(grid.spacings) / min(grid.spacings))
     s, aliases = exponents[:, None, None], 2 * np.pi * np.arange(-reach, reach + 1)
@@ -131,7 +131,7 @@ class Hartree:
 
     def _convolved(self, axis: int, field: Array, spectra: Array) -> Array:
         if axis == self._space.dimension:
-            return np.asarray(field * spectra)
+            return field * spectra
         along = self._space.along
         first, *other = (
             along(axis, transform.T, self._convolved(axis + 1, along(axis, transform, field), spectrum))
@@ -145,4 +145,4 @@ class Hartree:
             return self._convolved(0, density, self._spectra)
         layout, size = self._space.layout, len(self._spectra)
         waves = np.fft.rfft(layout.gather(density), size)
-        return np.asarray(np.fft.irfft(waves * self._spectra[: len(waves)], size)[layout.block])
+        return np.fft.irfft(waves * self._spectra[: len(waves)], size)[layout.block]

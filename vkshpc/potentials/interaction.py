@@ -96,4 +96,4 @@ def pair_potential(interaction: Interaction, distance: Array) -> Array:
         values = np.exp(-distance / a) * (form != "none")
     else:
         values = 1 / (np.hypot(distance, a) if form == "soft-coulomb" else distance + a)
-    return np.asarray(interaction.strength * values)
+    return interaction.strength * values

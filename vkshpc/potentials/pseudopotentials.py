@@ -46,7 +46,7 @@ def _screened(distance: Array, radius: float) -> Array:
     from scipy.special import erf
 
     distance = np.maximum(distance, 1e-30)
-    return np.asarray(erf(distance / (np.sqrt(2) * radius)) / distance)
+    return erf(distance / (np.sqrt(2) * radius)) / distance
 
 
 def gth_species(
@@ -57,12 +57,10 @@ def gth_species(
 
     def local(r: Array) -> Array:
         squares = (r / radius) ** 2
-        return np.asarray(np.exp(-squares / 2) * np.polyval([0, *terms[::-1]], squares) - charge * _screened(r, radius))
+        return np.exp(-squares / 2) * np.polyval([0, *terms[::-1]], squares) - charge * _screened(r, radius)
 
     def radial(power: int, width: float, r: Array) -> Array:
-        return np.asarray(
-            (r / width) ** power * np.exp(-((r / width) ** 2) / 2) * np.sqrt(2 / width**3 / gamma(power + 1.5))
-        )
+        return (r / width) ** power * np.exp(-((r / width) ** 2) / 2) * np.sqrt(2 / width**3 / gamma(power + 1.5))
 
     made = [
         Shell(momentum, [partial(radial, momentum + 2 * k, width) for k in range(len(matrix))], matrix, RADII * width)
@@ -110,7 +108,7 @@ def _form_factor(radial: Radial, reach: float, waves: Array) -> Array:
 
 
 def _short_range(kind: Species, radius: float, r: Array) -> Array:
-    return np.asarray(kind.local(r) + kind.charge * _screened(r, radius))
+    return kind.local(r) + kind.charge * _screened(r, radius)
 
 
 def _periodic_potential(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> Array:
@@ -133,7 +131,7 @@ def _periodic_potential(grid: Grid, atoms: Sequence[Atom], species: Mapping[int,
             if not grid.cutoff:
                 sites, _, r = _around(grid, atom, reach)
                 near += np.bincount(sites, rest(r), len(near))
-    return np.asarray(np.fft.ifftn(spectrum).real / grid.cell + near.reshape(grid.shape))
+    return np.fft.ifftn(spectrum).real / grid.cell + near.reshape(grid.shape)
 
 
 def _local_potential(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> Array:

@@ -65,11 +65,8 @@ def checked_shots(shots: Any) -> int:
     """Zero for None."""
     if shots is None:
         return 0
-    if (
-        isinstance(shots, bool)
-        or not isinstance(shots, Real)
-        or not (1 <= float(shots) < 2**63 and float(shots).is_integer())
-    ):
+    number = isinstance(shots, Real) and not isinstance(shots, bool)
+    if not (number and 1 <= float(shots) < 2**63 and float(shots).is_integer()):
         raise InputError(f"shots: must be a whole number from 1, the electron positions in a frame, not {shots!r}")
     return int(float(shots))
 

@@ -35,9 +35,8 @@ class _Pass:
         self.trace, self.hamiltonian, self.layout = trace, trace.hamiltonian, trace.space.layout
         self.digest = hashlib.sha256(f"{trace.grid.kinetic}{trace.grid.cutoff or ''}".encode())
         self._keys = scrambled(self.layout, 1)
-        extras = projector_datasets(trace.hamiltonian.projectors, trace.grid, True) | interaction_datasets(
-            trace.interaction
-        )
+        extras = projector_datasets(trace.hamiltonian.projectors, trace.grid, True)
+        extras |= interaction_datasets(trace.interaction)
         for values in (trace.time, *trace.grid.axes, *extras.values()):
             self.digest.update(values.astype(float).tobytes())
 
@@ -84,18 +83,8 @@ class _Pass:
         check_sign(self.hamiltonian.space, name, channel.frame(worst)[0], trace.time[worst], quality)
         channel.totals = np.concatenate(totals)
         shots = trace.shots or shots_of(samples[:, 0], channel.totals / trace.grid.cell)
-        quality = counted(
-            layout,
-            channel.frame(0)[0],
-            replace(
-                quality,
-                reliable_from=trace.reliable_from,
-                basis=trace.basis,
-                hard_walls=trace.hard_walls,
-                own_grid=trace.own_grid,
-            ),
-            shots,
-        )
+        stated = {name: getattr(trace, name) for name in ("reliable_from", "basis", "hard_walls", "own_grid")}
+        quality = counted(layout, channel.frame(0)[0], replace(quality, **stated), shots)
         conserved = channel.totals[: None if self.hamiltonian.absorber is None else 1]
         loss, limit = steady_loss(conserved, quality.rounding), max(DRIFT_LIMIT, 3 * quality.noise)
         drift = check_particle_number(name, conserved, trace.time, channel.occupations.sum(), limit, bool(loss))
@@ -119,6 +108,5 @@ def survey(trace: OpenTrace) -> Survey:
             for frame in range(len(trace.time)):
                 scan.absorb(potential := first.external(frame))
                 check_walls(trace.space, "v_ext", potential)
-    return Survey(
-        scan.digest.hexdigest()[:32], [quality for quality, _ in findings], max(drift for _, drift in findings)
-    )
+    qualities, drifts = zip(*findings, strict=True)
+    return Survey(scan.digest.hexdigest()[:32], [*qualities], max(drifts))

@@ -64,10 +64,8 @@ class OpenTrace:
             self.shots = checked_shots(attribute(data, "shots"))
             self.stated_loss = number_attribute(data, "particle_loss", 0)
             # Traces of earlier releases do not say when the electrons were lost.
-            timed = LOSSES in data
-            self.losses = (
-                dataset(data, LOSSES, self.time.shape)[...] if timed else np.full(len(self.time), self.stated_loss)
-            )
+            untimed = np.full(len(self.time), self.stated_loss)
+            self.losses = dataset(data, LOSSES, self.time.shape)[...] if LOSSES in data else untimed
             self.reliable_from = float(np.clip(number_attribute(data, "reliable_from", 0), 0, 1))
             self.hard_walls = bool(number_attribute(data, "hard_walls", 0) or self.grid.hopping)
             self.own_grid = "initial_energy" in data.attrs or "functional" in data.attrs
@@ -87,9 +85,8 @@ class OpenTrace:
         with naming(self.name):
             check_non_local(self.hamiltonian)
         self.knows_external = self.stores_external or external is not None
-        static, moving = self._external(
-            None if external is None else space_time(external, "v_ext", len(self.grid.shape))
-        )
+        function = None if external is None else space_time(external, "v_ext", len(self.grid.shape))
+        static, moving = self._external(function)
         if frame is not None:
             static, moving = static if moving is None else moving(frame), None
             self.time, self.stated_loss = self.time[frame : frame + 1], 0.0
@@ -129,7 +126,9 @@ class OpenTrace:
         for name in PARTS:
             dataset(data, name, data["density"].shape)
         readers = [FrameReader(self.reader, name, layout) for name in PARTS]
-        return lambda frame: np.array([each[frame + (self.alone or 0)] for each in readers]) * self.grid.cell
+        return lambda frame: (
+            np.array([each[frame + (self.alone or 0)] for each in readers]) * self.hamiltonian.basis.weights
+        )
 
     def frame_range(self, start: float | None, stop: float | None) -> tuple[int, int]:
         with naming(self.name):
@@ -158,7 +157,10 @@ class Channel:
         self._frames = [FrameReader(trace.reader, name, trace.space.layout) for name in self.names]
 
     def frame(self, index: int) -> Array:
-        return np.array([frames[index + (self._trace.alone or 0)] for frames in self._frames]) * self._trace.grid.cell
+        return (
+            np.array([frames[index + (self._trace.alone or 0)] for frames in self._frames])
+            * self._trace.hamiltonian.basis.weights
+        )
 
     def total(self, index: int) -> float:
         """Known once the trace has been surveyed."""
@@ -185,7 +187,7 @@ def read_absorber(reader: Reader, hamiltonian: Hamiltonian) -> None:
     """Give the Hamiltonian the absorber of a trace or result, if that has one."""
     if "absorber" in reader.data:
         with naming(reader.name):
-            dataset(reader.data, "absorber", hamiltonian.space.grid.shape)
+            dataset(reader.data, "absorber", hamiltonian.grid.shape)
             hamiltonian.absorbing(checked_absorber(hamiltonian.space, reader.block("absorber", hamiltonian.layout)))
 
 

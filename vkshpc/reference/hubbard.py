@@ -25,17 +25,16 @@ from ..space.grid import Grid
 from .measurement import histogram
 from .model import Model
 from .starts import levels_needed, superpositions
-from .system import Start, System, basis_size
+from .system import FirstState, System, basis_size
 
 # Real fields that the eigensolver holds, beside the Krylov basis.
-WORK_FIELDS = 40
+EIGENSOLVER_FIELDS = 40
 
 
 def placements(sites: int, count: int) -> Array:
     """A row of occupations for each way to place electrons of one spin."""
-    return np.array([np.isin(range(sites), taken) for taken in combinations(range(sites), count)], int).reshape(
-        -1, sites
-    )
+    rows = [np.isin(range(sites), taken) for taken in combinations(range(sites), count)]
+    return np.array(rows, int).reshape(-1, sites)
 
 
 def annihilators(sites: int, count: int) -> list[Matrix]:
@@ -63,7 +62,7 @@ class HubbardChain(System):
         shape = [comb(sites, count) for count in counts]
         field_bytes = 8 * prod(shape) / min(team.size, shape[0])
         team.require_memory(
-            (WORK_FIELDS + 2 * basis_size(2 * field_bytes)) * field_bytes + 32 * prod(shape),
+            (EIGENSOLVER_FIELDS + 2 * basis_size(2 * field_bytes)) * field_bytes + 32 * prod(shape),
             f"the model, with {self._count} electrons on {sites} sites,",
         )
         self._joint = hamiltonian_on(team, Grid(tuple(np.arange(float(size)) for size in shape), "fd3"))
@@ -76,18 +75,18 @@ class HubbardChain(System):
 
     def free_potential(self, one_body: Array) -> Array:
         whole = self.hamiltonian.layout.gather(one_body)
-        return np.asarray(np.add.outer(self._own[0] @ whole, self._own[1] @ whole))
+        return np.add.outer(self._own[0] @ whole, self._own[1] @ whole)
 
     def potential(self, one_body: Array) -> Array:
-        return np.asarray(self._repulsion + self.free_potential(one_body))
+        return self._repulsion + self.free_potential(one_body)
 
     def product(self, potential: Array, state: Array) -> Array:
-        return np.asarray(self._joint.space.sum_along(self._hops, state) + potential * state)
+        return self._joint.space.sum_along(self._hops, state) + potential * state
 
     def _on_sites(self, chances: Array) -> Array:
         """From stacked weights on this rank's placements to occupations."""
         whole = self.hamiltonian.team.sum(chances.sum(-1) @ self._own[0] + chances.sum(-2) @ self._own[1])
-        return np.asarray(whole[(..., *self.hamiltonian.layout.block)])
+        return whole[(..., *self.hamiltonian.layout.block)]
 
     def motion(self, state: Array, potential: Array) -> Motion:
         joint = motion_of(self._joint.layout, partial(self.product, potential), state, np.ones(1))
@@ -124,7 +123,7 @@ class HubbardChain(System):
             matrix += rests.conj() @ rests.T
         return np.linalg.eigvalsh(matrix)[::-1]
 
-    def start(self) -> Start:
+    def start(self) -> FirstState:
         model, hamiltonian, time, warnings = self.model, self.hamiltonian, self.model.time[0], list[str]()
         if (highest := max(model.state.levels)) >= (size := prod(self.layout.shape)):
             raise InputError(f"electrons.state: the chain is too short to have a level {highest}")
@@ -133,4 +132,4 @@ class HubbardChain(System):
         state = from_complex(np.array(superpositions(self.layout, *levels, [model.state], warnings)))
         energy, natural = self.layout.dot(state, product(state)), self._natural_occupations(state)
         state = with_phase(state, self.free_potential(evaluate_on(hamiltonian.space, model.phase, time)))
-        return Start(state, None, energy, natural[natural > 1e-15], warnings)
+        return FirstState(state, None, energy, natural[natural > 1e-15], warnings)

@@ -13,7 +13,7 @@ from ..parallel.backend import Array
 from ..potentials.formula import evaluate_on
 from .model import Model
 from .starts import check_shells, orthonormal_orbitals
-from .system import Start, System, basis_size
+from .system import FirstState, System, basis_size
 
 
 class IndependentElectrons(System):
@@ -22,7 +22,7 @@ class IndependentElectrons(System):
         state_bytes = 16 * len(model.occupations) * hamiltonian.layout.largest_block
         hamiltonian.team.require_memory((basis_size(state_bytes) + 12) * state_bytes, "the model")
 
-    def start(self) -> Start:
+    def start(self) -> FirstState:
         model, hamiltonian, time = self.model, self.hamiltonian, self.model.time[0]
         warnings: list[str] = []
         potential = evaluate_on(hamiltonian.space, model.initial, time)
@@ -35,7 +35,7 @@ class IndependentElectrons(System):
             orbitals = from_complex(states[:count])
         energy = self.layout.total(real_product(model.occupations, orbitals, hamiltonian(potential, orbitals)))
         orbitals = with_phase(orbitals, evaluate_on(hamiltonian.space, model.phase, time))
-        return Start(orbitals, orbitals, float(energy), warnings=warnings)
+        return FirstState(orbitals, orbitals, float(energy), warnings=warnings)
 
     def potential(self, one_body: Array) -> Array:
         return one_body

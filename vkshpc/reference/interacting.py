@@ -19,7 +19,7 @@ from ..potentials.interaction import pair_potential
 from ..space.grid import Grid
 from .model import GROUND_STATE, SPIN_STATES, Model
 from .starts import given_orbitals, superposed
-from .system import Start, System, basis_size
+from .system import FirstState, System, basis_size
 
 # Real fields that the eigensolver and the exchanges hold, beside the Krylov basis.
 WORK_FIELDS = 70
@@ -76,10 +76,10 @@ class InteractingElectrons(System):
 
     def potential(self, one_body: Array) -> Array:
         """The share of the potential that `product` gives to each electron."""
-        return np.asarray((self._repulsion + self._each_electron(one_body)) / self._count)
+        return (self._repulsion + self._each_electron(one_body)) / self._count
 
     def free_potential(self, one_body: Array) -> Array:
-        return np.asarray(self._each_electron(one_body) / self._count)
+        return self._each_electron(one_body) / self._count
 
     def product(self, potential: Array, state: Array) -> Array:
         """The last electron's share of H, symmetrised, which also enforces the symmetry at each product."""
@@ -106,9 +106,9 @@ class InteractingElectrons(System):
         state = self.symmetrised(product.real) + 1j * self.symmetrised(product.imag)
         if (weight := self.layout.total(abs(state) ** 2)) < 1e-10:
             raise InputError(f"electrons.orbitals: their product has no {self.model.spin} part")
-        return np.asarray(state / np.sqrt(weight))
+        return state / np.sqrt(weight)
 
-    def start(self) -> Start:
+    def start(self) -> FirstState:
         model, hamiltonian, time, points = self.model, self.hamiltonian, self.model.time[0], prod(self.model.grid.shape)
         warnings: list[str] = []
         potential = self.potential(evaluate_on(hamiltonian.space, model.initial, time))
@@ -130,7 +130,7 @@ class InteractingElectrons(System):
         orbitals = from_complex(vectors.reshape(-1, *model.grid.shape)[(slice(None), *hamiltonian.layout.block)])
         # Outside the ground state a singlet's first natural orbital may have nodes that its density lacks.
         misleading = model.spin == "singlet" and (model.orbitals or model.state != GROUND_STATE)
-        return Start(
+        return FirstState(
             with_phase(state, self._each_electron(phase)),
             None if misleading else with_phase(orbitals, phase),
             self.layout.dot(state, self.product(potential, state)),

@@ -62,7 +62,7 @@ def model_orbitals(model: Model, mean_field: MeanField, warnings: list[str]) -> 
     initial = evaluate_on(hamiltonian.space, model.initial, time)
 
     def potentials_of(states: Sequence[Array]) -> Array:
-        return np.asarray(initial + mean_field.response(time, mean_field.shared([from_complex(states[0])]), {})[0])
+        return initial + mean_field.response(time, mean_field.shared([from_complex(states[0])]), {})[0]
 
     if model.orbitals:
         orbitals = orthonormal_orbitals(model, hamiltonian, warnings)

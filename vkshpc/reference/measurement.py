@@ -12,4 +12,4 @@ def histogram(layout: Layout, density: Array, shots: int, seed: list[int]) -> Ar
     """Of this many electron positions, scaled to the same total. Each rank draws it whole, for any layout."""
     whole = layout.gather(density).clip(0)
     counts = np.random.default_rng(seed).multinomial(shots, whole.ravel() / whole.sum()).reshape(whole.shape)
-    return np.asarray(counts[layout.block] * (whole.sum() / shots))
+    return counts[layout.block] * (whole.sum() / shots)

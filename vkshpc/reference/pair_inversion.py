@@ -22,7 +22,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 
 # The step in log t of the rule for 1 / x = integral of exp(-x t) dt. It is good to a percent, which will do.
-LOG_STEP = 1.2
+LOG_TIME_STEP = 1.2
 # The linearisation is renewed after this many steps, and at most this many times.
 STEPS, MOST_RENEWALS = 16, 30
 
@@ -51,8 +51,10 @@ class _Linearised:
     def __init__(self, spectra: Sequence[Spectrum], gap: float, wave: Array, faint: float) -> None:
         self._states, self._wave = [each.states for each in spectra], wave
         energies = [each.energies.clip(0) + gap / 2 for each in spectra]
-        times = np.exp(np.arange(np.log(0.15 / max(map(max, energies))), np.log(4 / gap) + LOG_STEP, LOG_STEP))
-        decays = [np.sqrt(LOG_STEP * times)[:, None] * np.exp(-np.outer(times, each)) for each in energies]
+        times = np.exp(
+            np.arange(np.log(0.15 / max(map(max, energies))), np.log(4 / gap) + LOG_TIME_STEP, LOG_TIME_STEP)
+        )
+        decays = [np.sqrt(LOG_TIME_STEP * times)[:, None] * np.exp(-np.outer(times, each)) for each in energies]
         self._inverse, response = decays[0].T @ decays[1], np.zeros(2 * [2 * len(wave)])
         for pair in zip(*decays, strict=True):
             first, second = ((states * decay) @ states.T for states, decay in zip(self._states, pair, strict=True))
@@ -66,7 +68,7 @@ class _Linearised:
 
     def _relaxed(self, residual: Array) -> Array:
         first, second = self._states
-        return np.asarray(first @ (self._inverse * (first.T @ residual @ second)) @ second.T)
+        return first @ (self._inverse * (first.T @ residual @ second)) @ second.T
 
     def step(self, residual: Array, excess: Array) -> tuple[Array, Array]:
         """The changes of the wave function and the potentials that remove its residual, and an excess of density."""

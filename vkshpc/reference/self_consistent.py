@@ -58,10 +58,8 @@ class MeanField:
 
     def response(self, time: float, orbitals: Sequence[Orbitals], memory: dict[str, Any]) -> tuple[Array, Array]:
         """v_H + v_xc of each channel, and its density."""
-        densities, current = (
-            np.array([each.density() for each in orbitals]),
-            partial(current_of, self.hamiltonian.space),
-        )
+        densities = np.array([each.density() for each in orbitals])
+        current = partial(current_of, self.hamiltonian.space)
 
         def blocks() -> list[Array]:
             return [each.ungrouped() for each in orbitals]
@@ -102,11 +100,6 @@ class MeanField:
         misses, share = potentials - guess, length * weights[0, 0]
         turned = [each.phased(-share * miss) for each, miss in zip(moved, misses[1:], strict=True)]
         own, external = self._size(misses[1:], densities), self._size(misses[:1], densities)
-        return MeanFieldState(
-            times[:ORDER],
-            np.concatenate([potentials[None], state.potentials[: ORDER - 1]]),
-            turned,
-            state.memory,
-            self._next_step(state, length, own + external),
-            state.phase_error + share * own,
-        )
+        history = np.concatenate([potentials[None], state.potentials[: ORDER - 1]])
+        wanted = self._next_step(state, length, own + external)
+        return MeanFieldState(times[:ORDER], history, turned, state.memory, wanted, state.phase_error + share * own)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -62,15 +63,10 @@ def superposed(
 def given_orbitals(model: Model, hamiltonian: Hamiltonian, warnings: list[str]) -> Array:
     """The model's `orbitals`, complex and not yet normalised."""
     time, wanted = model.time[0], [each for each in model.orbitals if isinstance(each, Superposition)]
-    found = iter(
-        superposed(hamiltonian, evaluate_on(hamiltonian.space, model.initial, time), wanted, warnings) if wanted else []
-    )
-    return np.array(
-        [
-            next(found) if isinstance(each, Superposition) else evaluate_on(hamiltonian.space, each, time, complex)
-            for each in model.orbitals
-        ]
-    )
+    value = partial(evaluate_on, hamiltonian.space, time=time)
+    found = iter(superposed(hamiltonian, value(model.initial), wanted, warnings) if wanted else [])
+    orbitals = (next(found) if isinstance(c, Superposition) else value(c, dtype=complex) for c in model.orbitals)
+    return np.array([*orbitals])
 
 
 def orthonormal_orbitals(model: Model, hamiltonian: Hamiltonian, warnings: list[str]) -> Array:

@@ -28,7 +28,7 @@ BASIS_BYTES = 4e8
 
 
 @dataclass
-class Start:
+class FirstState:
     """A model's first state, and what the trace says of it."""
 
     state: Array
@@ -50,7 +50,7 @@ class System(ABC):
         self.substeps, self._hermitian = 1, hamiltonian.absorber is None
 
     @abstractmethod
-    def start(self) -> Start: ...
+    def start(self) -> FirstState: ...
 
     @abstractmethod
     def potential(self, one_body: Array) -> Array:

@@ -50,7 +50,7 @@ class BalanceOperator:
 
     def diagonal_in(self, dtype: Any) -> Array:
         on_site = sum(term.diagonal for term in self.hamiltonian.terms)
-        return np.asarray(2 * (self._row_sums(dtype) - on_site * self.density))
+        return 2 * (self._row_sums(dtype) - on_site * self.density)
 
     @cached_property
     def diagonal(self) -> Array:

@@ -25,7 +25,7 @@ SINGLE = np.float32
 
 
 def trapezoid(times: Array) -> Array:
-    return np.asarray(np.convolve(np.diff(times), [0.5, 0.5]))
+    return np.convolve(np.diff(times), [0.5, 0.5])
 
 
 def _kicked(change: Array, orbitals: Array, angle: Array) -> Array:
@@ -36,7 +36,7 @@ def _kicked(change: Array, orbitals: Array, angle: Array) -> Array:
 
 
 def _conjugate(orbitals: Array) -> Array:
-    return np.asarray(orbitals * np.array([1, -1], SINGLE).reshape(2, *[1] * (orbitals.ndim - 2)))
+    return orbitals * np.array([1, -1], SINGLE).reshape(2, *[1] * (orbitals.ndim - 2))
 
 
 class Impulses(NamedTuple):
@@ -187,9 +187,8 @@ class Tangent:
             changes[:, each, :, each] -= 1j * kicks[k, :, None] * orbitals.T[:, None]
             if isinstance(balance, BalanceOperator):
                 products = (begun * (2 * self._weights[:, None] * orbitals.conj())).real.sum(2)
-                yield products + np.multiply.outer(
-                    next(shares)[: len(begun)], balance.dense()[sites, sites].astype(SINGLE)
-                )
+                end = balance.dense()[sites, sites].astype(SINGLE)
+                yield products + np.multiply.outer(next(shares)[: len(begun)], end)
 
     @logged("VksAdjoint")
     def adjoint(self, impulses: Impulses, densities: Array) -> tuple[Array, Orbitals]:

@@ -22,12 +22,12 @@ def _reach(form: str, length: int) -> Array:
 
 def hartley(size: int) -> Array:
     """The transform along one axis. It is symmetric, and its own inverse."""
-    return np.asarray(np.sqrt(2 / size) * np.cos(2 * np.pi * np.outer(*[np.arange(size)] * 2) / size - np.pi / 4))
+    return np.sqrt(2 / size) * np.cos(2 * np.pi * np.outer(*[np.arange(size)] * 2) / size - np.pi / 4)
 
 
 def _periodic(symbol: Array) -> Array:
     offsets = np.subtract.outer(np.arange(len(symbol)), np.arange(len(symbol)))
-    return np.asarray(np.fft.ifft(symbol).real[offsets])
+    return np.fft.ifft(symbol).real[offsets]
 
 
 def _toeplitz(row: Array, sign: int, sparse: bool) -> Matrix:

@@ -32,14 +32,14 @@ def interpolation(times: Array, at: Array) -> Array:
 
 
 def extrapolation(times: tuple[float, ...], to: float) -> Array:
-    return np.asarray(taylor_weights(times, to, to - times[0])[0])
+    return taylor_weights(times, to, to - times[0])[0]
 
 
 def step_weights(times: tuple[float, ...]) -> Array:
     """Weights on v at `times`, newest first, for its mean and first moment over the newest step."""
     step, powers = times[0] - times[1], np.arange(len(times))
     mean = 1 / (powers + 1)
-    return np.asarray(np.array([mean, step * (1 / (powers + 2) - mean / 2)]) @ taylor_weights(times, times[1], step))
+    return np.array([mean, step * (1 / (powers + 2) - mean / 2)]) @ taylor_weights(times, times[1], step)
 
 
 def moments(function: Callable[[Array], Array], times: Array) -> Array:
@@ -64,7 +64,7 @@ def fit_weights(times: Array, at: float, degree: int, importance: Array) -> Arra
     """Rows for the value and two derivatives at `at` of a weighted least-squares polynomial."""
     basis = _basis(times, np.append(times, at), degree)
     orthonormal, triangle = np.linalg.qr(basis[0, :-1] * importance[:, None])
-    return np.asarray(np.linalg.solve(triangle.T, basis[:, -1].T).T @ orthonormal.T * importance)
+    return np.linalg.solve(triangle.T, basis[:, -1].T).T @ orthonormal.T * importance
 
 
 def hermite_weights(times: Array, at: float) -> Array:
@@ -72,4 +72,4 @@ def hermite_weights(times: Array, at: float) -> Array:
     basis = _basis(times, np.append(times, at), 3 * len(times) - 1)
     units = ((times[-1] - times[0]) / len(times)) ** np.arange(3.0)
     conditions = (basis[:, :-1] * units[:, None, None]).transpose(1, 0, 2).reshape(3 * len(times), -1)
-    return np.asarray(np.linalg.solve(conditions.T, basis[:, -1].T).T.reshape(3, len(times), 3) * units)
+    return np.linalg.solve(conditions.T, basis[:, -1].T).T.reshape(3, len(times), 3) * units

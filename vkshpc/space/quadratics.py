@@ -48,7 +48,7 @@ class Quadratics:
         sums, shape = field, self._layout.local_shape
         for axis, factor in enumerate(self._factors[field.dtype.char]):
             sums = factor @ sums.reshape(len(IMAGE) ** axis, shape[axis], prod(shape[axis + 1 :]))
-        return np.asarray(self._layout.team.sum(self._images @ sums.ravel()))
+        return self._layout.team.sum(self._images @ sums.ravel())
 
     def _field(self, coefficients: Array, dtype: Any) -> Array:
         field, shape = coefficients.astype(dtype), self._layout.local_shape

@@ -67,9 +67,8 @@ class Space:
         """What the planes `beside` a block add to a product at its `halo.edges`. Both are (planes, before, after)."""
         coupling = as_dense(matrix[halo.edges + self.layout.block[axis].start][:, halo.planes]).astype(beside.dtype)
         self.team.count_flops(2 * len(coupling) * beside.size)
-        return np.asarray(coupling @ beside.reshape(len(beside), prod(beside.shape[1:]))).reshape(
-            len(coupling), *beside.shape[1:]
-        )
+        product = coupling @ beside.reshape(len(beside), prod(beside.shape[1:]))
+        return product.reshape(len(coupling), *beside.shape[1:])
 
     def along(self, axis: int, matrix: Matrix, fields: Array, add_to: Array | None = None) -> Array:
         """Apply a matrix along one axis of stacked fields. A narrow one needs only a halo, and any other a transpose.
@@ -86,9 +85,8 @@ class Space:
             parts = parts if parts.dtype == np.float32 else parts.astype(float, copy=False)
             product = self.multiply_lines(matrix[own, own], parts) if parts.size else parts.copy()
             product.swapaxes(0, 1)[halo.edges] += self.across_edges(axis, matrix, halo, halo(parts))
-        return (
-            product.reshape(fields.shape) if add_to is None else np.add(add_to, product.reshape(fields.shape), add_to)
-        )
+        product = product.reshape(fields.shape)
+        return product if add_to is None else np.add(add_to, product, add_to)
 
     def sum_along(self, matrices: Sequence[Matrix], fields: Array, axes: Sequence[int] | None = None) -> Array:
         """Apply the Kronecker sum of one matrix an axis, or its terms for `axes` alone."""

@@ -74,4 +74,4 @@ class FrameReader:
         if not 0 <= index - self._first < len(self._run):
             frames = slice(index, min(index + run_length(self._layout), self._count))
             self._first, self._run = index, self._reader.block(self._name, self._layout, frames, dtype=self._dtype)
-        return np.asarray(self._run[index - self._first])
+        return self._run[index - self._first]

@@ -28,10 +28,10 @@ SLAB_VALUES = 2**20
 
 def _words(values: Array) -> Array:
     if values.dtype.kind == "c":
-        return np.asarray(_words(values.real) + np.uint64(3) * _words(values.imag))
+        return _words(values.real) + np.uint64(3) * _words(values.imag)
     bits = np.ascontiguousarray(values, float).view(np.uint64)
     # Without this, two changes of sign would cancel.
-    return np.asarray(bits ^ (bits >> np.uint64(31)))
+    return bits ^ (bits >> np.uint64(31))
 
 
 def _weighted(words: Array, places: Array, offset: int) -> int:

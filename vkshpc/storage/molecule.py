@@ -17,14 +17,14 @@ from ..space.grid import Grid
 from .hdf5 import dataset, dataset_names, vector
 
 DENSE, STRENGTHS = "nonlocal/projectors", "nonlocal/strengths"
-STARTS, SITES, VALUES = "nonlocal/starts", "nonlocal/sites", "nonlocal/values"
+STARTS, SITES, ENTRIES = "nonlocal/starts", "nonlocal/sites", "nonlocal/values"
 # A trace has its projectors as whole fields up to this many values, since any program can read those.
 MOST_DENSE = 2**23
 
 
 def _compact(data: Any, points: int) -> Any:
     starts, sites = (dataset(data, name, kinds="iu")[...].astype(np.int64).ravel() for name in (STARTS, SITES))
-    values = np.array(dataset(data, VALUES, sites.shape)[...], float)
+    values = np.array(dataset(data, ENTRIES, sites.shape)[...], float)
     if not len(starts) or starts[0] != 0 or starts[-1] != len(sites) or (np.diff(starts) < 0).any():
         raise InputError(f"{STARTS}: must rise from 0 to the number of sites, {len(sites)}")
     if ((sites < 0) | (sites >= points)).any():
@@ -57,7 +57,7 @@ def read_projectors(data: Any, grid: Grid) -> Projectors | None:
         return None
     values = _compact(data, prod(grid.shape)) if STARTS in data and DENSE not in data else _dense(data, grid)
     strengths = np.array(dataset(data, STRENGTHS, (values.shape[0],) * 2)[...], float)
-    for name, numbers in ((VALUES, values.data), (STRENGTHS, strengths)):
+    for name, numbers in ((ENTRIES, values.data), (STRENGTHS, strengths)):
         if not (abs(numbers) < 1e30).all():
             raise InputError(f"{name if name in data else DENSE}: holds NaN, infinity or absurdly large values")
     if not np.allclose(strengths, strengths.T, rtol=0, atol=1e-6 * abs(strengths).max(initial=0)):
@@ -70,7 +70,7 @@ def projector_datasets(projectors: Projectors | None, grid: Grid, compact: bool 
         return {}
     values = projectors.values
     if compact or prod(values.shape) > MOST_DENSE:
-        return {STRENGTHS: projectors.strengths, STARTS: values.indptr, SITES: values.indices, VALUES: values.data}
+        return {STRENGTHS: projectors.strengths, STARTS: values.indptr, SITES: values.indices, ENTRIES: values.data}
     return {STRENGTHS: projectors.strengths, DENSE: values.toarray().reshape(-1, *grid.shape)}
 
 

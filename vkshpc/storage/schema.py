@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel.backend import Array
+from ..potentials.atoms import Atom
 from ..potentials.interaction import Interaction
 from ..space.grid import AXIS_NAMES, Grid
 from .hdf5 import attribute, number_attribute, vector
+from .molecule import atom_datasets
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
 VERSIONS = {TRACE: 3, RESULT: 3, CHECKPOINT: 3, SPECTRUM: 1}
@@ -56,11 +59,6 @@ def read_grid(data: Any) -> Grid:
     return Grid(axes, str(attribute(data, "kinetic", "sinc")), attribute(data, "cutoff"), attribute(data, "hopping"))
 
 
-def grid_attributes(grid: Grid) -> dict[str, Any]:
-    """A chain is stored as the grid that has its hopping, so a program that ignores the attribute reads it right."""
-    return {"kinetic": grid.kinetic} | ({} if grid.hopping is None else {"hopping": grid.hopping})
-
-
 def grid_datasets(grid: Grid) -> dict[str, Array]:
     return {f"grid/{name}": axis for name, axis in zip(AXIS_NAMES, grid.axes, strict=False)}
 
@@ -86,6 +84,13 @@ def interaction_datasets(interaction: Interaction | None) -> dict[str, Array]:
     if interaction is None or interaction.table is None:
         return {}
     return dict(zip(TABLE, np.array(interaction.table), strict=True))
+
+
+def write_system(attrs: Any, datasets: Any, grid: Grid, interaction: Interaction | None, atoms: Sequence[Atom]) -> None:
+    """A chain is stored as the grid that has its hopping, so a program that ignores that attribute reads it right."""
+    attrs.update(interaction_attributes(interaction), kinetic=grid.kinetic)
+    attrs.update({} if grid.hopping is None else {"hopping": grid.hopping})
+    datasets.update(grid_datasets(grid) | interaction_datasets(interaction) | atom_datasets(atoms))
 
 
 def noise_attributes(*levels: Any) -> dict[str, float]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from time import monotonic
@@ -16,7 +15,7 @@ from ..readers.checks import frame_range
 from ..storage.hdf5 import attribute, opened, vector
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import channel_prefixes
-from .progress import say
+from .progress import say, warn
 from .stopping import signalled
 
 SUMMARY = "summary.csv"
@@ -104,12 +103,11 @@ def invert_batch(
             except Interrupted:
                 raise
             except VkshpcError as error:
-                say(team, f"{job.output}: failed: {error._with_flags}", logging.WARNING)
+                warn(team, f"{job.output}: failed: {error._with_flags}")
                 failures.append(error)
                 outcomes.append(f"failed: {error._with_flags}")
-            if number < len(jobs) and team.max(
-                int(signalled() or monotonic() - began > 60 * (minutes or float("inf")))
-            ):
+            late = monotonic() - began > 60 * (minutes or float("inf"))
+            if number < len(jobs) and team.max(int(signalled() or late)):
                 raise Interrupted(f"stopped after {number} of {len(jobs)} inversions; continue with --resume")
         rows = (row for job, outcome in zip(jobs, outcomes, strict=True) for row in _rows(job, outcome))
         team.on_root(lambda: _write_summary(folder / SUMMARY, list(rows)), failed)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,14 +23,14 @@ from ..inversion.choice import choose
 from ..inversion.data.density import Frames, Target
 from ..inversion.data.known import Known
 from ..inversion.data.quality import Quality, SourceBasis
-from ..inversion.initial.orbitals import InitialState
+from ..inversion.initial.start import InitialState
 from ..inversion.problem import Data, Problem
 from ..inversion.run import Inversion
 from ..parallel.backend import Array
 from ..potentials.atoms import Atom
 from ..potentials.interaction import Interaction
 from .plan import Request
-from .progress import say
+from .progress import say, warn
 
 
 class Record(NamedTuple):
@@ -50,18 +49,14 @@ class Channels:
         self,
         hamiltonian: Hamiltonian,
         channels: Mapping[str, tuple[Frames, Quality]],
-        interaction: Interaction | None,
-        knows_external: bool,
         request: Request,
         start: float,
+        interaction: Interaction | None,
+        knows_external: bool,
         atoms: Sequence[Atom] = (),
     ) -> None:
-        self._hamiltonian, self._request, self._knows_external, self._atoms = (
-            hamiltonian,
-            request,
-            knows_external,
-            atoms,
-        )
+        self._hamiltonian, self._request, self._knows_external = hamiltonian, request, knows_external
+        self._atoms = atoms
         self._targets, choices = dict[str, Target](), {}
         for prefix, (frames, quality) in channels.items():
             choices[prefix] = choose(Data(hamiltonian, Target(hamiltonian, frames, quality), request.settings), start)
@@ -91,7 +86,7 @@ class Channels:
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
-        say(self._hamiltonian.team, text, logging.WARNING)
+        warn(self._hamiltonian.team, text)
 
     def _introduce(self) -> None:
         for prefix, target in self._targets.items():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +19,7 @@ from ..parallel.layout import Layout
 from ..parallel.team import Team
 from ..pictures.comparison import functional_figure, shown_frames
 from ..storage.hdf5 import Origin
-from .progress import Progress, say
+from .progress import Progress, warn
 
 
 @dataclass(frozen=True)
@@ -70,9 +69,8 @@ def _figures(layout: Layout, differences: Array, densities: Array, resolved: Arr
         return [np.nan, np.nan, np.nan, 1.0]
     differences = differences - (sums / (counts + 1e-300)).reshape(-1, *[1] * len(layout.shape))
     bulk = np.array([each >= BULK * layout.peak(each) for each in densities])
-    squares, bar, left = layout.total(np.array([weights * differences**2, weights * bars**2, densities - weights])).sum(
-        1
-    )
+    terms = np.array([weights * differences**2, weights * bars**2, densities - weights])
+    squares, bar, left = layout.total(terms).sum(1)
     worst = layout.peak(abs(differences) * resolved * bulk)
     return [np.sqrt(squares / counts.sum()), worst, np.sqrt(bar / counts.sum()), left / (left + counts.sum())]
 
@@ -83,8 +81,7 @@ def compare(
     """Unless the fields are to be kept `whole`, only those that a plot at `times` shows are."""
     frames = StoredFrames(StoredRun(team, origin))
     name, functional, warning = chosen(xc, frames.electrons)
-    if warning:
-        say(team, warning, logging.WARNING)
+    warn(team, warning)
     layout, rows, fields = frames.run.space.layout, [], {}
     kept = range(len(frames.time)) if whole else shown_frames(frames.time, times)
     with Progress(team, frames.time[0], frames.time[-1]) as progress:

@@ -72,9 +72,8 @@ def file_facts(path: Path) -> dict[str, Any]:
         names = dataset_names(data)
         if kind == CHECKPOINT:
             reached = [data[name][0] for name in names if name.endswith("/times")]
-            return facts | {
-                "status": "unfinished" + (f" at t = {min(reached):g}" if reached else "") + "; use --resume"
-            }
+            where = f" at t = {min(reached):g}" if reached else ""
+            return facts | {"status": f"unfinished{where}; use --resume"}
         axes = read_grid(data).axes
         facts["grid"] = " x ".join(f"{len(axis)} on [{axis[0]:g}, {axis[-1]:g}]" for axis in axes)
         if kind == TRACE:

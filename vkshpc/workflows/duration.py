@@ -16,14 +16,14 @@ EACH_ORBITAL, BESIDES = 20, 140
 STATIC, STATIC_IN_SPHERE = 1500, 200
 # The factor for error bars.
 BARS = 1.4
-TRIES = 5
+TIMINGS = 5
 # A dry run times no product on larger blocks than this, since it may be on a node that is shared.
 LARGEST_BLOCK = 2**25
 
 
 def _product_seconds(hamiltonian: Hamiltonian) -> float:
     orbital, times = np.ones((1, 2, *hamiltonian.layout.local_shape)), []
-    for _ in range(TRIES):
+    for _ in range(TIMINGS):
         began = perf_counter()
         hamiltonian(orbital[0, 0], orbital)
         times.append(perf_counter() - began)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -35,14 +36,10 @@ def export(
     if suffix == ".cube":
         if len(result.axes) != 3:
             raise InputError(f"{source}: is {len(result.axes)}D, and a cube file needs 3D; use .csv")
-        cubes = {
-            output.with_name(f"{output.stem}{f'.{name}' * (len(fields) > 1)}{f'.{k:05d}' * (len(steps) > 1)}.cube"): (
-                name,
-                step,
-            )
-            for name in fields
-            for k, step in enumerate(steps)
-        }
+        parts = [f".{name}" * (len(fields) > 1) for name in fields]
+        numbers = [f".{k:05d}" * (len(steps) > 1) for k in range(len(steps))]
+        names = (output.with_name(f"{output.stem}{part}{number}.cube") for part, number in product(parts, numbers))
+        cubes = dict(zip(names, product(fields, steps), strict=True))
         paths = list(cubes)
     elif suffix in (".csv", ".xdmf", ".xmf"):
         if suffix != ".csv" and "hopping" in result.attributes:

@@ -27,19 +27,16 @@ from ..readers.files.snapshot import Hints, Snapshot, unrounded
 from ..readers.files.unit_names import TIMES, known_unit
 from ..readers.files.units import Geometry, Placement, choice, settled_unit
 from ..storage.hdf5 import open_file
-from ..storage.molecule import atom_datasets, projector_datasets
+from ..storage.molecule import projector_datasets
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import (
     LOSSES,
     NOISES,
     TRACE,
-    grid_attributes,
-    grid_datasets,
-    interaction_attributes,
-    interaction_datasets,
     noise_attributes,
     stamp,
     wall_attributes,
+    write_system,
 )
 from .side_files import Clock, field_files, field_frames, read_absorber_field, write_external
 from .source_basis import Source
@@ -47,7 +44,7 @@ from .source_basis import Source
 logger = logging.getLogger("vkshpc")
 
 # Below this fraction of the peak a negative value is not noise.
-NEGATIVE_LIMIT = 1e-2
+NOT_A_DENSITY = 1e-2
 
 
 @dataclass(frozen=True)
@@ -144,7 +141,7 @@ class _Series:
         if not np.isfinite(times).all():
             raise InputError(f"{options.times or name}: the time of frame {np.isfinite(times).argmin()} is not finite")
         check_times(times := times + (options.start_time or 0.0))
-        return np.asarray(times * TIMES[self.time_unit or "au"])
+        return times * TIMES[self.time_unit or "au"]
 
 
 def _check_units(snapshot: Snapshot, first: Snapshot, kinds: Sequence[str]) -> None:
@@ -157,7 +154,7 @@ def _check_units(snapshot: Snapshot, first: Snapshot, kinds: Sequence[str]) -> N
 def _check_sign(snapshot: Snapshot, values: Array) -> None:
     if not values.any():
         raise InputError(f"{snapshot.where}: is zero everywhere")
-    if values.min() < -NEGATIVE_LIMIT * abs(values).max():
+    if values.min() < -NOT_A_DENSITY * abs(values).max():
         raise InputError(
             f"{snapshot.where}: has large negative values (down to {values.min():.3g}, against a peak of "
             f"{values.max():.3g}): it is a difference density, a spin density or an orbital, not a total density"
@@ -216,14 +213,9 @@ def _write_channel(
         file.attrs["shots"] = min(options.shots or shots, file.attrs.get("shots", np.inf))
         logger.info(f"{series.first.where}: holds whole numbers, read as a histogram of {shots} electron positions")
     renormalise = options.renormalise or bool(shots)
-    meaning, electrons, warnings = count_electrons(
-        replace(series.first, atoms=atoms),
-        placement,
-        "per-bohr" if shots else options.values or ("per-site" if placement.grid.hopping else None),
-        wanted,
-        renormalise,
-        whole=not prefix,
-    )
+    values_are = "per-bohr" if shots else options.values or ("per-site" if placement.grid.hopping else None)
+    leading = replace(series.first, atoms=atoms)
+    meaning, electrons, warnings = count_electrons(leading, placement, values_are, wanted, renormalise, not prefix)
     _warn(warnings)
     if occupations is None:
         if electrons > np.prod(shape):
@@ -289,13 +281,8 @@ def import_density(
     everything = {prefix: _Series(sources, options) for prefix, (sources, _) in channels.items()}
     inputs = [path for series in everything.values() for path in series.paths]
     inputs += field_files(options.v_ext) + field_files(options.absorber)
-    check_output(
-        output,
-        overwrite,
-        *inputs,
-        *filter(None, [options.times, options.atoms, options.interaction_table]),
-        *pseudo_files([*options.pseudo, *options.basis]),
-    )
+    inputs += filter(None, [options.times, options.atoms, options.interaction_table])
+    check_output(output, overwrite, *inputs, *pseudo_files([*options.pseudo, *options.basis]))
     first = (leader := next(iter(everything.values()))).first
     placement = Placement(first, options.geometry)
     _warn(placement.warnings)
@@ -312,7 +299,7 @@ def import_density(
     if options.basis and options.cutoff:
         raise InputError("--basis is for Gaussians and --cutoff for plane waves; give one of them")
     with replacing(output, overwrite) as partial, open_file(partial, "w") as file:
-        file.attrs.update(grid_attributes(grid) | interaction_attributes(interaction))
+        write_system(file.attrs, file, grid, interaction, atoms)
         file.attrs.update(wall_attributes(grid, options.hard_walls))
         file.attrs.update(noise_attributes(options.relative_noise, options.absolute_noise))
         if options.shots is not None:
@@ -332,17 +319,12 @@ def import_density(
         source.describe(source.correct(options.basis) if options.basis else None, grid.cutoff)
         ions, projectors = ionic_terms(grid, atoms, species) if species else (None, None)
         file.attrs.update(stamp(TRACE, projectors is not None, options.absorber is not None, grid.cutoff))
-        file.update(interaction_datasets(interaction) | atom_datasets(atoms) | projector_datasets(projectors, grid))
-        file.update(grid_datasets(grid) | {"time": times})
+        file.update(projector_datasets(projectors, grid) | {"time": times})
         if options.v_ext is not None:
             clock = Clock(times, leader.stated_times, leader.counters, leader.time_unit)
             write_external(file, field_frames(options.v_ext, placement, clock, fixed.listed), grid.shape, len(times))
-        elif "v_ext" in first.extras:
-            stack = (
-                first.extras["v_ext"][None]
-                if first.extras["v_ext"].ndim == first.values.ndim
-                else first.extras["v_ext"]
-            )
+        elif (given := first.extras.get("v_ext")) is not None:
+            stack = given[None] if given.ndim == first.values.ndim else given
             frames = (placement.values(Snapshot(f"{first.where}, v_ext", frame)) for frame in stack)
             write_external(file, frames, grid.shape, len(times))
         if ions is not None:

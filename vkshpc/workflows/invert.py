@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
@@ -19,7 +18,7 @@ from ..datasets.result import Result
 from ..errors import InputError, NotFollowedError, naming
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.checks.steps import Step
-from ..inversion.initial.orbitals import InitialState, stationary_levels
+from ..inversion.initial.start import InitialState, stationary_levels
 from ..inversion.state import Snapshot
 from ..kernels.library import slow_build
 from ..parallel.shell import user_options
@@ -32,21 +31,12 @@ from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.folder import STATE, checkpoint_folder
 from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, opened
-from ..storage.molecule import atom_datasets, projector_datasets
-from ..storage.schema import (
-    INHERITED,
-    RESULT,
-    grid_attributes,
-    grid_datasets,
-    interaction_attributes,
-    interaction_datasets,
-    stamp,
-)
+from ..storage.schema import INHERITED, RESULT, interaction_attributes
 from .channels import Channels, Record
 from .describe import versions
 from .output import Destination, Output
 from .plan import Request, check_indices, memory_per_rank, suits_one_rank
-from .progress import Progress, say
+from .progress import Progress, say, warn
 
 
 class Source(NamedTuple):
@@ -92,21 +82,14 @@ class Run:
         pairs = zip(trace.channels, self._survey.qualities, strict=True)
         channels = {channel.prefix: (channel, quality) for channel, quality in pairs}
         with naming(trace.name):
-            self._channels = Channels(
-                self._hamiltonian,
-                channels,
-                trace.interaction,
-                trace.knows_external,
-                request,
-                trace.time[self._first],
-                trace.atoms,
-            )
+            physics = trace.interaction, trace.knows_external, trace.atoms
+            self._channels = Channels(trace.hamiltonian, channels, request, trace.time[self._first], *physics)
             problems = {prefix: each.problem for prefix, each in self._channels.inversions.items()}
             if request.adiabatic:
                 self._channels.analyses.append(Adiabatic(problems))
             if request.parts:
                 self._channels.analyses.append(Parts(next(iter(problems.values())), trace.parts()))
-        self._inversions, self._iterates_read = self._channels.inversions, dict[str, Any]()
+        self._inversions, self._read = self._channels.inversions, dict[str, Any]()
         self._solver = next(iter(self._inversions.values())).problem.solver
 
     def execute(self) -> Origin:
@@ -124,21 +107,11 @@ class Run:
         if not settings.get("periodic_hartree"):
             settings.pop("periodic_hartree", None)
         identity = {"input_checksum": self._survey.checksum, "settings": json.dumps(settings)}
-        with Output(
-            self._hamiltonian.layout,
-            destination,
-            stamp(
-                RESULT,
-                self._hamiltonian.non_local is not None,
-                self._hamiltonian.absorber is not None,
-                trace.grid.cutoff,
-            ),
-            identity,
-        ) as output:
+        with Output(self._hamiltonian, destination, RESULT, **identity) as output:
             if output.saved is None or not output.begun:
                 self._read_iterates(output.saved)
                 with self._stopwatch.preparing("the initial state", partial(self._save_iterates, output)):
-                    self._begin(output.store)
+                    self._begin(output)
             elif not self._resume(output.saved, finished=output.saved == destination.path):
                 return output.saved
             try:
@@ -151,9 +124,7 @@ class Run:
 
     def _introduce(self) -> None:
         trace, solver = self._trace, self._solver
-        shape, ranks = (
-            " x ".join(map(str, sizes)) for sizes in (trace.grid.shape, self._hamiltonian.layout.process_grid)
-        )
+        shape, ranks = (" x ".join(map(str, sizes)) for sizes in (trace.grid.shape, trace.space.layout.process_grid))
         frames = self._last - self._first + 1
         orbitals = sum(len(channel.occupations) for channel in trace.channels)
         say(
@@ -163,32 +134,26 @@ class Run:
         )
         if advice := slow_build():
             say(self._team, advice)
-        if self._survey.drift > 1e-9:
-            say(
-                self._team,
-                f"the particle number drifts by up to {self._survey.drift:.1e} of itself, and is renormalised",
-            )
+        if (drift := self._survey.drift) > 1e-9:
+            say(self._team, f"the particle number drifts by up to {drift:.1e} of itself, and is renormalised")
         if (self._request.store_every or 1) > 1:
             self._channels.warn(
                 "the output is thinned in time, so `verify` is less accurate, by the fourth power of the spacing"
             )
 
-    def _begin(self, store: Store) -> None:
-        trace, hamiltonian, channels = self._trace, self._hamiltonian, self._channels
+    def _begin(self, output: Output) -> None:
+        trace, store, channels = self._trace, output.store, self._channels
         self._introduce()
-        store.small.update(grid_datasets(trace.grid) | interaction_datasets(trace.interaction))
-        store.small.update(projector_datasets(hamiltonian.projectors, trace.grid, True) | atom_datasets(trace.atoms))
+        output.describe(trace.interaction, trace.atoms, compact=True)
         if trace.alone is not None:
             store.attrs["static_frame"] = trace.alone
         if (static := trace.channels[0].static_external) is not None:
             store.put_field("v_ext", static)
-        if hamiltonian.absorber is not None:
-            store.put_field("absorber", hamiltonian.absorber.values)
         with naming(trace.name):
             for record, initial in channels.begin(self._first, [channel.orbitals() for channel in trace.channels]):
                 self._store_start(store, record, initial)
         store.attrs.update(
-            interaction_attributes(trace.interaction) | channels.attributes | grid_attributes(trace.grid),
+            channels.attributes,
             **{name: attribute(trace.reader.data, name) for name in INHERITED if name in trace.reader.data.attrs},
             gauge=channels.observables.gauge(next(iter(self._inversions.values())).state),
             input=trace.name,
@@ -218,7 +183,7 @@ class Run:
                     store.put_field(f"{RESTART}{prefix}draft", potential)
 
         # Saving what was read would let a job script requeue the run for ever.
-        new = any(each is not None and each is not self._iterates_read.get(prefix) for prefix, each in iterates.items())
+        new = any(each is not None and each is not self._read.get(prefix) for prefix, each in iterates.items())
         return new and output.stop_before_start(save)
 
     def _read_iterates(self, saved: Origin | None) -> None:
@@ -227,9 +192,7 @@ class Run:
             with Reader(self._team, saved) as reader:
                 for prefix, inversion in self._inversions.items():
                     if (name := f"{RESTART}{prefix}draft") in reader.data:
-                        inversion.iterate.potential = self._iterates_read[prefix] = reader.block(
-                            name, self._hamiltonian.layout
-                        )
+                        self._read[prefix] = inversion.iterate.potential = reader.block(name, self._trace.space.layout)
 
     def _resume(self, saved: Origin, finished: bool) -> bool:
         """Restore the channels, and tell whether there is anything left to do."""
@@ -243,13 +206,12 @@ class Run:
                     raise InputError(f"{saved}: cannot be resumed: it holds no restart state")
                 stored = {name.removeprefix(group): name for name in names if name.startswith(group)}
                 fields = {key: name for key, name in stored.items() if "on_grid" in data[name].attrs}
-                blocks = {key: reader.block(name, self._hamiltonian.layout) for key, name in fields.items()}
+                blocks = {key: reader.block(name, self._trace.space.layout) for key, name in fields.items()}
                 numbers = {key: data[name][()] for key, name in stored.items() if key not in fields}
                 inversion.restore(Snapshot(blocks, numbers), method_history(data, prefix))
         if self._has_bars != self._request.error_bars:
-            say(
-                self._team, f"{saved}: began with{'' if self._has_bars else 'out'} error bars, so it continues that way"
-            )
+            began = "with" if self._has_bars else "without"
+            say(self._team, f"{saved}: began {began} error bars, so it continues that way")
         reached, end = max(each.state.time for each in self._inversions.values()), self._trace.time[self._last]
         if finished and reached >= end:
             say(self._team, f"{saved}: reaches t = {reached:g} already; nothing to do")
@@ -278,9 +240,8 @@ class Run:
 
     def _is_stored(self, step: Step) -> bool:
         every = self._request.store_every
-        return not every or (
-            step.frame is not None and (step.frame == self._last or not (step.frame - self._first) % every)
-        )
+        kept = step.frame is not None and (step.frame == self._last or not (step.frame - self._first) % (every or 1))
+        return kept or not every
 
     def _save(self, store: Store) -> None:
         store.attrs.update(self._channels.methods)
@@ -299,8 +260,7 @@ class Run:
         for prefix in self._inversions:
             for line in run_summary(data, prefix):
                 say(self._team, line)
-        for warning in warnings:
-            say(self._team, warning, logging.WARNING)
+        warn(self._team, *warnings)
         data.attrs.pop("determined_until", None)
         if horizons := [time for prefix in self._inversions if (time := horizon(data, prefix)) is not None]:
             data.attrs["determined_until"] = min(horizons)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,15 +10,19 @@ from time import monotonic
 from typing import Any
 
 from ..errors import InputError
-from ..parallel.layout import Layout
+from ..hamiltonian.hamiltonian import Hamiltonian
 from ..parallel.team import Halt, Team
+from ..potentials.atoms import Atom
+from ..potentials.interaction import Interaction
 from ..storage.block_writer import MemoryStore, Store
 from ..storage.checkpoints import Journal
 from ..storage.hdf5 import Arrays, Origin
+from ..storage.molecule import projector_datasets
 from ..storage.outputs import check_output
+from ..storage.schema import stamp, write_system
 from .stopping import Stopwatch, Urge
 
-STOPPED = "stopped at t = {time:g} after a checkpoint; continue with --resume"
+STOP_MESSAGE = "stopped at t = {time:g} after a checkpoint; continue with --resume"
 
 
 @dataclass(frozen=True)
@@ -49,13 +53,12 @@ class Destination:
 
 
 class Output(ExitStack):
-    """A run's destination while the run lasts."""
+    """A run's destination while the run lasts. `kind` is its format, and `identity` what a resumed run must repeat."""
 
-    def __init__(
-        self, layout: Layout, destination: Destination, form: dict[str, Any], identity: dict[str, str]
-    ) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, destination: Destination, kind: str, **identity: str) -> None:
         super().__init__()
-        self._destination = destination
+        self._hamiltonian, self._destination, layout = hamiltonian, destination, hamiltonian.layout
+        form = stamp(kind, bool(hamiltonian.non_local), bool(hamiltonian.absorber), hamiltonian.grid.cutoff)
         self._steps, self._last_checkpoint = 0, monotonic()
         self._memory, self._journal = MemoryStore(layout), None
         self._memory.attrs.update(form | identity)
@@ -70,6 +73,14 @@ class Output(ExitStack):
     def store(self) -> Store:
         return self._memory if self._journal is None else self._journal.store
 
+    def describe(self, interaction: Interaction | None, atoms: Sequence[Atom] = (), compact: bool = False) -> None:
+        """Store the system: the grid, the Hamiltonian's fixed terms, the interaction and the atoms."""
+        hamiltonian, store = self._hamiltonian, self.store
+        write_system(store.attrs, store.small, hamiltonian.grid, interaction, atoms)
+        store.small.update(projector_datasets(hamiltonian.projectors, hamiltonian.grid, compact))
+        if hamiltonian.absorber is not None:
+            store.put_field("absorber", hamiltonian.absorber.values)
+
     def after_step(self, stopwatch: Stopwatch, time: float, save: Callable[[Store], None]) -> None:
         """Checkpoint if one is due on any rank, and raise if the run must end."""
         if self._journal is None:
@@ -81,7 +92,7 @@ class Output(ExitStack):
             self._journal.checkpoint(save, last=urge >= Urge.STOP)
             self._steps, self._last_checkpoint = 0, monotonic()
         if urge >= Urge.STOP:
-            raise stopwatch.stop(STOPPED.format(time=time))
+            raise stopwatch.stop(STOP_MESSAGE.format(time=time))
 
     @contextmanager
     def stepping(
@@ -96,7 +107,7 @@ class Output(ExitStack):
                 yield
         except Halt:
             self._journal.checkpoint(save, last=True)
-            raise stopwatch.stop(STOPPED.format(time=time())) from None
+            raise stopwatch.stop(STOP_MESSAGE.format(time=time())) from None
 
     def stop_before_start(self, save: Callable[[Store], None]) -> bool:
         """Write a checkpoint without frames, and tell whether there is a file for it."""

@@ -27,7 +27,7 @@ from .duration import duration
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
-ORBITAL_SETS, TWIN_SETS, EIGENSOLVER_SETS, WORK_FIELDS, MULTIGRID_FIELDS = 6, 3, 8, 80, 60
+ORBITAL_SETS, TWIN_SETS, EIGENSOLVER_SETS, RUN_FIELDS, MULTIGRID_FIELDS = 6, 3, 8, 80, 60
 DENSE_MATRICES = 22
 
 
@@ -70,7 +70,7 @@ def memory_per_rank(trace: OpenTrace, error_bars: bool) -> float:
     for channel in trace.channels:
         sets = ORBITAL_SETS + len(layout.pencils) + TWIN_SETS * error_bars
         sets += EIGENSOLVER_SETS * (f"{channel.prefix}initial/orbitals" not in trace.reader.data)
-        fields += 2 * len(channel.occupations) * sets + WORK_FIELDS + 12 * len(channel.orders)
+        fields += 2 * len(channel.occupations) * sets + RUN_FIELDS + 12 * len(channel.orders)
         fields += MULTIGRID_FIELDS * (trace.space.dimension > 1)
     matrices = 8 * sum(length**2 for length in layout.shape) * (DENSE_MATRICES if len(layout.shape) == 1 else 8)
     return INTERPRETER_BYTES + 8 * (fields * layout.largest_block + matrices * (not trace.space.banded))
@@ -95,9 +95,8 @@ def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
     steps = int(np.ceil(np.diff(trace.time[first : last + 1]) * hamiltonian.kinetic_limit / STABLE_PHASE).sum()) + 4
     stored = steps + 1 if store_every is None else -(-(last - first) // store_every) + 1
     interacts = trace.interaction is not None and trace.interaction.form != "none"
-    each_step = (
-        2 + bars + trace.channels[0].moving_external + interacts + (currents or interacts) * hamiltonian.space.dimension
-    )
+    each_step = 2 + bars + trace.channels[0].moving_external + interacts
+    each_step += (currents or interacts) * trace.space.dimension
     each_step += (trace.knows_external and trace.interaction is not None) + request.adiabatic + 2 * request.parts
     each_step += (1 + trace.knows_external) * (interacts and has_exact_exchange(trace.channels[0].occupations))
     fields = sum(
@@ -105,9 +104,8 @@ def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
         for channel in trace.channels
     )
     most = max(len(channel.occupations) for channel in trace.channels)
-    window = window_bytes((KEPT + LEAD + TIED) * (steps - 4) / max(last - first, 1), most, hamiltonian) * len(
-        trace.channels
-    )
+    spanned = (KEPT + LEAD + TIED) * (steps - 4) / max(last - first, 1)
+    window = window_bytes(spanned, most, hamiltonian) * len(trace.channels)
     size = 8 * fields * prod(trace.grid.shape)
     return {
         "grid": " x ".join(map(str, trace.grid.shape)),

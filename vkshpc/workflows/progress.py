@@ -19,9 +19,14 @@ logger = logging.getLogger("vkshpc")
 LINE_SECONDS = 10.0
 
 
-def say(team: Team, text: str, level: int = logging.INFO) -> None:
+def say(team: Team, text: str) -> None:
     if team.rank == 0:
-        logger.log(level, text)
+        logger.info(text)
+
+
+def warn(team: Team, *texts: str | None) -> None:
+    for text in filter(None, texts) if team.rank == 0 else ():
+        logger.warning(text)
 
 
 class Progress(ExitStack):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 from functools import partial
 from typing import Any
 
@@ -17,25 +16,16 @@ from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin, dataset_names
-from ..storage.molecule import atom_datasets, projector_datasets
-from ..storage.schema import (
-    DERIVATIVES,
-    TRACE,
-    grid_attributes,
-    grid_datasets,
-    interaction_attributes,
-    interaction_datasets,
-    stamp,
-)
+from ..storage.schema import DERIVATIVES, TRACE
 from .output import Destination, Output
-from .progress import Progress, say
+from .progress import Progress, say, warn
 from .propagation_sources import Source
 
-MEMORY = f"{RESTART}memory/"
+MEMORY_GROUP = f"{RESTART}memory/"
 # A run whose corrections add up to more than this many radians gets a warning.
 MOST_PHASE_ERROR = 1e-2
 # Real fields that a step holds: copies of each orbital's two, and others.
-ORBITAL_COPIES, WORK_FIELDS = 6, 60
+ORBITAL_COPIES, STEP_FIELDS = 6, 60
 
 
 def _storable(memory: dict[str, Any]) -> dict[str, Any]:
@@ -47,7 +37,7 @@ def _storable(memory: dict[str, Any]) -> dict[str, Any]:
             values = np.empty(0, object)
         if not (isinstance(key, str) and key.isidentifier() and values.dtype.kind in "fiucb"):
             raise InputError(f"--xc: memory[{key!r}] cannot be checkpointed; keep numbers or arrays, under plain names")
-        stored[MEMORY + key] = values
+        stored[MEMORY_GROUP + key] = values
     return stored
 
 
@@ -58,24 +48,20 @@ class Propagation:
         self._source, self._step, self._destination, self._own = source, step, destination, callable(xc)
         self._electrons, self._hamiltonian = source.electrons, source.electrons.hamiltonian
         self._team, self._prefixes = self._hamiltonian.team, [f"{spin}/" for spin in source.electrons.spins] or [""]
-        fields = sum(2 * ORBITAL_COPIES * len(each) + WORK_FIELDS for each in source.electrons.occupations)
+        fields = sum(2 * ORBITAL_COPIES * len(each) + STEP_FIELDS for each in source.electrons.occupations)
         self._team.require_memory(8 * fields * self._hamiltonian.layout.largest_block, "the propagation")
         self._name, functional, warning = chosen(xc, source.electrons)
         self._mean_field = MeanField(source.electrons, functional, source.external, step)
-        if warning:
-            say(self._team, warning, logging.WARNING)
+        warn(self._team, warning)
 
     def execute(self, spacing: float | None) -> Origin:
         hamiltonian, times, stopwatch = self._hamiltonian, self._source.time, self._destination.stopwatch(self._team)
-        form = stamp(
-            TRACE, hamiltonian.non_local is not None, hamiltonian.absorber is not None, hamiltonian.space.grid.cutoff
-        )
         settings = json.dumps({"xc": self._name, "step": self._step, "dt": spacing})
         identity = {"input_checksum": self._source.identity, "settings": settings}
-        with Output(hamiltonian.layout, self._destination, form, identity) as output:
+        with Output(hamiltonian, self._destination, TRACE, **identity) as output:
             if output.saved is None:
                 with stopwatch.preparing("the initial state"):
-                    state = self._begin(output.store)
+                    state = self._begin(output)
             elif (state := self._restored(output.saved)).times[0] >= times[-1]:
                 if output.saved == self._destination.path:
                     say(self._team, f"{output.saved}: reaches t = {state.times[0]:g} already; nothing to do")
@@ -92,20 +78,15 @@ class Propagation:
                         output.after_step(stopwatch, state.times[0], partial(self._save, state))
             return output.finish(partial(self._save, state), partial(self._annotate, state))
 
-    def _begin(self, store: Store) -> MeanFieldState:
-        source, hamiltonian, grid, warnings = self._source, self._hamiltonian, self._hamiltonian.space.grid, list[str]()
+    def _begin(self, output: Output) -> MeanFieldState:
+        source, hamiltonian, store, warnings = self._source, self._hamiltonian, output.store, list[str]()
         say(self._team, f"propagating under {self._name}, to t = {source.time[-1]:g}")
         state = self._mean_field.begin(float(source.time[0]), source.orbitals(self._mean_field, warnings))
-        for warning in warnings:
-            say(self._team, warning, logging.WARNING)
+        warn(self._team, *warnings)
         if self._destination.path is not None:
             _storable(state.memory)
         store.attrs.update(source.attributes, functional=self._name)
-        store.attrs.update(grid_attributes(grid) | interaction_attributes(self._electrons.interaction))
-        store.small.update(grid_datasets(grid) | interaction_datasets(self._electrons.interaction))
-        store.small.update(projector_datasets(hamiltonian.projectors, grid) | atom_datasets(source.atoms))
-        if hamiltonian.absorber is not None:
-            store.put_field("absorber", hamiltonian.absorber.values)
+        output.describe(self._electrons.interaction, source.atoms)
         if not source.moving_external:
             store.put_field("v_ext", state.potentials[0, 0])
         for prefix, orbitals, occupations in zip(
@@ -139,14 +120,16 @@ class Propagation:
             data, block = reader.data, partial(reader.block, layout=self._hamiltonian.layout)
             orbitals = self._mean_field.shared([block(f"{RESTART}{prefix}orbitals") for prefix in self._prefixes])
             memory = {
-                name.removeprefix(MEMORY): data[name][()] for name in dataset_names(data) if name.startswith(MEMORY)
+                name.removeprefix(MEMORY_GROUP): data[name][()]
+                for name in dataset_names(data)
+                if name.startswith(MEMORY_GROUP)
             }
             times, counters = (data[RESTART + name][()].tolist() for name in ("times", "counters"))
             state = MeanFieldState(tuple(times), block(f"{RESTART}potentials"), orbitals, memory, *counters)
         say(self._team, f"resuming at t = {times[0]:g}")
         if self._own and not memory:
             text = f"if {self._name} keeps a history, that starts afresh here; only `state.memory` is checkpointed"
-            say(self._team, text, logging.WARNING)
+            warn(self._team, text)
         return state
 
     def _annotate(self, state: MeanFieldState, data: Any) -> None:
@@ -154,4 +137,4 @@ class Propagation:
         if state.phase_error > MOST_PHASE_ERROR:
             cause = "give a shorter --step, or none" if self._step else "v_xc changes too abruptly in time"
             text = f"the time steps may have left an error of up to {state.phase_error:.0e} in the orbitals; {cause}"
-            say(self._team, text, logging.WARNING)
+            warn(self._team, text)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from time import monotonic
@@ -30,14 +29,9 @@ from ..storage.schema import (
     DERIVATIVES,
     PARTS,
     TRACE,
-    grid_attributes,
-    grid_datasets,
-    interaction_attributes,
-    interaction_datasets,
-    stamp,
 )
 from .output import Destination, Output
-from .progress import Progress, say
+from .progress import Progress, say, warn
 
 
 def load(team: Team, model: Any, stop: float | None, mean_field: bool = False) -> Model:
@@ -48,26 +42,19 @@ def load(team: Team, model: Any, stop: float | None, mean_field: bool = False) -
     return loaded
 
 
-def _begin(system: System, store: Store) -> Array:
+def _begin(system: System, output: Output) -> Array:
     """Find the first state, and store the trace's header and first frame."""
-    model, team, began = system.model, system.hamiltonian.team, monotonic()
+    model, store, team, began = system.model, output.store, system.space.team, monotonic()
     external = system.external(model.time[0])
     check_walls(system.space, model.initial.name, evaluate_on(system.space, model.initial, model.time[0]))
     start = system.start()
     say(team, f"initial state: energy {start.energy:.14g}, found in {monotonic() - began:.1f} s")
-    for warning in start.warnings:
-        say(team, warning, logging.WARNING)
-    store.attrs.update(
-        grid_attributes(model.grid) | interaction_attributes(model.interaction), initial_energy=start.energy
-    )
-    store.small.update(
-        grid_datasets(model.grid) | {"initial/occupations": model.occupations} | interaction_datasets(model.interaction)
-    )
+    warn(team, *start.warnings)
+    output.describe(model.interaction)
+    store.attrs["initial_energy"], store.small["initial/occupations"] = start.energy, model.occupations
     if start.natural_occupations is not None:
         say(team, f"leading natural occupation {start.natural_occupations[0]:.15f}")
         store.small["initial/natural_occupations"] = start.natural_occupations
-    if system.hamiltonian.absorber is not None:
-        store.put_field("absorber", system.hamiltonian.absorber.values)
     if model.shots:
         store.attrs["shots"] = system.positions
     elif start.orbitals is not None:
@@ -94,34 +81,23 @@ def _record(system: System, store: Store, frame: int, state: Array, motion: Moti
 
 
 def _system(model: Model, hamiltonian: Hamiltonian) -> System:
-    if model.spin:
-        return InteractingElectrons(model, hamiltonian)
-    return (
-        HubbardChain(model, hamiltonian)
-        if model.interaction.form == "on-site"
-        else IndependentElectrons(model, hamiltonian)
-    )
+    kind = HubbardChain if model.interaction.form == "on-site" else IndependentElectrons
+    return (InteractingElectrons if model.spin else kind)(model, hamiltonian)
 
 
 def hamiltonian_of(team: Team, model: Model) -> Hamiltonian:
     """That of one of its electrons."""
     space = (hamiltonian := hamiltonian_on(team, model.grid)).space
-    return hamiltonian.absorbing(
-        None if model.absorber is None else checked_absorber(space, evaluate_on(space, model.absorber, 0.0))
-    )
+    walls = None if model.absorber is None else checked_absorber(space, evaluate_on(space, model.absorber, 0.0))
+    return hamiltonian.absorbing(walls)
 
 
 def simulate(team: Team, model: Model, destination: Destination) -> Origin:
     began, stopwatch, system = monotonic(), destination.stopwatch(team), _system(model, hamiltonian_of(team, model))
-    with Output(
-        system.space.layout,
-        destination,
-        stamp(TRACE, absorbs=model.absorber is not None),
-        {"input_checksum": model.checksum},
-    ) as output:
+    with Output(system.hamiltonian, destination, TRACE, input_checksum=model.checksum) as output:
         if output.saved is None:
             with stopwatch.preparing("the initial state"):
-                frame, state = 0, _begin(system, output.store)
+                frame, state = 0, _begin(system, output)
         else:
             with Reader(team, output.saved) as saved:
                 frame, system.substeps = (int(value) for value in saved.data[f"{RESTART}counters"][()])

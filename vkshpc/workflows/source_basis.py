@@ -64,11 +64,8 @@ class Source:
         with Team(MPI.COMM_SELF) as team:
             hamiltonian = hamiltonian_on(team, grid, projectors)
             hartree = Hartree(hamiltonian.space, Interaction("coulomb", periodic=True))(self._total * grid.cell)
-            problem = Eigenproblem(
-                hamiltonian,
-                ions + hartree + exchange(hamiltonian.basis, -np.sort(-occupations), density),
-                density=density,
-            )
+            potential = ions + hartree + exchange(hamiltonian.basis, -np.sort(-occupations), density)
+            problem = Eigenproblem(hamiltonian, potential, density=density)
             self._states = problem.some(len(occupations), self._states, 1e-4)[1]
         return self._states
 

@@ -19,7 +19,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..response.balance import BalanceOperator
 from ..storage.hdf5 import Origin
-from ..storage.schema import SPECTRUM, grid_datasets, stamp
+from ..storage.schema import SPECTRUM, grid_datasets
 from .output import Destination, Output
 
 RUN_SAMPLES = 9
@@ -94,17 +94,14 @@ def spectra(
     prefix, layout = run.channel(spin), run.space.layout
     stored = run.times[prefix]
     with naming(run.name):
-        steps = {
-            nearest_time(stored, t, run.reader.data.attrs)
-            for t in (np.linspace(stored[0], stored[-1], RUN_SAMPLES) if times is None else times)
-        }
+        wanted = np.linspace(stored[0], stored[-1], RUN_SAMPLES) if times is None else times
+        steps = {nearest_time(stored, t, run.reader.data.attrs) for t in wanted}
     (destination := Destination(modes_path, overwrite=overwrite)).spare(origin)
-    with Output(layout, destination, stamp(SPECTRUM), {}) as output:
+    with Output(run.hamiltonian, destination, SPECTRUM) as output:
         for step, (time, orbitals, _) in zip(range(max(steps) + 1), run.replay(prefix), strict=False):
             if step in steps:
-                found = _spectrum(
-                    time, BalanceOperator(Orbitals(run.hamiltonian, orbitals, run.occupations[prefix])), count, cut
-                )
+                operator = BalanceOperator(Orbitals(run.hamiltonian, orbitals, run.occupations[prefix]))
+                found = _spectrum(time, operator, count, cut)
                 if modes_path is not None:
                     output.store.rows["time"].append(time)
                     output.store.rows["eigenvalues"].append(found.eigenvalues)

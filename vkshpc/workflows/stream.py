@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -50,7 +49,7 @@ from ..storage.molecule import read_projectors
 from ..storage.schema import grid_datasets, wall_attributes
 from .channels import Channels, Record
 from .plan import Request
-from .progress import say
+from .progress import warn
 
 # The noise is judged from this many first frames: with both derivatives, and without.
 WARM_UP = {True: 8, False: 48}
@@ -87,9 +86,8 @@ class _Fed:
         self.held: dict[int, Array] = {}
         self._space, self._external = space, space_time(0 if v_ext is None else v_ext, "v_ext", space.dimension)
         self.moving_external = self._external.moves
-        self.static_external = (
-            None if self.moving_external or v_ext is None else evaluate_on(space, self._external, 0.0)
-        )
+        static = v_ext is not None and not self.moving_external
+        self.static_external = evaluate_on(space, self._external, 0.0) if static else None
 
     def frame(self, index: int) -> Array:
         return self.held[index] * self._space.grid.cell
@@ -145,9 +143,8 @@ class Stream:
         grid, weights = Grid(axes_from(axes), kinetic, cutoff), numeric("occupations", occupations)
         check_occupations("occupations", weights, int(np.prod(grid.shape)))
         guess = None if orbitals is None else numeric("orbitals", orbitals, (len(weights), *grid.shape), complex)
-        self._request = Request(
-            Settings(tolerance=tolerance, method=method), error_bars=switch("error_bars", error_bars)
-        )
+        settings = Settings(tolerance=tolerance, method=method)
+        self._request = Request(settings, error_bars=switch("error_bars", error_bars))
         self._interaction, self._shots = as_interaction(interaction), checked_shots(shots)
         self._interaction = self._interaction and on_grid(self._interaction, grid)
         term = read_projectors(projector_arrays(projectors, strengths, grid), grid)
@@ -156,12 +153,9 @@ class Stream:
         self._knows_external, self._team = v_ext is not None, Team(comm)
         self._hamiltonian = hamiltonian = hamiltonian_on(self._team, grid, term)
         check_non_local(hamiltonian)
-        hamiltonian.absorbing(
-            None if walls is None else checked_absorber(hamiltonian.space, walls[hamiltonian.layout.block])
-        )
-        self._guess = (
-            None if guess is None else hamiltonian.basis.amplitudes(guess[(slice(None), *hamiltonian.layout.block)])
-        )
+        block = hamiltonian.layout.block
+        hamiltonian.absorbing(None if walls is None else checked_absorber(hamiltonian.space, walls[block]))
+        self._guess = None if guess is None else hamiltonian.basis.amplitudes(guess[(slice(None), *block)])
         self._frames = _Fed(hamiltonian.space, weights, v_ext)
         self._channels: Channels | None = None
         self._diagnostics: dict[str, list[Any]] = defaultdict(list)
@@ -188,31 +182,24 @@ class Stream:
     ) -> list[Frame]:
         """Add a frame. A refused frame changes nothing, so the stream can go on."""
         frames, hamiltonian = self._frames, self._hamiltonian
-        given = {
-            order: values for order, values in enumerate((density, density_dot, density_ddot)) if values is not None
-        }
+        given = {k: values for k, values in enumerate((density, density_dot, density_ddot)) if values is not None}
         with self._team.together(lambda error: InputError(f"density: {error}")):
             if not self._open:
                 raise InputError("the stream has finished")
             if frames.orders not in ((), tuple(given)):
                 raise InputError("density: every frame must come with the same derivatives")
             check_times(times := np.append(frames.time, numeric("time", time, ())))
-            block = np.array(
-                [
-                    numeric("density", values, hamiltonian.space.grid.shape)[hamiltonian.layout.block]
-                    for values in given.values()
-                ]
-            )
+            wholes = (numeric("density", values, hamiltonian.grid.shape) for values in given.values())
+            block = np.array([each[hamiltonian.layout.block] for each in wholes])
         check_finite(hamiltonian.space, "density", block, f"t = {time:g}, ")
-        total = float(hamiltonian.layout.total(block[0])) * hamiltonian.space.grid.cell
+        total = float(hamiltonian.layout.total(block[0])) * hamiltonian.grid.cell
         electrons = frames.occupations.sum()
         # An absorber may take any share. Without one, a loss that is gradual ends the run where it gets too large.
-        losing = bool(frames.totals) and total > frames.totals[-1] - (
-            np.inf if hamiltonian.absorber else DRIFT_LIMIT * electrons
-        )
+        gradual = np.inf if hamiltonian.absorber else DRIFT_LIMIT * electrons
+        losing = bool(frames.totals) and total > frames.totals[-1] - gradual
         check_particle_number("density", np.array([total]), times[-1:], electrons, DRIFT_LIMIT, losing)
         if self._channels is not None:
-            check_sign(hamiltonian.space, "density", block[0] * hamiltonian.space.grid.cell, time, self._quality)
+            check_sign(hamiltonian.space, "density", block[0] * hamiltonian.grid.cell, time, self._quality)
         frames.totals.append(total)
         frames.held[len(frames.time)], frames.time, frames.orders = block, times, tuple(given)
         return self._advance() if len(times) >= WARM_UP[len(given) == 3] else []
@@ -225,10 +212,8 @@ class Stream:
         found = self._advance()
         assert self._channels is not None
         data = Arrays()
-        data.update(
-            grid_datasets(self._hamiltonian.space.grid)
-            | {name: np.array(rows) for name, rows in self._diagnostics.items()}
-        )
+        data.update(grid_datasets(self._hamiltonian.grid))
+        data.update({name: np.array(rows) for name, rows in self._diagnostics.items()})
         data.attrs.update(self._channels.attributes, particle_loss=(loss := self._loss(self._quality.rounding)))
         if loss and not self._quality.loss:
             self._channels.warn(LOSS.format(share=loss))
@@ -243,7 +228,7 @@ class Stream:
         """Log a warning, unless one has been logged that differs only in its numbers."""
         if (kind := re.sub(r"[-+.\de]*\d", "", warning)) not in self._warned:
             self._warned.add(kind)
-            say(self._team, warning, logging.WARNING)
+            warn(self._team, warning)
 
     def _judged(self) -> Quality:
         frames, hamiltonian, layout = self._frames, self._hamiltonian, self._hamiltonian.layout
@@ -252,7 +237,7 @@ class Stream:
         quality = assess(frames.time, samples, frames.orders, rounding_of_frames(samples[:, 0]))
         for index, time in enumerate(frames.time):
             check_sign(hamiltonian.space, "density", frames.frame(index)[0], time, quality)
-        shots = self._shots or shots_of(samples[:, 0], np.array(frames.totals) / hamiltonian.space.grid.cell)
+        shots = self._shots or shots_of(samples[:, 0], np.array(frames.totals) / hamiltonian.grid.cell)
         quality = counted(layout, frames.frame(0)[0], quality, shots)
         return replace(quality, loss=self._loss(quality.rounding), hard_walls=self._hard_walls)
 
@@ -266,10 +251,8 @@ class Stream:
         frames, found = self._frames, []
         if self._channels is None:
             self._quality = self._judged()
-            given = {"": (frames, self._quality)}
-            self._channels = Channels(
-                self._hamiltonian, given, self._interaction, self._knows_external, self._request, frames.time[0]
-            )
+            given, physics = {"": (frames, self._quality)}, (self._interaction, self._knows_external)
+            self._channels = Channels(self._hamiltonian, given, self._request, frames.time[0], *physics)
         channels = self._channels
         target = channels.inversions[""].problem.target
         if self._open and len(frames.time) < target.look_ahead:
@@ -292,14 +275,6 @@ class Stream:
             if seen:
                 self._warn_once(warning.format(share=step.cut, time=step.time))
         whole = {name: self._hamiltonian.layout.gather(field) for name, field in record.fields.items()}
-        return Frame(
-            step.time,
-            step.frame is None,
-            whole["v_ks"],
-            whole.get("v_xc"),
-            whole["density"],
-            whole["resolved"],
-            step.density_error,
-            step.uncertain_place,
-            whole.get("v_ks_error"),
-        )
+        fields = whole["v_ks"], whole.get("v_xc"), whole["density"], whole["resolved"]
+        checks = step.density_error, step.uncertain_place, whole.get("v_ks_error")
+        return Frame(step.time, step.frame is None, *fields, *checks)

@@ -11,6 +11,7 @@ from ..basis.algebra import orthonormality_error
 from ..errors import InputError, naming
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.data.density import normalised
+from ..inversion.scales import BULK, SLACK
 from ..orbitals.densities import density_of
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
@@ -21,16 +22,12 @@ from ..storage.hdf5 import Origin, attribute, number_attribute
 from ..storage.schema import NOISES
 from .progress import Progress
 
-# The potential is compared where the density is at least this fraction of its peak.
-DENSE = 1e-3
-# A replay may be this many times worse than the run recorded.
-WORSE = 10.0
-# And no worse than this many times the noise, where that is estimated, and where it is that of counts.
-NOISE, COUNTS = 4.0, 1.2
+# A replay may miss by this many times the noise: where that is estimated, and where it is that of counts.
+NOISE_MARGIN, COUNT_MARGIN = 4.0, 1.2
 # That limit is kept within these. No error can exceed 2.
 LEAST_LIMIT, MOST_LIMIT = 1e-3, 0.5
 # v_xc may differ from v_ks - v_ext - v_hartree by this share of their sizes, as after storing it in single precision.
-ROUND_OFF = 1e-6
+SINGLE_ROUND_OFF = 1e-6
 
 
 @dataclass(frozen=True)
@@ -73,7 +70,7 @@ class Verification:
 
 
 def _potential_error(layout: Layout, difference: Array, density: Array) -> float:
-    weight = density * (density >= DENSE * layout.peak(density))
+    weight = density * (density >= BULK * layout.peak(density))
     return layout.peak(abs(difference - layout.dot(difference, weight) / layout.total(weight)) * (weight > 0))
 
 
@@ -94,7 +91,7 @@ def _check_alike(trace: OpenTrace, run: StoredRun) -> None:
     if not (given is None if own is None else own.matches(given)):
         raise InputError(f"{run.name}: nonlocal: its projectors are not those of {trace.name}")
     ours, theirs = (_absorber(each.hamiltonian) for each in (run, trace))
-    if run.space.layout.peak(abs(ours - theirs) - ROUND_OFF * theirs) > 0:
+    if run.space.layout.peak(abs(ours - theirs) - SINGLE_ROUND_OFF * theirs) > 0:
         raise InputError(f"{run.name}: absorber: is not that of {trace.name}")
     if run.prefixes != [channel.prefix for channel in trace.channels]:
         raise InputError(f"{run.name}: its spin channels are not those of {trace.name}")
@@ -117,8 +114,8 @@ class _Comparison:
         shares, shots = frame / layout.total(frame), number_attribute(data, "shots", self._trace.shots or 0)
         noise = relative + absolute * layout.peak(shares) * np.prod(layout.shape)
         # Counts have a known mean error, and its standard deviation is 0.6 over the root of their number.
-        counts = COUNTS * counting + 3 * 0.6 / np.sqrt(shots or np.inf)
-        return float(min(max(LEAST_LIMIT, NOISE * noise + counts), MOST_LIMIT))
+        counts = COUNT_MARGIN * counting + 3 * 0.6 / np.sqrt(shots or np.inf)
+        return float(min(max(LEAST_LIMIT, NOISE_MARGIN * noise + counts), MOST_LIMIT))
 
     def _limits(self, channel: Channel) -> Array:
         """At each stored time: well above what the run has recorded, and what its tolerance can add up to."""
@@ -127,26 +124,20 @@ class _Comparison:
             most = self._explained(channel) if self._limit is None else self._limit
         recorded, settings = run.diagnostic(prefix, "density_error"), run.settings
         # The paper's phase kicks are in no stored potential, and a thinned result lacks the steps.
-        if (
-            self._limit is not None
-            or recorded is None
-            or settings.get("scheme") != "default"
-            or settings["store_every"]
-        ):
+        whole = settings.get("scheme") == "default" and not settings["store_every"]
+        if self._limit is not None or recorded is None or not whole:
             return np.full(len(times), most)
         drift = settings["tolerance"] * (1 + (times - times[0]) ** 2)
-        return np.asarray(np.minimum(WORSE * np.maximum.accumulate(recorded) + drift, most))
+        return np.minimum(SLACK * np.maximum.accumulate(recorded) + drift, most)
 
     def _check_xc(self, prefix: str, step: int, v_ks: Array) -> None:
         run, layout = self._run, self._layout
         if (v_xc := run.field(prefix, "v_xc", step)) is None:
             return
-        parts = [
-            v_ks,
-            *(-part for name in ("v_ext", "v_hartree") if (part := run.field(prefix, name, step)) is not None),
-        ]
+        known = (run.field(prefix, name, step) for name in ("v_ext", "v_hartree"))
+        parts = [v_ks, *(-part for part in known if part is not None)]
         excess = np.nan_to_num(abs(sum(parts) - v_xc), nan=np.inf)
-        if layout.peak(excess - ROUND_OFF * sum(map(abs, parts))) > 0:
+        if layout.peak(excess - SINGLE_ROUND_OFF * sum(map(abs, parts))) > 0:
             self.failures.setdefault(
                 "v_xc",
                 f"{prefix}v_xc is not v_ks - v_ext - v_hartree: it is off by {layout.peak(excess):.1e} Hartree "
@@ -158,13 +149,12 @@ class _Comparison:
 
         The stored density tells a damaged potential from another run's result.
         """
-        stored, cause = (
-            self._run.field(prefix, "density", step),
-            "its potential does not give the density that it records",
+        stored = self._run.field(prefix, "density", step)
+        cause = "its potential does not give the density that it records"
+        off = (
+            np.inf if stored is None else self._layout.total(abs(stored * self._trace.hamiltonian.basis.weights - aim))
         )
-        if stored is None or self._layout.total(abs(stored * self._trace.grid.cell - aim)) > limit * self._layout.total(
-            aim
-        ):
+        if off > limit * self._layout.total(aim):
             recorded = self._run.diagnostic(prefix, "density_error")
             own = self._limit is not None or (recorded is not None and recorded[step] > limit)
             cause = "the run itself was no closer" if own else "it is the result of another trace"
@@ -220,12 +210,6 @@ def verify(team: Team, trace_origin: Origin, result_origin: Origin, limit: float
         found.failures["overlap"] = (
             f"its initial orbitals are not orthonormal: the overlaps are off by {found.overlap:.1e}"
         )
-    return Verification(
-        np.array(list(found.errors)),
-        np.array(list(found.errors.values())),
-        found.overlap,
-        found.potential if found.exact else None,
-        found.largest_limit,
-        tuple(found.failures.values()),
-        len(trace.time),
-    )
+    times, errors = np.array([*found.errors.items()]).T
+    potential, failures = found.potential if found.exact else None, tuple(found.failures.values())
+    return Verification(times, errors, found.overlap, potential, found.largest_limit, failures, len(trace.time))

@@ -18,9 +18,6 @@ def write_csv(result: Result, fields: Sequence[str], steps: Array, output: Path)
     with open(output, "wb") as file:
         file.write(",".join(["t", *AXIS_NAMES[: len(points)], *fields]).encode() + b"\n")
         for step in steps:
-            columns = [
-                np.full(len(points[0]), time[step]),
-                *points,
-                *(result.frame(name, step).ravel() for name in fields),
-            ]
+            values = (result.frame(name, step).ravel() for name in fields)
+            columns = [np.full(len(points[0]), time[step]), *points, *values]
             np.savetxt(file, np.column_stack(columns), fmt="%.17g", delimiter=",")

@@ -73,10 +73,8 @@ class LineBalance(ForceBalance):
             stored, steps = np.insert(numbers["plan/spline"], START - 1, 0, 0), int(numbers["plan/fitted"])
             stored = np.pad(stored, ((0, TIED), (0, 0)), "edge" if steps >= len(stored) - START else "constant")
             ended = problem.ends_at(state.time)
-            spline = Spline(
-                np.array(state.times[:1]) if ended else LookAhead(problem, state).knots(len(stored) - START), Jerks()
-            )
-            plan = Plan(spline, stored[: spline.size], spline.knots[steps], numbers["plan/misfit"])
+            knots = np.array([state.time]) if ended else LookAhead(problem, state).knots(len(stored) - START)
+            plan = Plan(spline := Spline(knots, Jerks()), stored[: spline.size], knots[steps], numbers["plan/misfit"])
         planned, inherited = numbers["look_ahead"].tolist()
         return replace(own, replay=replay, plan=plan, planned=int(planned), inherited=inherited)
 
@@ -86,10 +84,7 @@ class LineBalance(ForceBalance):
         if (plan := self.plan) is not None:
             onward, knots = plan.onward(self.time), plan.spline.knots
             numbers["plan/spline"] = np.delete(onward[: max(len(onward) - TIED, START + 1)], START - 1, 0)
-            numbers |= {
-                "plan/misfit": plan.spreads,
-                "plan/fitted": ((knots > self.time) & (knots <= plan.settled)).sum(),
-            }
+            numbers |= {"plan/misfit": plan.spreads, "plan/fitted": (knots[knots > self.time] <= plan.settled).sum()}
         return super().snapshot() | Snapshot({}, numbers | {"look_ahead": np.array([self.planned, self.inherited])})
 
     @property
@@ -132,9 +127,7 @@ class LineBalance(ForceBalance):
         time = float(plan.spline.knots[np.searchsorted(plan.spline.knots, self.time, side="right")])
         path, aim = Path(problem.hamiltonian, np.array([self.time, time]), plan.spline), problem.target.at(time).density
         state = state._holding(path.on_line(whole(self.orbitals), plan.coefficients)[0])
-        error, potential = (
-            problem.density_error(state.density, aim),
-            problem.gauged(plan.at(time)[problem.layout.block], aim),
-        )
+        error = problem.density_error(state.density, aim)
+        potential = problem.gauged(plan.at(time)[problem.layout.block], aim)
         after = state.then(time, potential, error=error, residual=0.0, plan=plan, equations=look_ahead.equations)
         return Outcome(replace(after, planned=state.planned + 1)._replayed(problem))

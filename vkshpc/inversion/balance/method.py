@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from ...errors import NotFollowedError
-from ..initial.orbitals import InitialState
-from ..initial.start import Start, Starter
+from ..initial.start import InitialState, Start, Starter
 from ..method import Method, Outcome, Sampler
 from ..problem import Data, Problem
 from ..scales import OUTWEIGH

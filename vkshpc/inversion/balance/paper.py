@@ -20,9 +20,8 @@ from ...parallel.backend import Array
 from ...response.balance import BalanceOperator
 from ...space.polynomials import combine, taylor_weights
 from ..anderson import Anderson
-from ..initial.orbitals import InitialState
 from ..initial.phases import Phases
-from ..initial.start import Start
+from ..initial.start import InitialState, Start
 from ..method import Outcome
 from ..problem import Data, Problem, step_towards
 from ..scales import FAINT, MOST_CORRECTIONS, ROUGH
@@ -42,7 +41,7 @@ def backward_difference(times: tuple[float, ...], values: Array) -> Array:
 def _gauged(problem: Problem, potential: Array, orbitals: Array, occupations: Array) -> Array:
     """The constant-energy gauge: sum f <c|H|c> = 0."""
     energy = problem.layout.total(real_product(occupations, orbitals, problem.hamiltonian(potential, orbitals)))
-    return np.asarray(potential - energy / problem.target.electrons)
+    return potential - energy / problem.target.electrons
 
 
 class _VanDijk:
@@ -59,13 +58,12 @@ class _VanDijk:
     def _euler_maclaurin(self, orbitals: Array, potential: Array, slope: Array) -> Array:
         hamiltonian, varying = self._hamiltonian, potential - self._static
         term = varying * hamiltonian(potential, orbitals) - hamiltonian(self._static, varying * orbitals)
-        return np.asarray(self._step**2 / 12 * (term + rotated(orbitals, np.zeros(()), slope)))
+        return self._step**2 / 12 * (term + rotated(orbitals, np.zeros(()), slope))
 
     def __call__(self, orbitals: Array, potential: Array) -> Array:
         """Iterate the equation for c(t) to round-off from a guess, at a fixed potential."""
-        slope = backward_difference(
-            (self._time, *self._state.times), np.array([potential, *self._state.potentials[:2]])
-        )
+        times = (self._time, *self._state.times)
+        slope = backward_difference(times, np.array([potential, *self._state.potentials[:2]]))
         half = self._step / 2 * (potential - self._static)
         for _ in range(MOST_CORRECTIONS):
             right = self._drifted + self._euler_maclaurin(orbitals, potential, slope)
@@ -107,9 +105,8 @@ class PaperScheme(ForceBalance):
             if corrections == 0:
                 operator = BalanceOperator(self.orbitals.like(orbitals))
                 system = solver.system(operator, FAINT * peak, 0.0, noise.variance, self.preconditioners)
-            change, size, _ = system.correct(
-                aim.acceleration - now.acceleration, potential - mean, problem.tolerance, ROUGH
-            )
+            lacking = aim.acceleration - now.acceleration
+            change, size, _ = system.correct(lacking, potential - mean, problem.tolerance, ROUGH)
             limited = np.clip(potential + change, previous - limit, previous + limit)
             if layout.peak(abs(limited - potential - change)) > 0:
                 change = limited - potential

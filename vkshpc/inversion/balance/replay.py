@@ -45,7 +45,7 @@ class Replay:
 
     def _moved(self, line: Line, spline: Any, steps: int) -> Array:
         times = self.times[: steps + 1]
-        return np.asarray(along_line(line, times, halves(spline, times), self.orbitals)[-1])
+        return along_line(line, times, halves(spline, times), self.orbitals)[-1]
 
     def after(self, line: Line, time: float, potential: Array) -> Replay:
         """The replay with one more potential. Every few steps its orbitals move on, as far as the spline is settled."""
@@ -53,9 +53,8 @@ class Replay:
         if len(longer.times) <= 2 * SPLINE_REACH:
             return longer
         spline, times = longer._spline(), longer.times[SPLINE_REACH:]
-        return Replay(
-            longer._moved(line, spline, SPLINE_REACH), times, longer.potentials[SPLINE_REACH:], spline(times[:1], 1)
-        )
+        orbitals = longer._moved(line, spline, SPLINE_REACH)
+        return Replay(orbitals, times, longer.potentials[SPLINE_REACH:], spline(times[:1], 1))
 
     def front(self, line: Line) -> tuple[Array, Array]:
         """The orbitals, and v with three derivatives, at the last time, if the spline were to end there."""

@@ -25,7 +25,7 @@ from ..initial.amplitudes import orthonormalised
 from ..method import Sampler
 from ..problem import Problem
 from ..scales import ENOUGH, FAINTEST, OUTWEIGH, RESOLVED_ERROR, SIGMAS, SLACK, WEAK
-from ..solvers.solver import Preconditioners, System
+from ..solvers.solver import LinearSystem, Preconditioners
 from ..state import Snapshot, State
 from ..uncertainty.bars import Envelope
 from .step import Balancing, feedback_gain, imbalance
@@ -80,7 +80,7 @@ class Shadow(Sampler):
         held = moved.like(orthonormalised(layout, between) if self._hamiltonian.absorber is None else between)
         return held, share * self.difference, held.motion(state.potential + share * self.difference)
 
-    def _system(self, state: Balancing, equations: System | None, aim: Array) -> System:
+    def _system(self, state: Balancing, equations: LinearSystem | None, aim: Array) -> LinearSystem:
         """Its own, with the K of the run's orbitals. A step of force balance has set that up already."""
         problem, (theirs, own) = self._problem, self._preconditioners
         near = own if state.preconditioners is theirs else state.preconditioners
@@ -91,7 +91,7 @@ class Shadow(Sampler):
         return problem.solver.system(BalanceOperator(state.orbitals), weight, faint, noise, near)
 
     @logged("VksShadow")
-    def _follow(self, state: Balancing, equations: System | None) -> Array:
+    def _follow(self, state: Balancing, equations: LinearSystem | None) -> Array:
         """Take the step that the run has just taken, and return the imbalance that it had to correct."""
         problem, hamiltonian, layout = self._problem, self._hamiltonian, self._layout
         aim, length = problem.target.at(state.time, second_reading=True), state.time - self._time
@@ -117,15 +117,13 @@ class Shadow(Sampler):
         self._time, self._preconditioners = state.time, (state.preconditioners, system.preconditioners)
         return lacking
 
-    def evidence(self, state: Balancing, equations: System | None) -> Array:
+    def evidence(self, state: Balancing, equations: LinearSystem | None) -> Array:
         problem, envelope, layout, aim = self._problem, self._envelope, self._layout, state.aim(self._problem)
         misfit = abs(state.density - aim) + abs(self._follow(state, equations)) / problem.hamiltonian.kinetic_limit
         sharp = envelope.sharp(state.departure(problem).astype(np.float32))
         evidence, typical = envelope.evidence(self.difference, misfit, sharp, aim)
-        stuck = (
-            problem.space.dimension == 1
-            and layout.peak(envelope.sharp(self.difference) * (aim > FAINTEST * layout.peak(aim))) > STUCK
-        )
+        stuck = problem.space.dimension == 1
+        stuck = stuck and layout.peak(envelope.sharp(self.difference) * (aim > FAINTEST * layout.peak(aim))) > STUCK
         if len(state.occupations) > 1 and (stuck or typical > RESOLVED_ERROR):
             # Several orbitals can differ from the run's and have its density.
             self.lasting = max(self.lasting, min(typical, SIGMAS * self.distance(state)))

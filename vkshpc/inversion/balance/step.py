@@ -26,7 +26,7 @@ from ..checks.sharpness import wall_height
 from ..data.noise import Noise
 from ..problem import Problem, step_towards
 from ..scales import ENOUGH, FAINT, MEMORY, OUTWEIGH, ROUGH, SLACK, TRIES
-from ..solvers.solver import Preconditioners, System
+from ..solvers.solver import LinearSystem, Preconditioners
 from ..state import HISTORY, State
 from .weight import next_weight
 
@@ -62,7 +62,7 @@ class Trial(NamedTuple, Generic[Own]):
     """A step that has been solved, with what is needed to decide whether to keep it."""
 
     state: Own
-    system: System
+    system: LinearSystem
     roughness: float  # the size of the fourth difference of v, over its bound
     jerk: Array  # that difference at each site
     solved: bool
@@ -77,7 +77,7 @@ def feedback_gain(problem: Problem, step: float) -> float:
 def imbalance(aim: Motion, now: Motion, gain: float) -> Array:
     """The n'' that is still missing, feedback included. A change dv of the potential must supply it as K dv."""
     feedback = 2 * gain * (now.rate - aim.rate) + gain**2 * (now.density - aim.density)
-    return np.asarray(aim.acceleration - now.acceleration - feedback)
+    return aim.acceleration - now.acceleration - feedback
 
 
 class _Step(Generic[Own]):
@@ -118,18 +118,16 @@ class _Step(Generic[Own]):
         This is left out without a stencil, where T would carry the large changes of the tails into the bulk.
         """
         hamiltonian, aim, length = self._hamiltonian, self._aim.density, self._length
-        if hamiltonian.space.dimension == 1 or not hamiltonian.space.grid.has_stencil:
+        if hamiltonian.space.dimension == 1 or not hamiltonian.grid.has_stencil:
             return change
-        lag = length * (self._own[0] * length / 2 - self._own[1])
-        return change + lag * aim / (aim + OUTWEIGH * self._weight) * hamiltonian.basis.kinetic(
-            hamiltonian.basis.kinetic(change)
-        )
+        kinetic, lag = hamiltonian.basis.kinetic, length * (self._own[0] * length / 2 - self._own[1])
+        return change + lag * aim / (aim + OUTWEIGH * self._weight) * kinetic(kinetic(change))
 
     def _stepped(self, potential: Array) -> tuple[Orbitals, Motion]:
         mean, moment = (past + own * potential for past, own in zip(self._inherited, self._own, strict=True))
         return self._state.orbitals.stepped(mean, moment, self._length, potential)
 
-    def _balanced(self, noise: Noise) -> tuple[Own, BalanceOperator, System, Array]:
+    def _balanced(self, noise: Noise) -> tuple[Own, BalanceOperator, LinearSystem, Array]:
         """Repeat propagation and force balance until they agree.
 
         Returns the new state, its K and its system, and the force that the smoothing has left unbalanced.
@@ -140,9 +138,8 @@ class _Step(Generic[Own]):
         reduction = max(ROUGH, MOVING * (self._length / problem.longest_step) ** 2)
         potential, previous_size, turned = problem.gauged(self._predicted(), aim.density), np.inf, 0.0
         # A residual within the noise of n'' will do, as long as the feedback keeps the density close in spite of it.
-        tolerance = np.clip(
-            min(noise.levels[2], self._gain**2 * problem.close), problem.tolerance, 100 * problem.tolerance
-        )
+        bearable = min(noise.levels[2], self._gain**2 * problem.close)
+        tolerance = np.clip(bearable, problem.tolerance, 100 * problem.tolerance)
         orbitals, now = self._stepped(potential)
         operator = BalanceOperator(orbitals)
         # The orbitals' errors end up in the tails, so a site that the density's error outweighs cannot be trusted.
@@ -228,14 +225,9 @@ def balance_step(problem: Problem, state: Own) -> Trial[Own]:
         trial = _Step(problem, state, step_towards(state.time, frame, wanted)).trial(began)
         # The first differences are of low order. Only the first step is judged, by its change of v.
         smooth = trial.roughness * ((len(state.times) == 1) / 100 if starting else 1) <= 1
-        shortest = (length := trial.state.time - state.time) < 1.5 * SHORTEST_STEP ** (
-            1 + starting
-        ) * problem.nominal_step
+        length, dear = trial.state.time - state.time, work.iterations - began >= STEP_ITERATIONS
+        shortest = length < 1.5 * SHORTEST_STEP ** (1 + starting) * problem.nominal_step
         # On a line, a step that does not converge is for the look-ahead, and shorter ones would only delay it.
-        if (
-            (smooth and (trial.solved or problem.space.dimension == 1))
-            or shortest
-            or work.iterations - began >= STEP_ITERATIONS
-        ):
+        if (smooth and (trial.solved or problem.space.dimension == 1)) or shortest or dear:
             return trial
         wanted, state = length / 2, replace(state, preconditioners=trial.state.preconditioners)

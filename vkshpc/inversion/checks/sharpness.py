@@ -62,7 +62,7 @@ class Jumps:
 
 def _rises(space: Space, potential: Array, density: Array) -> Array:
     jumps = Jumps(space)
-    return np.asarray(jumps.ahead(potential) * (density + jumps.ahead(density) > FAINT * space.layout.peak(density)))
+    return jumps.ahead(potential) * (density + jumps.ahead(density) > FAINT * space.layout.peak(density))
 
 
 def wall_height(hamiltonian: Hamiltonian, potential: Array, density: Array) -> float:

@@ -97,9 +97,8 @@ class Checks:
         overlap = 0.0 if absorbed else orthonormality_error(layout, state.orbitals.ungrouped())
         rest = state.potential - problem.known(state.time)
         cut = self._edges.cut(rest, aim * (aim > 30 * quality.absolute_noise * peak))
-        return self._diagnosed(
-            Step(state, frame, resolved, error, overlap, cut, iterations), misfit, rest - state.prior_mean
-        )
+        step = Step(state, frame, resolved, error, overlap, cut, iterations)
+        return self._diagnosed(step, misfit, rest - state.prior_mean)
 
     def _diagnosed(self, step: Step, misfit: Array, departure: Array) -> Step:
         """The step with its trouble, if any, and the place: where the density was missed, or where v is sharp."""
@@ -114,11 +113,9 @@ class Checks:
             Trouble(Trouble.SOLVER * (step.state.residual > 1e3 * problem.tolerance)),
         )
         worst = misfit / np.sqrt(step.density + FAINTEST * peak) if trouble else jumps
-        if layout.peak(jumps) > SHARP * hamiltonian.kinetic_limit and hamiltonian.space.grid.hopping is None:
+        if layout.peak(jumps) > SHARP * hamiltonian.kinetic_limit and hamiltonian.grid.hopping is None:
             trouble = Trouble.SHARP
-        return (
-            replace(step, trouble=trouble, uncertain_place=hamiltonian.space.place_of_peak(worst)) if trouble else step
-        )
+        return replace(step, trouble=trouble, uncertain_place=problem.space.place_of_peak(worst)) if trouble else step
 
     def _lost(self, time: float, misfit: Array, error: float) -> NotFollowedError:
         target = self._problem.target

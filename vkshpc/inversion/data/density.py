@@ -57,7 +57,7 @@ def normalised(layout: Layout, frame: Array, electrons: float) -> Array:
     scaled[0] = frame[0]
     if len(frame) == 3:
         scaled[2] -= 2 * shares[1] * scaled[1]
-    return np.asarray(scaled * (electrons / totals[0]))
+    return scaled * (electrons / totals[0])
 
 
 class HeldFrames:
@@ -70,7 +70,7 @@ class HeldFrames:
         slot = index % len(self._ring)
         if self._held[slot] != index:
             self._ring[slot], self._held[slot] = self._read(index), index
-        return np.asarray(self._ring[slot])
+        return self._ring[slot]
 
     def combine(self, first: int, weights: Array) -> Array:
         """Weights (sums, frames, stack) on the frames from `first` on, each a stack of fields."""
@@ -93,7 +93,7 @@ class Interpolated:
         if (frame := int(np.searchsorted(times, time))) < len(times) and times[frame] == time:
             return np.array(self._held[frame][0])
         first, fit = self._stencil.weights(times, time)
-        return np.asarray(self._held.combine(first, fit[:1, :, None])[0])
+        return self._held.combine(first, fit[:1, :, None])[0]
 
 
 class Target:
@@ -115,11 +115,8 @@ class Target:
 
         def read(index: int) -> Array:
             frame = frames.frame(index)[[order in self.orders for order in frames.orders]]
-            return (
-                frame * (self.electrons / frames.total(0))
-                if self._absorbs
-                else normalised(layout, frame, self.electrons)
-            )
+            scale = self.electrons / frames.total(0)
+            return frame * scale if self._absorbs else normalised(layout, frame, self.electrons)
 
         self._densities = HeldFrames(read, self.look_ahead, (len(self.orders), *layout.local_shape))
         self._externals = Interpolated(frames.external, layout.local_shape)
@@ -162,7 +159,7 @@ class Target:
 
     def given(self, frame: int) -> Array:
         """The density of a frame, unsmoothed."""
-        return np.asarray(self._densities[frame][0])
+        return self._densities[frame][0]
 
     def _fit(self, time: float, second_reading: bool = False) -> tuple[int, Array]:
         """The first frame used, and weights (3, frames, orders) for n, n' and n''."""

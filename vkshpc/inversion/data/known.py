@@ -41,7 +41,7 @@ class Known:
         """-v_H for each electron. Far from a finite system that is -w(r), which the exact v_xc approaches."""
         if not self.interacts or (self.interaction is not None and self.interaction.periodic):
             return np.zeros_like(self._targets[0].first_external)
-        return np.asarray(-self.hartree(time) / sum(target.electrons for target in self._targets))
+        return -self.hartree(time) / sum(target.electrons for target in self._targets)
 
     def __call__(self, time: float) -> Array:
         external = self._targets[0].external(time)

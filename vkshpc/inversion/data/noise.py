@@ -49,11 +49,8 @@ class Noise:
             self.scatter = spread = np.sqrt(variance_of(layout, quality, density))
             self._unit = (quality.noise**2 + HARMLESS**2) * BULK * peak
             self.variance = spread**2 / self._unit
-            importance = (
-                density
-                / (density + 1e3 * quality.absolute_noise * peak + 1e-300)
-                / np.sqrt(density + self.variance + 1e-300)
-            )
+            importance = density / (density + 1e3 * quality.absolute_noise * peak + 1e-300)
+            importance /= np.sqrt(density + self.variance + 1e-300)
             self._importance = importance / layout.dot(importance, density)
             self._totals = layout.total(spread) * gains
             self.levels = LEFT * np.sqrt(2 / np.pi) * self.size(spread) * gains

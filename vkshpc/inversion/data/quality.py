@@ -22,7 +22,7 @@ DIFFERENCE_ORDER = 10
 # Fewer frames or values than this do not show their noise.
 FEW = 8
 # Relative noise is measured above this share of the peak density.
-DENSE = 1e-2
+MEASURED_FROM = 1e-2
 # The particle number may stray this far from the occupations' sum, and is then renormalised.
 DRIFT_LIMIT = 2e-3
 
@@ -119,7 +119,7 @@ def _difference_weights(times: Array, order: int) -> Array:
     """For each run of order + 1 frames, weights that cancel all polynomials of lower degree."""
     runs = sliding_window_view(times, order + 1)
     gaps = (runs[:, :, None] - runs[:, None, :]) / np.ptp(runs, axis=1)[:, None, None] + np.eye(order + 1)
-    return np.asarray(1 / gaps.prod(2))
+    return 1 / gaps.prod(2)
 
 
 def _first_jump(times: Array, samples: Array) -> int | None:
@@ -145,8 +145,8 @@ def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool, bool
     runs = sliding_window_view(samples, order + 1, axis=0)
     rough = np.einsum("tk,tpk->tp", weights / np.linalg.norm(weights, axis=1, keepdims=True), runs)
     level, peak = abs(runs).max(2), samples.max()
-    relative = rough / np.maximum(level, DENSE * peak)
-    dense = level > DENSE * peak
+    relative = rough / np.maximum(level, MEASURED_FROM * peak)
+    dense = level > MEASURED_FROM * peak
     pairs = dense[:, ::2] & dense[:, 1::2]
     if not pairs.any():
         return 0.0, 0.0, False, False
@@ -161,7 +161,7 @@ def _white_noise(times: Array, samples: Array) -> tuple[float, float, bool, bool
     absolute = spread(rough[faint]) / peak
     if coarse or absolute < 10 * top * level[faint].max() / peak:
         absolute = 0.0
-    middle = (level > DENSE**2 * peak) & ~dense
+    middle = (level > MEASURED_FROM**2 * peak) & ~dense
     excess = spread(rough[middle] / (np.hypot(top * level[middle], absolute * peak) + 1e-300)) if middle.any() else 1.0
     return top, absolute, coarse, coarse or excess > 3
 
@@ -172,7 +172,7 @@ def _probe_frames(count: int) -> Array:
 
 def _best_stencil(times: Array, samples: Array, noise: float) -> Stencil:
     """The heaviest smoothing that predicts left-out frames nearly as well as any, or to the noise."""
-    scale = np.maximum(samples, DENSE * samples.max())
+    scale = np.maximum(samples, MEASURED_FROM * samples.max())
     scores = []
     for stencil in STENCILS:
         misses = []
@@ -232,17 +232,11 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     if jump is not None and jump > DIFFERENCE_ORDER:
         times, samples, density = times[:jump], samples[:jump], density[:jump]
     relative, absolute, coarse, moving = _white_noise(times, density) if len(times) >= FEW else (0.0, 0.0, True, True)
-    disagreeing = tuple(
-        order
-        for row, order in enumerate(orders)
-        if order
-        and len(times) > DIFFERENCE_ORDER
-        and _disagrees(times, density, samples[:, row], order, relative + absolute + sum(rounding))
-    )
-    samples, orders = (
-        samples[:, [order not in disagreeing for order in orders]],
-        tuple(sorted({*orders} - {*disagreeing})),
-    )
+    judged = [*enumerate(orders)][1:] if len(times) > DIFFERENCE_ORDER else []
+    noise = relative + absolute + sum(rounding)
+    disagreeing = tuple(order for row, order in judged if _disagrees(times, density, samples[:, row], order, noise))
+    samples = samples[:, [order not in disagreeing for order in orders]]
+    orders = tuple(sorted({*orders} - {*disagreeing}))
     if len(orders) == 3 and (
         coarse or relative + absolute < UNAMPLIFIED or _unforeseen(times, samples) < (relative + absolute) / 3
     ):

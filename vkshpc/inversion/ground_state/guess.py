@@ -23,7 +23,7 @@ PAULI = 0.5
 def one_orbital(space: Space, density: Array) -> Array:
     """The potential whose nodeless state is sqrt(n), with a local Laplacian that stays accurate in the tails."""
     halves = [space.steps_to(axis, -1, 1) / (2 * spacing**2) for axis, spacing in enumerate(space.grid.spacings)]
-    return np.asarray(space.sum_along(halves, np.sqrt(density)) / np.sqrt(density))
+    return space.sum_along(halves, np.sqrt(density)) / np.sqrt(density)
 
 
 def blurred(space: Space, field: Array, passes: int) -> Array:
@@ -50,7 +50,7 @@ def first_guess(basis: Basis, filling: Array, aim: Array, known: Array, spread: 
     rest = one_orbital(space, aim + faint / OUTWEIGH) - PAULI * (1 - filling[0] / filling.sum()) * fermi - known
     rest = Extension(space)(rest, aim, faint)
     ripple = layout.peak(spread / (aim + faint)) * space.kinetic_diagonal
-    return np.asarray(known + blurred(space, rest, int(np.clip(np.sqrt(ripple / RESOLVED_ERROR) * 10, 0, 30))))
+    return known + blurred(space, rest, int(np.clip(np.sqrt(ripple / RESOLVED_ERROR) * 10, 0, 30)))
 
 
 def improved_guess(
@@ -83,4 +83,4 @@ def improved_guess(
 
 def exchange(basis: Basis, filling: Array, density: Array) -> Array:
     """The exchange potential of the 3D electron gas, which is most of a molecule's or a solid's v_xc."""
-    return np.asarray(-np.cbrt(6 / np.pi * density / (filling[0] * basis.weights)) * (basis.space.dimension == 3))
+    return -np.cbrt(6 / np.pi * density / (filling[0] * basis.weights)) * (basis.space.dimension == 3)

@@ -40,7 +40,7 @@ def sharing_of(joins: Array) -> Array:
     """The matrix that averages over each level's shell."""
     shells = np.append(0, np.cumsum(~joins))
     same = shells[:, None] == shells
-    return np.asarray(same / same.sum(1))
+    return same / same.sum(1)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class BlockLevels:
     def occupations_for(self, joins: Array, width: float) -> Array:
         """With any shells, however far the occupations then stray."""
         sharing = sharing_of(joins)
-        return np.asarray(sharing @ self.filling + (sharing * (self.energies - self.energies[:, None])).sum(1) / width)
+        return sharing @ self.filling + (sharing * (self.energies - self.energies[:, None])).sum(1) / width
 
     @cached_property
     def occupations(self) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import repeat, zip_longest
 from math import prod
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..data.noise import Noise
 from ..extension import Extension
 from ..scales import ENOUGH, EPSILON, FAINTEST, MOST_STEPS, ROUGH, SIGMAS, TIGHT, TRIES
 from .guess import rippled_below
-from .levels import FIRST_WIDTH, Levels, block_levels, joins_of
+from .levels import FIRST_WIDTH, BlockLevels, Levels, block_levels, joins_of
 from .prior import StaticPrior
 from .response import Change, Response
 
@@ -68,11 +68,11 @@ class Newton:
             return self._density
         larger = np.maximum(self._density, levels.density)
         change = larger**4 / (larger**4 + (5 * self._scatter) ** 4 + 1e-300) * (self._density - levels.density)
-        return np.asarray(levels.density + change - self._layout.total(change) / self._electrons * levels.density)
+        return levels.density + change - self._layout.total(change) / self._electrons * levels.density
 
     def aim(self, levels: Levels) -> Array:
         """The density at which the gradient would vanish."""
-        return np.asarray(self.data(levels) + self.prior.bias(levels.potential))
+        return self.data(levels) + self.prior.bias(levels.potential)
 
     def misfit(self, density: Array, levels: Levels) -> float:
         """The integral of the difference between a density and the data, for each electron."""
@@ -115,9 +115,8 @@ class Newton:
         damping = (misfit + 0.1 * error * levels.density) / radius + faint / self._hamiltonian.kinetic_limit
         while True:
             response = Response(levels, joins, width, damping / undamping, self.prior)
-            density = sum(
-                each.density_for(each.occupations_for(own, width)) for each, own in zip(parts, joins, strict=True)
-            )
+            shares = map(BlockLevels.occupations_for, parts, joins, repeat(width))
+            density = sum(map(BlockLevels.density_for, parts, shares))
             (change, states), iterations = response.solve(aim - density, reduction, self.most_iterations)
             self.iterations += iterations
             energies = [block.energies_after(change) for block in response.blocks]
@@ -212,9 +211,8 @@ class Newton:
                 waited, least = 0, self.residual(levels)
             else:
                 waited += 1
-            if settled or waited > (
-                PATIENCE if swing < max(1e-10, self.noise**2) or least < SIGMAS * self.noise else 5 * PATIENCE
-            ):
+            nearly = swing < max(1e-10, self.noise**2) or least < SIGMAS * self.noise
+            if settled or waited > (PATIENCE if nearly else 5 * PATIENCE):
                 if reduction == TIGHT or self.noise > least / 3:
                     break
                 # The last solves are tight, or the offset across a faint neck would not show.

@@ -42,11 +42,11 @@ class StaticPrior:
     @property
     def diagonal(self) -> Array:
         """Roughly, as far as a preconditioner takes it site by site."""
-        return np.asarray(self.weight * self._level * self._diagonal)
+        return self.weight * self._level * self._diagonal
 
     def on_waves(self, energies: Array) -> Array:
         """R for waves of these kinetic energies, summed over the sites. The grid's Laplacian levels off."""
-        return np.asarray(self.weight * self.noise / (1 / (2 * energies + 1e-30) + self._diagonal**-0.5 / 4) ** 2)
+        return self.weight * self.noise / (1 / (2 * energies + 1e-30) + self._diagonal**-0.5 / 4) ** 2
 
     def __call__(self, change: Array) -> Array:
         """R times a change of the potential."""

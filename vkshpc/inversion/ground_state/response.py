@@ -39,11 +39,8 @@ class _Block:
 
     def __init__(self, levels: BlockLevels, potential: Array, joins: Array, width: float) -> None:
         self.levels, self._hamiltonian, weight = levels, levels.block.hamiltonian, levels.block.weight
-        self._basis, self._layout, self._team = (
-            self._hamiltonian.basis,
-            self._hamiltonian.layout,
-            self._hamiltonian.team,
-        )
+        self._basis, self._layout = self._hamiltonian.basis, self._hamiltonian.layout
+        self._team = self._hamiltonian.team
         shares, energies, self._sharing = levels.occupations, levels.energies, sharing_of(joins)
         self.held, self._width = slice(int(np.flatnonzero(shares > 0)[-1]) + 1), width
         pairs = abs(shares - shares[:, None]) / np.maximum(abs(energies - energies[:, None]), 1e-14)
@@ -113,9 +110,7 @@ class Response:
     def __init__(
         self, levels: Levels, joins: Sequence[Array], width: float, damping: Array, prior: StaticPrior
     ) -> None:
-        self.blocks = [
-            _Block(part, levels.potential, own, width) for part, own in zip(levels.parts, joins, strict=True)
-        ]
+        self.blocks = [*map(_Block, levels.parts, repeat(levels.potential), joins, repeat(width))]
         first, held = levels.parts[0], self.blocks[0].held
         self._space = space = first.block.hamiltonian.space
         self._layout, self._damping, self._prior = space.layout, damping, prior
@@ -141,10 +136,10 @@ class Response:
     def gentle(self, change: Array) -> Array:
         """The nearest change of the potential that leaves the stiff pairs alone."""
         shares = self._layout.team.sum(self._modes @ change.ravel()) / self._strengths
-        return np.asarray(change - (shares @ self._images).reshape(change.shape))
+        return change - (shares @ self._images).reshape(change.shape)
 
     def _rough_inverse(self, densities: Array) -> Array:
-        return np.asarray(self._root * self._stiffness(self._root * densities) + self._damped * densities)
+        return self._root * self._stiffness(self._root * densities) + self._damped * densities
 
     @logged("VksResponse")
     def solve(self, density: Array, reduction: float, most: int) -> tuple[Change, int]:
@@ -180,8 +175,7 @@ class Response:
 
         solution, iterations = np.zeros(ends[-1]), 0
         if size := self._layout.peak(abs(density)):
-            solution, iterations = solve_once(
-                team, product, precondition, np.concatenate(rights, None) / size, configure
-            )
+            right = np.concatenate(rights, None) / size
+            solution, iterations = solve_once(team, product, precondition, right, configure)
         potential, changes = parts(size * solution)
         return Change(potential, [*map(_Block.changes, self.blocks, changes)]), iterations

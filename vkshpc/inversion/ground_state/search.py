@@ -21,7 +21,7 @@ from .levels import FIRST_WIDTH, BlockLevels, Levels
 from .newton import Iterate, Newton
 from .prior import FixedPrior, StaticPrior
 from .pure import pure_states
-from .smoothing import MOST_POINTS, smoothest_ground_state
+from .smoothing import LONGEST_SMOOTHED, smoothest_ground_state
 
 # Occupations this near to the given ones, or within ten times the noise, are those of a pure state.
 PURE = 1e-4
@@ -78,7 +78,7 @@ class Search:
     @cached_property
     def _with_exchange(self) -> Array:
         first = self.blocks[0]
-        return np.asarray(self.known + self.molecular * exchange(first.hamiltonian.basis, first.filling, self.aim))
+        return self.known + self.molecular * exchange(first.hamiltonian.basis, first.filling, self.aim)
 
     def newton(self) -> Newton:
         """What a basis cannot feel is left to the prior mean, so there that has the electron gas's exchange."""
@@ -115,7 +115,7 @@ class Search:
     def _with_tails(self, found: GroundState, good: float) -> GroundState:
         """In 1D, the ground state of the smoothest potential that fits as well, or to the error `good`."""
         hamiltonian, ((_, occupations),), noise = self.blocks[0].hamiltonian, found.parts, self.noise
-        too_long = hamiltonian.space.banded and hamiltonian.basis.size > MOST_POINTS
+        too_long = hamiltonian.space.banded and hamiltonian.basis.size > LONGEST_SMOOTHED
         if hamiltonian.line is None or too_long or (found.levels is not None and found.levels.shared):
             return found
         filling = np.sort(occupations)[::-1]

@@ -14,7 +14,7 @@ from ..scales import BULK, EXACT, TIGHT, TRIES
 from ..solvers.dense import DenseSolver
 
 # Beyond this many points the dense steps take minutes, and a banded line goes without.
-MOST_POINTS = 1500
+LONGEST_SMOOTHED = 1500
 
 
 @dataclass
@@ -36,10 +36,8 @@ class DenseResponse:
         filling = np.pad(self.filling, (0, len(self._energies) - len(self.filling)))
         matrix = np.zeros_like(self._waves)
         for level, wave in enumerate(self._waves.T[: len(self.filling)]):
-            gaps, pairs = (
-                self._energies[level + 1 :] - self._energies[level],
-                wave[:, None] * self._waves[:, level + 1 :],
-            )
+            gaps = self._energies[level + 1 :] - self._energies[level]
+            pairs = wave[:, None] * self._waves[:, level + 1 :]
             matrix -= 2 * (pairs * (filling[level] - filling[level + 1 :]) / np.maximum(gaps, TIGHT)) @ pairs.T
         return self.scale * matrix
 

@@ -40,7 +40,7 @@ def _newton_step(layout: Layout, weighted: Array, overlap: Array, excess: Array)
 
     def jacobian(change: Array) -> Array:
         growth = 2 * real_product(ones, weighted, mixed(weighted, change)) / density
-        return np.asarray(change @ overlap + overlap @ change + damping * change - overlaps(layout, weighted, growth))
+        return change @ overlap + overlap @ change + damping * change - overlaps(layout, weighted, growth)
 
     step, residual = np.zeros_like(excess), -excess
     direction, size = residual, np.vdot(residual, residual).real

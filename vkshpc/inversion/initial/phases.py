@@ -46,10 +46,8 @@ class Phases:
         if len(orbitals) == 1:
             return self.shared(orbitals, excess, faint, tolerance)
         hamiltonian, layout = self._hamiltonian, self._hamiltonian.layout
-        operators = [
-            BalanceOperator(Orbitals(hamiltonian, c[None], f[None]))
-            for c, f in zip(orbitals, self._occupations, strict=True)
-        ]
+        pairs = zip(orbitals[:, None], self._occupations[:, None], strict=True)
+        operators = [BalanceOperator(Orbitals(hamiltonian, *each)) for each in pairs]
         densities = np.array([operator.density for operator in operators])
         density = densities.sum(0)
         rows = (density > faint) / np.sqrt(density + faint)
@@ -57,10 +55,10 @@ class Phases:
         columns = (density > faint) / np.sqrt(densities + BULK * density + faint)
 
         def product(phases: Array) -> Array:
-            return np.asarray(rows * sum(K(phase) for K, phase in zip(operators, columns * phases, strict=True)))
+            return rows * sum(K(phase) for K, phase in zip(operators, columns * phases, strict=True))
 
         def transposed(field: Array) -> Array:
-            return np.asarray(columns * np.array([K(rows * field) for K in operators]))
+            return columns * np.array([K(rows * field) for K in operators])
 
         with temporaries() as keep:
             right, solution = keep(Field(layout)), keep(Field(layout, (len(operators),)))

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...basis.algebra import from_complex
+from ...basis.algebra import cross_overlaps, from_complex
 from ...errors import InputError
-from ...hamiltonian.hamiltonian import OrbitalBlock
+from ...hamiltonian.hamiltonian import Hamiltonian, OrbitalBlock
 from ...orbitals.densities import density_of
 from ...orbitals.orbitals import Orbitals
 from ...parallel.backend import Array, logged
+from ...parallel.layout import Layout
 from ...response.balance import BalanceOperator
 from ..data.noise import Noise
 from ..ground_state.guess import blurred
@@ -24,7 +25,6 @@ from ..scales import BULK, ENOUGH, NEGLIGIBLE, SIGMAS
 from ..solvers.solver import Solves
 from ..state import State
 from .amplitudes import match_density, orthonormalised
-from .orbitals import InitialState
 from .phases import Phases
 
 
@@ -34,6 +34,33 @@ class Start(NamedTuple):
     frame: int
     guess: Array | None  # at the orbitals
     iterate: Iterate
+
+
+class InitialState(NamedTuple):
+    orbitals: Array
+    occupations: Array
+    guess: Array
+    rate_error: float  # the integral of |n' - n'_aim| for each electron, or zero if it is within the noise
+    energy: float  # without the local potential
+    ground_state_error: float | None = None  # how far the guess, if a ground state, missed the density
+    excited: bool = False  # whether orbitals given for a static density are no ground state
+    misfit: Array | float = 0.0  # at each site, that of a static density's ground state
+    energies: Array | None = None  # the occupied and first empty levels of a static density's potential
+
+    def moved(self, layout: Layout) -> float:
+        """The largest distance |c - guess| of an orbital from its normalised guess."""
+        pairs = zip(self.orbitals, self.guess, strict=True)
+        differences = (c - given / np.sqrt(layout.dot(given, given)) for c, given in pairs)
+        return float(max(np.sqrt(layout.dot(difference, difference)) for difference in differences))
+
+
+def stationary_levels(hamiltonian: Hamiltonian, potential: Array, orbitals: Array) -> Array | None:
+    """The levels of the orbitals, if they span eigenstates of the potential."""
+    layout = hamiltonian.layout
+    images = hamiltonian(potential, orbitals)
+    elements = cross_overlaps(layout, orbitals, images)
+    leak = layout.dot(images, images) - (abs(elements) ** 2).sum()
+    return np.linalg.eigvalsh(elements) if leak < NEGLIGIBLE * len(orbitals) else None
 
 
 def _expected(problem: Problem, density: Array) -> Array:
@@ -55,10 +82,8 @@ class Starter:
     def __init__(self, problem: Problem, start: Start, smoothed: bool = True) -> None:
         self.problem, target, (frame, self._guess, iterate) = problem, problem.target, start
         self.time = time = float(target.frames.time[frame])
-        if (
-            problem.hamiltonian.absorber
-            and (lost := 1 - target.frames.total(frame) / target.frames.total(0)) > NEGLIGIBLE
-        ):
+        lost = 1 - target.frames.total(frame) / target.frames.total(0)
+        if problem.hamiltonian.absorber and lost > NEGLIGIBLE:
             raise InputError(
                 f"--start: by t = {time:g} the absorber has taken {lost:.1e} of the electrons, so the occupations "
                 "no longer hold; start earlier"
@@ -112,7 +137,7 @@ class Starter:
     def state(self, initial: InitialState, potential: Array) -> State:
         orbitals = Orbitals(self.problem.hamiltonian, initial.orbitals, initial.occupations)
         potentials, mean = self.problem.gauged(potential, density := orbitals.density())[None], potential - self.known
-        return State(times=(self.time,), potentials=potentials, orbitals=orbitals, density=density, prior_mean=mean)
+        return State((self.time,), potentials, orbitals, density, mean)
 
     def balanced(
         self, initial: InitialState, guess: Array, noise: Noise, level: float, right: Array | None = None
@@ -129,6 +154,5 @@ class Starter:
         # Continued across a wide, empty box, a curvature grows until it slows the propagator.
         held = state.density > problem.solver.weights.least * layout.peak(state.density)
         most = layout.peak(abs(found.change) * held) + problem.hamiltonian.kinetic_limit
-        return replace(
-            self.state(initial, self.known + np.clip(found.change, -most, most)), residual=found.size
-        ), weight
+        state = self.state(initial, self.known + np.clip(found.change, -most, most))
+        return replace(state, residual=found.size), weight

@@ -34,6 +34,6 @@ class BandedSolver(DenseSolver):
         def steps(wanted: Array, present: Array) -> Array:
             pull = weight * (self._penalty @ present) + tension * (present - trends @ (present @ trends))
             found = solved(factor, matrix.T @ wanted - pull)
-            return np.asarray(found + tension * np.linalg.solve(capacity, found @ trends) @ images)
+            return found + tension * np.linalg.solve(capacity, found @ trends) @ images
 
         return matrix, steps

@@ -29,7 +29,7 @@ SWEEPS = 3
 def _chebyshev_steps(dimension: int) -> Array:
     """They damp the waves that a coarser grid cannot hold. Their scaled eigenvalues are from 1 / dimension to 2."""
     low = 1 / dimension
-    return np.asarray(2 / (2 + low + (2 - low) * np.cos(np.pi * (np.arange(SWEEPS) + 0.5) / SWEEPS)))
+    return 2 / (2 + low + (2 - low) * np.cos(np.pi * (np.arange(SWEEPS) + 0.5) / SWEEPS))
 
 
 def suits_cycle(layout: Layout) -> bool:
@@ -86,7 +86,7 @@ class _Grid:
         matrix = matrix + matrix.T
         np.fill_diagonal(matrix, matrix.diagonal() - matrix.sum(1) + shift[self._inside].ravel())
         scale = np.outer(root := matrix.diagonal() ** -0.5, root)
-        return np.asarray(np.linalg.inv(matrix * scale) * scale)
+        return np.linalg.inv(matrix * scale) * scale
 
     def _restricted(self, padded: Array) -> Array:
         sums = restricted(padded, self._parents, prod(self._coarse_shape))

@@ -49,12 +49,8 @@ class KrylovSolver:
 
     def __init__(self, space: Space, kinds: tuple[str, str]) -> None:
         """`kinds` are the preconditioners while K is definite, and while it is not."""
-        self.space, self.stiffness, self._extend, self._filters = (
-            space,
-            Stiffness(space),
-            Extension(space),
-            low_pass(space),
-        )
+        self.space, self.stiffness, self._extend = space, Stiffness(space), Extension(space)
+        self._filters = low_pass(space)
         methods = {each: space.team.own(Minres(space, each, self.stiffness.quadratics)) for each in sorted(set(kinds))}
         self.methods = {True: methods[kinds[0]], False: methods[kinds[1]]}
         self.name = self.methods[True].name
@@ -73,7 +69,7 @@ class KrylovSolver:
         """
         trend = self.stiffness.trend(change)
         dense = self._extend(change - trend, density, min(weight, BULK * self.space.layout.peak(density)))
-        return np.asarray(trend + self.space.product_along(self._filters, dense.astype(np.float32)))
+        return trend + self.space.product_along(self._filters, dense.astype(np.float32))
 
 
 class KrylovSystem:
@@ -123,7 +119,7 @@ class KrylovSystem:
 
     def _conserving(self, acceleration: Array) -> Array:
         """Less any change of the electron count. No potential makes one, so MINRES could not remove even round-off."""
-        return np.asarray(acceleration - self._share * self._layout.team.sum(acceleration.sum(dtype=float)))
+        return acceleration - self._share * self._layout.team.sum(acceleration.sum(dtype=float))
 
     def _flow(self, acceleration: Array) -> Array:
         """-K B times an acceleration. Where K is definite, B is its inverse, and this is the identity."""
@@ -134,9 +130,8 @@ class KrylovSystem:
     def _product(self, precision: Any, potential: Array) -> Array:
         if precision == np.float32:  # K ignores a constant, but its round-off would not.
             potential = (potential - self._layout.dot(self._share, potential)).astype(precision)
-        return self._conserving(
-            self._weight * self._solver.stiffness(potential) - self._flow(self._operator(potential))
-        )
+        pull = self._weight * self._solver.stiffness(potential)
+        return self._conserving(pull - self._flow(self._operator(potential)))
 
     @logged("VksSolve")
     def correct(self, residual: Array, departure: Array, tolerance: float, reduction: float) -> Correction:
@@ -152,18 +147,14 @@ class KrylovSystem:
                 raise Stalled
             self._definite = False
             return self.correct(residual, departure, tolerance, reduction)
-        method, reduction, self._last_size = (
-            method or self._loaded(level),
-            max(0.25 * tolerance / size, reduction),
-            size,
-        )
+        method, reduction = method or self._loaded(level), max(0.25 * tolerance / size, reduction)
+        self._last_size = size
         if self._definite and method.cycles:
             # With the cycle, each iteration gains about as much, so little is lost when the caller starts again.
             reduction = max(reduction, ROUGH)
         precision = np.float32 if reduction >= ROUGH and self._definite else float
-        change, iterations = method.solve(
-            partial(self._product, precision), self._conserving(right / size), reduction, precision, self._left
-        )
+        product, right = partial(self._product, precision), self._conserving(right / size)
+        change, iterations = method.solve(product, right, reduction, precision, self._left)
         self._left -= iterations
         # MINRES may stop on a least-squares solution, so callers go by the next true residual, not its reason.
         change = size * np.where(np.isfinite(change), change, 0)

@@ -41,11 +41,8 @@ class Minres:
         """`kind` is "jacobi", "cycle" or "multigrid". `free` are the potentials that the penalty ignores."""
         self._space, self.kind, self._free, chosen = space, kind, free, user_options()
         pc_type = chosen.get("pc_type") or {"multigrid": multigrid_type(), "cycle": "python"}.get(kind, kind)
-        self._shell, self._hierarchy, self._precision = (
-            Shell(space.layout, np.positive),
-            Hierarchy(np.empty(0)),
-            np.dtype(float),
-        )
+        self._shell, self._hierarchy = Shell(space.layout, np.positive), Hierarchy(np.empty(0))
+        self._precision = np.dtype(float)
         self.matrix = space.team.own(self._shell.matrix())
         self.cycles = pc_type == "python" and "pc_type" not in chosen
         self._defaults = DEFAULT_OPTIONS.get(pc_type, {}) | {"pc_type": pc_type}

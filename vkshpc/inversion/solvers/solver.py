@@ -53,9 +53,7 @@ class Weights(NamedTuple):
     def descent(self, noise: float) -> Array:
         """The weights to try in turn. Fitting to the noise needs finer stages than fitting exactly."""
         top, factor = (self.highest(noise), OUTWEIGH**0.25) if noise else (self.low, OUTWEIGH)
-        return np.asarray(
-            top / factor ** np.arange(int(np.log(top / max(self.least, self.lowest(noise))) / np.log(factor) + 1.01))
-        )
+        return top / factor ** np.arange(int(np.log(top / max(self.least, self.lowest(noise))) / np.log(factor) + 1.01))
 
 
 class Stalled(Exception):
@@ -72,7 +70,7 @@ class Correction(NamedTuple):
 Preconditioners = Mapping[str, Any]
 
 
-class System(Protocol):
+class LinearSystem(Protocol):
     """The equations for one K and weight, and one series of corrections. Its iterations count as the team's work."""
 
     node_level: float  # the weight, over the peak density, that hides the near-nodes of K from the iterations
@@ -84,7 +82,7 @@ class System(Protocol):
         An iterative solver stops at `tolerance`, or after `reduction`.
         """
 
-    def afresh(self, near: Preconditioners) -> System:
+    def afresh(self, near: Preconditioners) -> LinearSystem:
         """The same equations for another series, which leaves this one as it is."""
 
 
@@ -104,7 +102,7 @@ class Solver(Protocol):
         noise: Array | float = 0.0,
         near: Preconditioners | None = None,
         most: float = np.inf,
-    ) -> System:
+    ) -> LinearSystem:
         """Sites with less density than `faint` weigh no more than one with that much.
 
         A direct solver also adds each site's `noise` to the density that divides its misfit. An iterative one starts

@@ -27,12 +27,12 @@ SPREAD_SITES = 1.5
 
 def in_squares(*parts: Array | float) -> Array:
     """The root of the sum of their squares. NumPy's own guards against overflow, at several times the cost."""
-    return np.asarray(np.sqrt(sum(part * part for part in parts)))
+    return np.sqrt(sum(part * part for part in parts))
 
 
 def unresolvable(sharp: Array) -> Array:
     """The error that a part of the potential has if it is as sharp as the grid: all of it, from 0.05 Hartree on."""
-    return np.asarray(sharp**2 / (sharp + RESOLVED_ERROR))
+    return sharp**2 / (sharp + RESOLVED_ERROR)
 
 
 class Envelope:
@@ -82,7 +82,7 @@ class Envelope:
         squares = np.mean([self._centred(sample, density)[0] ** 2 for sample in samples], 0)
         weight = density + VOID * self._layout.peak(density)
         sums, weights = self._space.product_along(self._blurs, np.array([weight * squares, weight]))
-        return np.asarray(SIGMAS * np.sqrt(np.maximum(squares, sums / weights)))
+        return SIGMAS * np.sqrt(np.maximum(squares, sums / weights))
 
     def rippled(self, rest: Array, density: Array) -> Array:
         """The bars of a potential that imitates another basis: all that changes within a few sites is suspect."""
@@ -112,7 +112,7 @@ class Envelope:
         An offset of one Hartree across a neck moves about as much charge as the neck holds.
         """
         weights = self._space.product_along(self._blurs, density + VOID * self._layout.peak(density))
-        return np.asarray(SIGMAS * self._offsets(self._space.product_along(self._blurs, misfit), weights, True))
+        return SIGMAS * self._offsets(self._space.product_along(self._blurs, misfit), weights, True)
 
     def ringing(self, rest: Array, density: Array, misfit: Array) -> float:
         """The error at the peak density from waves that are too short for the grid. `rest` is v less its known parts.
@@ -143,4 +143,4 @@ class Envelope:
         # The gauge is a mean, so each site shares in the errors of the others.
         weight = density * (squares <= RESOLVED_ERROR**2)
         gauge = self._layout.dot(weight, np.fmin(np.sqrt(squares), LARGEST_BAR)) / self._layout.total(density)
-        return np.asarray(np.fmin(np.sqrt(squares + gauge**2 + least**2), LARGEST_BAR))
+        return np.fmin(np.sqrt(squares + gauge**2 + least**2), LARGEST_BAR)

@@ -11,7 +11,7 @@ from ...space.grid import KINETIC_FORMS
 from ..checks.edges import Edges
 from ..checks.steps import Step
 from ..data.quality import SourceBasis
-from ..initial.orbitals import InitialState
+from ..initial.start import InitialState
 from ..method import Method, Outcome
 from ..problem import Problem
 from ..scales import MEMORY, RESOLVED_ERROR, SIGMAS, VOID
@@ -37,9 +37,8 @@ class ErrorBars:
         bars, aim = cls(problem, state), state.aim(problem)
         bars._form = KINETIC_FORMS.index(form.name) if form else -1
         bars._rippled = (ripples and not form) or problem.target.quality.basis not in (None, SourceBasis.CORRECTED)
-        bars._ringing = bars._envelope.ringing(
-            state.potential - problem.known(state.time), aim, initial.misfit + 0 * aim
-        )
+        rest = state.potential - problem.known(state.time)
+        bars._ringing = bars._envelope.ringing(rest, aim, initial.misfit + 0 * aim)
         return bars
 
     @classmethod
@@ -89,4 +88,4 @@ class ErrorBars:
             return np.zeros(())
         density = aim + VOID * (peak := self._problem.layout.peak(aim))
         pull = self._edges.missing(density) / np.sqrt(density) if self._cut else 0.0
-        return np.asarray(SIGMAS * (share * peak / density + pull))
+        return SIGMAS * (share * peak / density + pull)

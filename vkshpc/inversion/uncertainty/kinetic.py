@@ -44,9 +44,7 @@ def change_under(form: str, space: Space, state: State, density: Array) -> Array
     layout, orbitals = space.layout, state.orbitals.ungrouped()
     differences = [*map(sub, space.kinetic_matrices, space.matrices(kinetic_matrix, form))]
     energy = real_product(state.occupations, orbitals, space.sum_along(differences, orbitals))
-    return np.asarray(
-        energy / (density + FAINTEST * layout.peak(density)) - layout.total(energy) / layout.total(density)
-    )
+    return energy / (density + FAINTEST * layout.peak(density)) - layout.total(energy) / layout.total(density)
 
 
 def _roughness(problem: Problem, state: State, change: Array | float = 0.0) -> float:
@@ -78,7 +76,7 @@ def better_form(problem: Problem, step: Step, method: type[Method], guess: Array
         return None
     best, state, least = problem, step.state, (own := _roughness(problem, step.state))
     while (form := _promising_form(best, state)) is not None:
-        other = hamiltonian_on(hamiltonian.team, Grid(hamiltonian.space.grid.axes, form), *hamiltonian.descriptions)
+        other = hamiltonian_on(hamiltonian.team, Grid(hamiltonian.grid.axes, form), *hamiltonian.descriptions)
         other.absorbing(None if hamiltonian.absorber is None else hamiltonian.absorber.values)
         rival = Problem(other, Target(other, target.frames, target.quality), problem.known, problem.settings)
         try:

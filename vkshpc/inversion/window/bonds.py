@@ -106,15 +106,11 @@ class BondFit:
         # A reversed bond counts by its angle, unless it is too faint for the misfit to notice.
         faint = 10 * self.weights.min() / reach
         self._heights = self.barriers / (np.sqrt(self.aims[:, 1:] * self.aims[:, :-1]) + faint)
-        old = self.equations
-        alike = old is not None and (old.sites, old.jacobian.shape[0], len(old.steps)) == (
-            self._sites,
-            self.size,
-            len(self._steps),
-        )
-        self._fresh = (
-            old is None or not alike or old.damping or old.barred.any() or not np.allclose(old.steps, self._steps)
-        )
+        self._fresh = not (self.equations and self._can_reuse(self.equations))
+
+    def _can_reuse(self, old: BondEquations) -> bool:
+        alike = (old.sites, len(old.jacobian), len(old.steps)) == (self._sites, self.size, len(self._steps))
+        return alike and np.allclose(old.steps, self._steps) and not (old.damping or old.barred.any())
 
     @property
     def size(self) -> int:
@@ -123,7 +119,7 @@ class BondFit:
 
     def departure(self, spline: Array) -> Array:
         """The forces that the penalty acts on, a bond each."""
-        return np.asarray(self._penalised @ np.diff(spline) - self._mean_force)
+        return self._penalised @ np.diff(spline) - self._mean_force
 
     def at(self, unknowns: Array) -> Charges:
         spline = self.window.coefficients(unknowns)
@@ -216,10 +212,8 @@ class BondFit:
         for _ in range(TRIES if self._fresh else 1):
             damping, self._damping = self._damping, self._damping / 5
             if self._fresh:
-                matrix = normal.copy("F")
-                np.fill_diagonal(
-                    matrix, matrix.diagonal() + np.tile(self.weights[self._bonds] ** 2, self._free) + damping
-                )
+                matrix, penalty = normal.copy("F"), np.tile(self.weights[self._bonds] ** 2, self._free)
+                np.fill_diagonal(matrix, matrix.diagonal() + penalty + damping)
                 self.equations = BondEquations(self._sites, self._steps, jacobian, barred, cholesky(matrix), damping)
             assert self.equations is not None
             (change, self._promise), self.solves = self._descent(point, self.equations), self.solves + 1
@@ -230,7 +224,7 @@ class BondFit:
             if self._promise < self._negligible(point):
                 return
             # At this damping, a force that turns the phase by a radian a step would cost all there is to gain.
-            self._damping = max(5 * damping, point.cost * self._steps.max() ** 2 / 10) * bool(self._fresh)
+            self._damping = max(5 * damping, point.cost * self._steps.max() ** 2 / 10) * self._fresh
 
     def settles(self, point: Charges, gain: float) -> bool:
         assert self.equations is not None

@@ -57,14 +57,14 @@ class Equations:
         self.direct = direct or (None if sites is None else Direct(point, self.weights, self.prior, sites, window.size))
 
     def _variance(self, spreads: Spreads) -> Array:
-        return np.asarray(self._noise + 4 * spreads.misfit**2 * (self._level + spreads.misfit**2))
+        return self._noise + 4 * spreads.misfit**2 * (self._level + spreads.misfit**2)
 
     def cost(self, point: Linearised) -> float:
         misfit, unknowns = point.densities - self.window.data, point.unknowns
         return self._layout.dot(misfit, self.weights * misfit) + self._layout.dot(unknowns, self.prior(unknowns))
 
     def _product(self, unknowns: Array) -> Array:
-        return np.asarray(self.point.adjoint(self.weights * self.point(unknowns)) + self.prior(unknowns))
+        return self.point.adjoint(self.weights * self.point(unknowns)) + self.prior(unknowns)
 
     @logged("VksWindowSolve")
     def solve(
@@ -97,9 +97,8 @@ class Equations:
         shares, tolerance = self._level / self.variance, problem.settings.tolerance
         # The last knots of a window are never determined, so some frames are always left.
         left = layout.total(shares * np.maximum(1 - model.determined / len(densities), 1 / len(densities) / 2)).sum()
-        misfit = self.spreads.misfit * sqrt(
-            layout.dot(shares, (densities - self.window.data) ** 2 / self.variance) / left
-        )
+        chi_squared = layout.dot(shares, (densities - self.window.data) ** 2 / self.variance)
+        misfit = self.spreads.misfit * sqrt(chi_squared / left)
         # The misfit is mostly motion that the spline cannot follow, so the sites of one feature count as one. In 1D the
         # prior causes most of the misfit, which would then grow and grow.
         if problem.space.dimension > 1 and not problem.noisy:
@@ -115,9 +114,8 @@ class Equations:
         # Noise can hide a potential of about this size. One invented term of it keeps the spreads from collapsing.
         hidden = min(10 * problem.target.quality.noise, 0.1) * problem.noisy
         # A potential as large as the grid's kinetic energies is no smooth one, whatever the misfit asks for.
-        field, trend = np.sqrt((np.array([squares, trends]) + hidden**2) / (np.array(counts) + 1)).clip(
-            tolerance, problem.space.kinetic_diagonal
-        )
+        variances = (np.array([squares, trends]) + hidden**2) / (np.array(counts) + 1)
+        field, trend = np.sqrt(variances).clip(tolerance, problem.space.kinetic_diagonal)
         return Spreads(max(misfit, least), float(field), float(max(trend, field)))
 
     def shift(self, spreads: Spreads) -> float:

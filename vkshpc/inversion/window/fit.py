@@ -59,10 +59,8 @@ class FrameFit:
 
     @logged("VksWindow")
     def steps(self, point: Linearised) -> Iterator[Array]:
-        self.equations, misfit = (
-            Equations(self.window, point, self.spreads, self._direct),
-            self.window.data - point.densities,
-        )
+        self.equations = Equations(self.window, point, self.spreads, self._direct)
+        misfit = self.window.data - point.densities
         change, iterations = self.equations.solve(misfit, point.unknowns, REDUCTION, ENOUGH, brief=True)
         self._iterations.append(iterations)
         # A larger change would make the propagation slow, and is far beyond any linear model.
@@ -83,8 +81,7 @@ class FrameFit:
         shift, (*earlier, iterations) = self.equations.shift(self.spreads), self._iterations
         # A factorisation serves while the weights are like its own, and the solves stay short.
         self._drift = shift + (self._drift if self._direct else 0.0)
-        self._direct = (
-            self.equations.direct if iterations < self.window.size and abs(self._drift) < log(SETTLED) else None
-        )
+        serves = iterations < self.window.size and abs(self._drift) < log(SETTLED)
+        self._direct = self.equations.direct if serves else None
         hopeless = any(earlier) and too_rough(self._problem, self.spreads)
         return hopeless or (self._gains_little(point, gain) and abs(shift) < log(SETTLED))

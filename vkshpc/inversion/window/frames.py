@@ -115,16 +115,14 @@ class FrameWindow(Window):
         orbitals = self._state.orbitals.phased(-combine(self.phases, unknowns))
         if not self._reshapes:
             return orbitals
-        scaled = self.problem.hamiltonian.basis.project(
-            orbitals.ungrouped() * np.exp(combine(self.amplitudes, unknowns))
-        )
-        return orbitals.like(orthonormalised(self.problem.layout, scaled))
+        scaled = orbitals.ungrouped() * np.exp(combine(self.amplitudes, unknowns))
+        return orbitals.like(orthonormalised(self.problem.layout, orbitals.hamiltonian.basis.project(scaled)))
 
     def at(self, unknowns: Array) -> Linearised:
         first, coefficients = self.first_orbitals(unknowns), self.coefficients(unknowns)
 
         def potential(k: int) -> Array:
-            return np.asarray(self._known[k] + combine(self.values[k], coefficients))
+            return self._known[k] + combine(self.values[k], coefficients)
 
         path = chain([first], self._path(first, self._known, coefficients))
         return Linearised(self, unknowns, first, Tangent(self.times, self.frames, path, potential, self._stride))
@@ -143,15 +141,13 @@ class Linearised:
 
     def _gauged(self, fields: Array) -> Array:
         """The fields less their means. A constant has no true effect, but the splitting would give it one."""
-        return np.asarray(
-            fields - np.multiply.outer(self._layout.total(fields * self._share), np.ones_like(self._share))
-        )
+        return fields - np.multiply.outer(self._layout.total(fields * self._share), np.ones_like(self._share))
 
     def _orthogonal(self, change: Array) -> Array:
         """A change of the first orbitals, less the part that would spoil their orthonormality."""
         orbitals = self._first.ungrouped()
         overlap = cross_overlaps(self._layout, orbitals, change)
-        return np.asarray(change - mixed(orbitals, (overlap + overlap.conj().T) / 2))
+        return change - mixed(orbitals, (overlap + overlap.conj().T) / 2)
 
     def _rescaled(self, unknowns: Array) -> Array | None:
         amplitudes = self._window.amplitudes
@@ -169,11 +165,9 @@ class Linearised:
             return np.asarray(slopes)
         weighted = mixed(state.ungrouped(), np.diag(self._window.occupations))
         scaling = real_product(
-            np.ones(len(weighted)),
-            self._first.ungrouped(),
-            self._project(self._orthogonal(weighted)),
+            np.ones(len(weighted)), self._first.ungrouped(), self._project(self._orthogonal(weighted))
         )
-        return np.asarray(slopes + np.multiply.outer(self._window.amplitudes, scaling))
+        return slopes + np.multiply.outer(self._window.amplitudes, scaling)
 
     def matrix(self, sites: slice) -> Iterator[Array]:
         """J on a part of a line, as `Tangent.matrix` gives it. It ignores that the orbitals are orthonormalised."""

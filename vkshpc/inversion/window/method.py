@@ -16,8 +16,7 @@ from ...space.polynomials import POINTS, combine, interpolation
 from ..data.density import FramesNeeded
 from ..data.quality import Quality
 from ..data.stencil import Stencil
-from ..initial.orbitals import InitialState
-from ..initial.start import Start, Starter
+from ..initial.start import InitialState, Start, Starter
 from ..method import Method, Outcome, Sampler
 from ..problem import Data, Problem
 from ..scales import BULK, MEMORY
@@ -70,9 +69,8 @@ def _span(problem: Problem, tau: float, time: float) -> Span:
     counts = np.ceil(np.diff(ends) / (tau / 2 + spacing) - 1e-6).astype(int)
     pieces = [np.linspace(*pair, count + 1)[1:] for pair, count in zip(pairwise(ends), counts, strict=True)]
     knots = np.concatenate([[time], *pieces])
-    return (
-        Span(knots, ends[-1], 0) if ends[-1] == times[-1] else Span(knots, ends[stretch * KEPT], counts[-TIED:].sum())
-    )
+    closed = ends[-1] == times[-1]
+    return Span(knots, ends[-1], 0) if closed else Span(knots, ends[stretch * KEPT], counts[-TIED:].sum())
 
 
 def _kicked(state: WindowFit, window: FrameWindow, unknowns: Array) -> tuple[WindowFit, Array]:
@@ -188,9 +186,8 @@ class WindowFit(Method):
         stage = (KEPT + LEAD) / 2 * self._tau
         for end in [*np.searchsorted(knots, np.arange(knots[0], knots[-1] - stage, stage)[1:], "right"), len(knots)]:
             tied = span.tied * (end == len(knots))
-            found = FrameFit(
-                FrameWindow(problem, self, self.waves, knots[:end], phase[:0], tied, opening), unknowns, spreads
-            )
+            window = FrameWindow(problem, self, self.waves, knots[:end], phase[:0], tied, opening)
+            found = FrameFit(window, unknowns, spreads)
             unknowns, spreads = found.unknowns, found.spreads
         return found
 
@@ -254,7 +251,6 @@ class WindowFit(Method):
         known = np.array([problem.gauged(problem.known(each) + state.prior_mean, self.density) for each in points])
         path = Path(problem.hamiltonian, np.array([self.time, time]), partial(interpolation, points), plan.spline)
         (orbitals,) = path(self.orbitals, known, plan.coefficients)
-        potential = problem.gauged(
-            problem.known(time) + state.prior_mean + plan.at(time), density := orbitals.density()
-        )
+        density = orbitals.density()
+        potential = problem.gauged(problem.known(time) + state.prior_mean + plan.at(time), density)
         return outcome._replace(state=state.then(time, potential, orbitals=orbitals, density=density, residual=0.0))

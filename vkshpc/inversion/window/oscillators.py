@@ -20,7 +20,7 @@ from .waves import FieldPrior, Waves
 # The width of a band, and the step from one level to the next, in the logarithm.
 BAND_WIDTH, LEVEL_STEP = 0.1, 2.0
 # Each level costs two transforms.
-MOST_LEVELS = 8
+MOST_STRENGTHS = 8
 
 
 class Oscillators:
@@ -56,7 +56,7 @@ class OscillatorModel:
         weakest = 1 / gains.max()
         depth = waves.scaled(np.log(strength + weakest), np.exp(-(waves.length**2) * waves.energies))
         low, high = -layout.peak(-depth), layout.peak(depth) + LEVEL_STEP / 2
-        levels, step = np.linspace(low, high, min(ceil((high - low) / LEVEL_STEP) + 1, MOST_LEVELS), retstep=True)
+        levels, step = np.linspace(low, high, min(ceil((high - low) / LEVEL_STEP) + 1, MOST_STRENGTHS), retstep=True)
         parts = np.exp(-((np.subtract.outer(levels, depth) / step) ** 2))
         self._parts = (parts / parts.sum(0)).astype(SINGLE)[:, None]
         roots = ((1 + np.multiply.outer(np.exp(levels), gains)) * oscillators.stiffness[:, None]) ** -0.5
@@ -78,7 +78,7 @@ class OscillatorModel:
             return layout.flat(tails)
         images = self._prior(tails) + signal * tails * self._oscillators.stiffness[0]
         costs, mixing = layout.team.eigh(layout.team.sum(layout.flat(images) @ layout.flat(tails).T))
-        return np.asarray((mixing / np.sqrt(costs.clip(1e-12 * costs[-1]))).T @ layout.flat(tails))
+        return (mixing / np.sqrt(costs.clip(1e-12 * costs[-1]))).T @ layout.flat(tails)
 
     @logged("VksWindowPC")
     def inverse(self, residuals: Array) -> Array:
@@ -90,4 +90,4 @@ class OscillatorModel:
             bands[:, first:last] = root.T @ (root @ bands[:, first:last])
         rows[:, order] = bands
         tails = layout.team.sum(layout.flat(residuals) @ self._tails.T) @ self._tails
-        return np.asarray((self._parts * self._waves.back(spread)).sum(0) + tails.reshape(residuals.shape))
+        return (self._parts * self._waves.back(spread)).sum(0) + tails.reshape(residuals.shape)

@@ -83,9 +83,8 @@ class Posterior(Sampler):
         spline, knots, envelope = self._sample.spline, self._sample.spline.knots, self._envelope
         # The error at one time is one number, so those up to a knot away join it.
         near = state.time + (knots[1] - knots[0]) * np.linspace(-1, 1, 5)
-        sampled = envelope.spread(
-            combine(spline(near.clip(knots[0], knots[-1])), self._sample.coefficients), state.density
-        )
+        samples = combine(spline(near.clip(knots[0], knots[-1])), self._sample.coefficients)
+        sampled = envelope.spread(samples, state.density)
         # The sample is a spline itself, and so lacks a spline's own error. That is 1 / 384 of the fourth difference,
         # but a quarter of it at the last frame, where the potential is extrapolated.
         share = 1 / 384 + np.exp(2 * (state.time - knots[-1]) / np.diff(knots).max()) / 4

@@ -19,7 +19,7 @@ START = 4
 
 def _terms(time: Any) -> Array:
     """Of Taylor's series."""
-    return np.asarray(time ** np.arange(START) / (1, 1, 2, 6))
+    return time ** np.arange(START) / (1, 1, 2, 6)
 
 
 def _shift(time: float) -> Array:
@@ -79,7 +79,7 @@ class Spline:
     def __call__(self, times: Array, derivative: int = 0) -> Array:
         pieces = np.searchsorted(self.knots[1:-1], times)
         terms = _terms((times - self.knots[pieces])[:, None] / self.prior.tau)[:, : START - derivative]
-        return np.asarray(np.einsum("tm,tmk->tk", terms, self._after[pieces, derivative:]) / self.prior.tau**derivative)
+        return np.einsum("tm,tmk->tk", terms, self._after[pieces, derivative:]) / self.prior.tau**derivative
 
     def from_knot(self, knot: int) -> Array:
         """The coefficients of the same spline, on the knots from this one on."""
@@ -88,4 +88,4 @@ class Spline:
     @property
     def fourth_differences(self) -> Array:
         """The jump of the third derivative at each knot but the last, times the cube of the interval after it."""
-        return np.asarray((self._after - self._before)[:-1, -1] * (np.diff(self.knots)[:, None] / self.prior.tau) ** 3)
+        return (self._after - self._before)[:-1, -1] * (np.diff(self.knots)[:, None] / self.prior.tau) ** 3

@@ -27,7 +27,7 @@ def _axis_waves(size: int, periodic: bool) -> Array:
     if periodic:
         return hartley(size)
     waves = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
-    return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True))
+    return waves / np.linalg.norm(waves, axis=1, keepdims=True)
 
 
 class Waves:
@@ -50,7 +50,7 @@ class Waves:
         self._back = {key: [each.T.astype(key, order="C") for each in rows] for key in "df"}
 
     def stiffness_at(self, energies: Array) -> Array:
-        return np.asarray(self._scale * (1 + 2 * self.length**2 * energies) ** POWER)
+        return self._scale * (1 + 2 * self.length**2 * energies) ** POWER
 
     def forth(self, fields: Array) -> Array:
         return self.space.product_along(self._forth[fields.dtype.char], fields)
@@ -87,9 +87,9 @@ class FieldPrior:
 
     def amplitudes(self, fields: Array) -> Array:
         """The most probable amplitudes of the quadratics in each of the stacked fields."""
-        return np.asarray(self._layout.team.sum(self._layout.flat(fields) @ self._images.T) @ self._inverse)
+        return self._layout.team.sum(self._layout.flat(fields) @ self._images.T) @ self._inverse
 
     def __call__(self, fields: Array) -> Array:
         """Q times the fields, by Woodbury's identity."""
         trend = (self.amplitudes(fields) @ self._images).reshape(fields.shape)
-        return np.asarray(self.waves.scaled(fields, self.waves.stiffness) - trend)
+        return self.waves.scaled(fields, self.waves.stiffness) - trend

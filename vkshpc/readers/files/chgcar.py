@@ -58,13 +58,5 @@ def read_chgcar(path: Path) -> Iterator[Snapshot]:
         values = read_values(lines, prod(shape), where).reshape(shape, order="F") / abs(np.linalg.det(cell))
         more = any(line.split() == sizes for line in lines)
     notes = [f"{where}: not used: the grids after its first, such as the magnetisation"] * more
-    yield Snapshot(
-        where,
-        values,
-        axes,
-        None,
-        {"length": "Angstrom", "values": "1/A^3"},
-        kinetic="fourier",
-        atoms=atoms,
-        notes=notes,
-    )
+    units = {"length": "Angstrom", "values": "1/A^3"}
+    yield Snapshot(where, values, axes, None, units, kinetic="fourier", atoms=atoms, notes=notes)

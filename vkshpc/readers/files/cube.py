@@ -17,13 +17,13 @@ from .snapshot import Snapshot, box_axes, check_size
 from .text import numbers, text_lines
 from .voxels import file_bytes, read_values
 
-WHOLE = re.compile(r"[+-]?\d+")
+INTEGER = re.compile(r"[+-]?\d+")
 NEGATIVE_COUNT = "has a negative voxel count, which means Angstrom to some programs and bohr to others"
 
 
 def _is_counted_vector(line: str, lengths: tuple[int, ...]) -> bool:
     words = line.split()
-    return len(words) in lengths and bool(WHOLE.fullmatch(words[0])) and not re.search(r"[a-cf-zA-CF-Z]", line)
+    return len(words) in lengths and bool(INTEGER.fullmatch(words[0])) and not re.search(r"[a-cf-zA-CF-Z]", line)
 
 
 def _cube_header(lines: Iterator[str], where: str, first: bool) -> tuple[str, list[Array]] | None:
@@ -32,11 +32,8 @@ def _cube_header(lines: Iterator[str], where: str, first: bool) -> tuple[str, li
     for line in lines:
         if line.strip() or len(seen) < 2:
             seen.append(line)
-        if (
-            len(seen) >= 4
-            and _is_counted_vector(seen[-4], (4, 5))
-            and all(_is_counted_vector(row, (4,)) for row in seen[-3:])
-        ):
+        axes_follow = len(seen) >= 4 and all(_is_counted_vector(row, (4,)) for row in seen[-3:])
+        if axes_follow and _is_counted_vector(seen[-4], (4, 5)):
             return "".join(seen[:-4]), [numbers(row, where) for row in seen[-4:]]
         if len(seen) > 10:
             break
@@ -62,7 +59,7 @@ def _after_atoms(lines: Iterator[str], atoms: int, where: str, notes: list[str],
     if atoms >= 0:
         return lines
     words = (line := next(filled, "")).split()
-    if not (words and all(map(WHOLE.fullmatch, words)) and int(words[0]) > 0):
+    if not (words and all(map(INTEGER.fullmatch, words)) and int(words[0]) > 0):
         return chain([line], lines)
     if int(words[0]) > 1:
         raise InputError(f"{where}: has several values a voxel ({words[0]} orbitals); a density has one")

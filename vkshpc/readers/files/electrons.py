@@ -64,11 +64,8 @@ def count_electrons(
             f"may be others, or the grid too coarse for the nuclei. {ADVICE}"
         )
     nearest = min(neutral, key=lambda count: abs(count - integral), default=0)
-    if (
-        nearest
-        and abs(integral - electrons) > WHOLE
-        and _miss(integral, nearest) <= (LOOSE if renormalise else DRIFT_LIMIT)
-    ):
+    limit = LOOSE if renormalise else DRIFT_LIMIT
+    if nearest and abs(integral - electrons) > WHOLE and _miss(integral, nearest) <= limit:
         electrons = nearest
     if electrons in neutral:
         return Count(meaning, electrons, warnings)

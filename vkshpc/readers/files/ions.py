@@ -194,11 +194,8 @@ def pseudo_atoms(sources: Sequence[str], atoms: Sequence[Atom]) -> tuple[dict[in
         if not path.exists() and source.lower().startswith("gth-"):
             found = {number: named_species(source, SYMBOLS[number]) for number in missing}
         else:
-            found = (
-                _from_upf(path, text)
-                if "<PP_HEADER" in (text := small_text(path))
-                else _from_gth(path, text, name, missing)
-            )
+            text = small_text(path)
+            found = _from_upf(path, text) if "<PP_HEADER" in text else _from_gth(path, text, name, missing)
         if not set(found) & set(missing):
             raise InputError(f"{source}: has no pseudopotential for an element that still needs one")
         species = found | species

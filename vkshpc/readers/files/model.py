@@ -21,8 +21,8 @@ from ..arguments import checked_shots
 from ..checks import check_occupations
 from .text import text_lines
 
-VERSION = 1
-LARGEST_FILE, MOST_POINTS, MOST_FRAMES, MOST_LEVELS = 2**20, 8192, 10**7, 200
+MODEL_VERSION = 1
+LARGEST_MODEL, MOST_SITES, MOST_FRAMES, MOST_LEVELS = 2**20, 8192, 10**7, 200
 
 
 class Table:
@@ -67,8 +67,8 @@ def _constant(value: Any, name: str, parameters: Mapping[str, float]) -> float:
 def _axis(grid: Table, name: str, parameters: Mapping[str, float]) -> Array:
     axis = grid.table(name, "from", "to", "points")
     points = axis.number("points", parameters)
-    if points != int(points) or not 2 <= points <= MOST_POINTS:
-        raise InputError(f"grid.{name}.points: must be a whole number from 2 to {MOST_POINTS}, not {points:g}")
+    if points != int(points) or not 2 <= points <= MOST_SITES:
+        raise InputError(f"grid.{name}.points: must be a whole number from 2 to {MOST_SITES}, not {points:g}")
     return np.linspace(axis.number("from", parameters), axis.number("to", parameters), int(points))
 
 
@@ -82,15 +82,15 @@ def even_times(start: float, stop: float, step: float) -> Array:
         raise InputError(f"time: needs step > 0 and stop >= start, not start {start:g}, step {step:g}, stop {stop:g}")
     if (stop - start) / step > MOST_FRAMES:
         raise InputError(f"time: {(stop - start) / step:.3g} frames are more than the limit of {MOST_FRAMES}")
-    return np.asarray(start + step * np.arange(int((stop - start) / step + 1e-6) + 1))
+    return start + step * np.arange(int((stop - start) / step + 1e-6) + 1)
 
 
 def _grid(top: Table, parameters: Mapping[str, float]) -> Grid:
     box = top.table("grid", *AXIS_NAMES, "kinetic", "sites", "hopping")
     if "sites" in box or "hopping" in box:
         sites = top.table("grid", "sites", "hopping").number("sites", parameters)
-        if sites not in range(2, MOST_POINTS + 1):
-            raise InputError(f"grid.sites: must be a whole number from 2 to {MOST_POINTS}, not {sites:g}")
+        if sites not in range(2, MOST_SITES + 1):
+            raise InputError(f"grid.sites: must be a whole number from 2 to {MOST_SITES}, not {sites:g}")
         return chain([1 + np.arange(sites)], box.number("hopping", parameters, 1.0))
     dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if name in box), default=1)
     return Grid(tuple(_axis(box, name, parameters) for name in AXIS_NAMES[:dimension]), str(box.get("kinetic", "sinc")))
@@ -101,9 +101,9 @@ def model_from(values: Mapping[str, Any], stop: float | None = None, mean_field:
     top = Table(
         values, "", "version", "parameters", "grid", "time", "potential", "electrons", "interaction", "measurement"
     )
-    if top.number("version", {}, VERSION) > VERSION:
+    if top.number("version", {}, MODEL_VERSION) > MODEL_VERSION:
         raise InputError(
-            f"model version {values['version']} is newer than this vkshpc reads ({VERSION}); upgrade vkshpc"
+            f"model version {values['version']} is newer than this vkshpc reads ({MODEL_VERSION}); upgrade vkshpc"
         )
     parameters: dict[str, float] = {}
     for name, value in top.table("parameters", default={}).values.items():
@@ -247,8 +247,8 @@ def read_model(path: Path, stop: float | None = None, mean_field: bool = False) 
             raise InputError(f"{path}: no such file. The built-in examples are {', '.join(examples)}")
         path = examples[str(path)]
     with naming(path), text_lines(path) as lines:
-        if path.stat().st_size > LARGEST_FILE:
-            raise InputError(f"is larger than a model file may be ({LARGEST_FILE} bytes)")
+        if path.stat().st_size > LARGEST_MODEL:
+            raise InputError(f"is larger than a model file may be ({LARGEST_MODEL} bytes)")
         text = "".join(lines)
         try:
             return model_from(tomllib.loads(text), stop, mean_field)

@@ -147,9 +147,8 @@ def read_table(path: Path, hints: Hints) -> Iterator[Snapshot]:
     names = {k: split_unit(cell)[0] for k, cell in enumerate(table.header or [])}
     numeric = [k for k in range(table.rows.shape[1]) if k not in table.text]
     named = bool(set(AXIS_NAMES) & set(names.values()))
-    indexed = (
-        2 < len(numeric) <= 6 and counts_rows(table.rows[:, numeric[0]]) and names.get(numeric[0], "") in INDEX_NAMES
-    )
+    indexed = 2 < len(numeric) <= 6 and names.get(numeric[0], "") in INDEX_NAMES
+    indexed = indexed and counts_rows(table.rows[:, numeric[0]])
     if hints.transpose or hints.axis:
         if hints.column:
             raise InputError(f"{path}: --column is for rows that each hold one point, not with --transpose or --axis")

@@ -142,7 +142,7 @@ class Placement:
                 )
         if not np.isfinite(snapshot.values).all():
             raise InputError(f"{snapshot.where}: holds NaN or infinity")
-        return np.asarray(snapshot.values[self._flips].squeeze()[self._crop])
+        return snapshot.values[self._flips].squeeze()[self._crop]
 
     def atoms(self, snapshot: Snapshot) -> list[Atom]:
         """In bohr, and moved with the grid. Atoms of no element are left out."""
@@ -156,7 +156,7 @@ class Placement:
     def distances(self, first: Array, second: Array) -> Array:
         """Between positions, or their nearest images in the box before any crop."""
         offsets = np.subtract(first, second)
-        return np.asarray(np.linalg.norm(offsets - self._box * np.round(offsets / self._box), axis=-1))
+        return np.linalg.norm(offsets - self._box * np.round(offsets / self._box), axis=-1)
 
     def alike(self, atoms: Sequence[Atom], others: Sequence[Atom]) -> bool:
         """Whether they are the same, in any order."""

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...parallel.backend import Array
 from .text import GZIP, numbers
 
-BATCH_CHARACTERS = 2**20
+RUN_CHARACTERS = 2**20
 
 
 def file_bytes(path: Path) -> int | None:
@@ -25,7 +25,7 @@ def read_values(lines: Iterator[str], count: int, where: str) -> Array:
     pieces, found, last = [], 0, ""
     while found < count:
         # A value takes at least two characters, so this batch cannot run into the next frame.
-        batch, room = [], min(2 * (count - found), BATCH_CHARACTERS)
+        batch, room = [], min(2 * (count - found), RUN_CHARACTERS)
         for line in lines:
             if line.lstrip()[:4].upper() == "END_":
                 lines = iter(())

@@ -31,7 +31,7 @@ TAIL = 1e-6
 # Below this share of the peak, a basis says little about the density.
 RELIABLE = 1e-4
 # The share of the correction's effect on the potential that counts as its error.
-LEFT = 0.1
+REMAINDER = 0.1
 # The error of the potential at the peak of an uncorrected density, in Hartree, as with a triple-zeta basis.
 UNCORRECTED = 0.03
 
@@ -67,10 +67,7 @@ def on_block(
     """
     points = np.stack([x.ravel() for x in np.broadcast_arrays(*space.coordinates())], -1)
     densities, orbitals = np.empty((len(matrices), len(points))), np.empty((coefficients.shape[1], len(points)))
-    middle, periods = (
-        [x.mean() for x in space.grid.axes],
-        np.diag(np.multiply(space.grid.shape, space.grid.spacings)),
-    )
+    middle, periods = [x.mean() for x in space.grid.axes], np.diag(np.multiply(space.grid.shape, space.grid.spacings))
     for first in range(0, len(points), 4096):
         own = points[part := slice(first, first + 4096)]
         places = [own, *(own - np.where(own > middle, 1, -1) * period for period in periods if images)]
@@ -97,7 +94,7 @@ def _blurred(space: Space, errors: Array, density: Array) -> Array:
     """Their root mean square over the electrons nearby, since the errors of a basis pass through zero."""
     blurs = [np.exp(-(np.subtract.outer(x, x) ** 2) / (2 * 0.3**2)) for x in space.grid.axes]
     squares, weights = space.product_along(blurs, np.array([density * errors**2, density]))
-    return np.asarray(np.sqrt(squares / weights))
+    return np.sqrt(squares / weights)
 
 
 class Correction(NamedTuple):
@@ -108,7 +105,7 @@ class Correction(NamedTuple):
 
     def __call__(self, densities: Array, channel: int) -> Array:
         """In the tails the correction is a factor, and then it ends."""
-        return np.asarray(self.on_grid[channel] * (densities + self.faint) / (self.in_basis[channel] + self.faint))
+        return self.on_grid[channel] * (densities + self.faint) / (self.in_basis[channel] + self.faint)
 
 
 def correction(
@@ -120,17 +117,15 @@ def correction(
     images: bool = False,
 ) -> Correction:
     """`external` is the ions' local potential, alone in space. `start` is a density matrix that picks an open shell."""
-    hartree, functional = (
-        Hartree(hamiltonian.space, Interaction("coulomb", periodic=False)),
-        Libxc(hamiltonian.space, LDA, polarised),
-    )
+    hartree = Hartree(hamiltonian.space, Interaction("coulomb", periodic=False))
+    functional = Libxc(hamiltonian.space, LDA, polarised)
     coefficients = hamiltonian.team.on_root(
         lambda: _lda_coefficients(molecule, polarised, start), lambda error: InputError(f"PySCF: {error}")
     )
 
     def potentials_of(states: Sequence[Array]) -> Array:
         densities = densities_of(occupations, states)
-        return np.asarray(external + hartree(densities.sum(0)) + functional(densities))
+        return external + hartree(densities.sum(0)) + functional(densities)
 
     orbitals = [on_block(hamiltonian.space, molecule, np.empty(0), each, images)[1] for each in coefficients]
     occupations = [np.full(len(each), 2.0 - polarised) for each in orbitals]
@@ -140,9 +135,9 @@ def correction(
     totals = [each.sum(0) + faint for each in (in_basis, on_grid)]
     effect = one_orbital(hamiltonian.space, totals[0]) - one_orbital(hamiltonian.space, totals[1])
     effect -= hamiltonian.layout.dot(effect, totals[1]) / hamiltonian.layout.total(totals[1])
-    return Correction(in_basis, on_grid, faint, LEFT * _blurred(hamiltonian.space, effect, totals[1]))
+    return Correction(in_basis, on_grid, faint, REMAINDER * _blurred(hamiltonian.space, effect, totals[1]))
 
 
 def uncorrected_error(density: Array) -> Array:
     """The typical error of the potential if the basis is not corrected for. It grows where the density is low."""
-    return np.asarray(UNCORRECTED * (density.clip(0) / density.max() + TAIL) ** -0.25)
+    return UNCORRECTED * (density.clip(0) / density.max() + TAIL) ** -0.25

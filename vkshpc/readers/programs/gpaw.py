@@ -71,7 +71,7 @@ def _external(calculator: Any, grid: Grid) -> Array:
     fields = (whole - hamiltonian.restrict_and_collect(fine))[0], density.nt_sG[0]
     rest, electrons = (coarse.collect(field, broadcast=True) for field in fields)
     with Team(MPI.COMM_SELF) as team:
-        return np.asarray(rest - Hartree(Space(team, grid), Interaction("coulomb"))(electrons * grid.cell))
+        return rest - Hartree(Space(team, grid), Interaction("coulomb"))(electrons * grid.cell)
 
 
 def trace_keywords(calculator: Any) -> dict[str, Any]:
@@ -86,12 +86,6 @@ def trace_keywords(calculator: Any) -> dict[str, Any]:
         return keywords
     scaled = calculator.atoms.get_scaled_positions()
     places = zip(waves.setups, scaled @ waves.gd.cell_cv, strict=True)
-    return (
-        keywords
-        | _non_local(waves, scaled)
-        | {
-            "atoms": [Atom(int(setup.Z), float(setup.Nv), tuple(place)) for setup, place in places],
-            "v_ext": _external(calculator, grid),
-            "interaction": "coulomb",
-        }
-    )
+    atoms = [Atom(int(setup.Z), float(setup.Nv), tuple(place)) for setup, place in places]
+    keywords |= _non_local(waves, scaled)
+    return keywords | {"atoms": atoms, "v_ext": _external(calculator, grid), "interaction": "coulomb"}

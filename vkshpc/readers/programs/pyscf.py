@@ -65,7 +65,7 @@ def _matrices(molecule: Any, density_matrix: ArrayLike) -> Array:
     matrices = (given + given.swapaxes(-1, -2)).real / 2
     counts = (matrices * molecule.intor("int1e_ovlp")).sum((-1, -2))
     if counts.shape[-1:] == (2,) and abs(counts - molecule.nelec).max() < 1e-3 * molecule.nelectron:
-        return np.asarray(matrices.reshape(-1, 2, size, size).swapaxes(0, 1)[: 1 + bool(molecule.nelec[1])])
+        return matrices.reshape(-1, 2, size, size).swapaxes(0, 1)[: 1 + bool(molecule.nelec[1])]
     if molecule.spin or given.ndim == 4:
         raise InputError(
             "density_matrix: must be a pair of matrices for each time, with {} electrons up and {} down".format(
@@ -94,11 +94,8 @@ def trace_keywords(
     polarised = bool(molecule.spin) or len(matrices) == 2
     electrons = molecule.nelec[: len(matrices)] if polarised else [molecule.nelectron]
     if spacing is None:
-        spacing = (
-            SPACING
-            / RADII
-            * min(min([kind.reach, *(shell.reach for shell in kind.shells)]) for kind in species.values())
-        )
+        reaches = [kind.reach for kind in species.values()]
+        spacing = SPACING / RADII * min(reaches + [shell.reach for kind in species.values() for shell in kind.shells])
     if not (0 < spacing < margin < np.inf):
         raise InputError(f"spacing: must be positive and less than the margin, not {spacing} and {margin}")
     positions = np.array([atom.position for atom in atoms]).T
@@ -122,13 +119,12 @@ def trace_keywords(
             raise InputError(
                 f"the grid holds {totals[0, 0]:.1%} of the electrons; widen the margin, or lower the spacing"
             )
-        density = hamiltonian.layout.gather(densities / (totals * hamiltonian.space.grid.cell)[..., None, None, None])
+        density = hamiltonian.layout.gather(densities / (totals * hamiltonian.grid.cell)[..., None, None, None])
         error = hamiltonian.layout.gather(corrected.error) if correct else uncorrected_error(density[:, 0].sum(0))
     keywords = {"density": density[0], "axes": axes, "occupations": [2.0] * (molecule.nelectron // 2), "atoms": atoms}
     if polarised:
         keywords["density"] = dict(zip(SPINS, density, strict=False))
         keywords["occupations"] = dict(zip(SPINS, map(np.ones, electrons), strict=False))
     keywords |= {"kinetic": kinetic, "v_ext": external, "interaction": Interaction("coulomb", periodic=False)}
-    return keywords | (
-        {"projectors": projectors.values, "strengths": projectors.strengths} if projectors else {}
-    ), error
+    keywords |= {"projectors": projectors.values, "strengths": projectors.strengths} if projectors else {}
+    return keywords, error

@@ -65,7 +65,7 @@ def test_a_signal_ends_a_long_solve_and_the_run_resumes(tmp_path):
     words = "invert", tmp_path / "trace.h5", "-o", tmp_path / "result.h5"
     endless = ["-window_ksp_convergence_test", "skip", "-window_ksp_max_it", 10**8, "-window_ksp_monitor"]
     endless += ["-window_ksp_norm_type", "preconditioned"]
-    program = "import sys; from vkshpc.inversion.stepping import balance; balance.DEAR = 0; "
+    program = "import sys; from vkshpc.inversion.balance import step; step.DEAR = 0; "
     program += "from vkshpc.cli.main import main; sys.exit(main(sys.argv[1:]))"
     command = python_command(
         "-c", program, *words, *endless, "-window_ksp_type", "richardson", "-window_ksp_richardson_scale", 1e-9
