@@ -11,7 +11,6 @@ from ..inversion.data.quality import FEW, Quality
 from ..inversion.initial.start import InitialState
 from ..inversion.run import Inversion
 from ..inversion.scales import SIGMAS
-from ..inversion.static import StaticSearch
 from ..inversion.uncertainty.kinetic import BetterForm
 from ..inversion.window.method import DOUBTFUL
 from ..parallel.backend import Array
@@ -110,7 +109,7 @@ def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm |
     found = [*filter(None, [BASIS_WARNINGS.get(quality.basis), ripples])]
     # A basis that the Hamiltonian lacks explains a small misfit of the ground state too.
     if (state.ground_state_error or 0) > slack * (100 if found else 1):
-        still = isinstance(inversion.state, StaticSearch)
+        still = problem.target.still(problem.settings.tolerance)
         others = "other occupations" + ", k-points or another cutoff" * (not problem.hamiltonian.basis.complete)
         missed = f"misses the {'' if still else 'first '}density by {state.ground_state_error:.1e}"
         found.append(

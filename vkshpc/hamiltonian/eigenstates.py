@@ -122,6 +122,8 @@ class Eigenproblem:
             solver.setType("krylovschur" if self._asked else kind)
             solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
             solver.setTolerances(tolerance, 3000 + 500 * count)
+            if solver.getType() == "gd":  # It would add random starts from outside the range, and then stall.
+                solver.setGDInitialSize(count)
             if kind in PRECONDITIONED:
                 precondition(solver, Shell(layout, lambda field: self._restrict(self._preconditioned(field))), keep)
             else:

@@ -65,7 +65,7 @@ def test_a_signal_ends_a_long_solve_and_the_run_resumes(tmp_path):
     words = "invert", tmp_path / "trace.h5", "-o", tmp_path / "result.h5"
     endless = ["-window_ksp_convergence_test", "skip", "-window_ksp_max_it", 10**8, "-window_ksp_monitor"]
     endless += ["-window_ksp_norm_type", "preconditioned"]
-    program = "import sys; from vkshpc.inversion.balance import step; step.DEAR = 0; "
+    program = "import sys; from vkshpc.inversion.balance import step; step.STEP_ITERATIONS = 0; "
     program += "from vkshpc.cli.main import main; sys.exit(main(sys.argv[1:]))"
     command = python_command(
         "-c", program, *words, *endless, "-window_ksp_type", "richardson", "-window_ksp_richardson_scale", 1e-9
@@ -80,3 +80,14 @@ def test_a_signal_ends_a_long_solve_and_the_run_resumes(tmp_path):
     assert job.returncode == 75 and "after a checkpoint" in said
     run(*words, "--resume")
     assert error_against(source, vkshpc.Result(tmp_path / "result.h5")) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_method_is_forced_or_refused_on_all_ranks(tmp_path, ranks):
+    source = vkshpc.simulate(pulsed(2, stop=0.3))
+    blind(source).save(trace := tmp_path / "trace.h5")
+    words = "invert", trace, "-o", tmp_path / "result.h5", "--method"
+    assert run(*words, "static", ranks=ranks, status=2).stderr.count("cannot serve") == 1
+    assert "method: window, since it was asked for" in run(*words, "window", ranks=ranks).stderr
+    assert error_against(source, vkshpc.Result(tmp_path / "result.h5")) < 1e-3

@@ -33,7 +33,9 @@ class BlochWaves(Basis):
         return fields @ self.functions.conj().T
 
     def kinetic(self, fields, potential=None):
-        return self.to_points(self.energies * self.from_points(fields)) + (0 if potential is None else potential * fields)
+        return self.to_points(self.energies * self.from_points(fields)) + (
+            0 if potential is None else potential * fields
+        )
 
     def product(self, potential, rows, fields, add):
         return self.from_points(add(potential * fields)) + self.energies * rows
@@ -52,7 +54,9 @@ class BlochWaves(Basis):
 def ring(team, points):
     x = np.arange(points) * LENGTH / points
     angle = 2 * np.pi * x / LENGTH
-    return Space(team, Grid((x,), "fourier")), 0.9 * np.cos(angle) + 0.7 * np.sin(2 * angle + 0.4) + 0.2 * np.cos(3 * angle)
+    return Space(team, Grid((x,), "fourier")), 0.9 * np.cos(angle) + 0.7 * np.sin(2 * angle + 0.4) + 0.2 * np.cos(
+        3 * angle
+    )
 
 
 def dense_states(basis, potential, count):
@@ -74,7 +78,10 @@ def test_complex_eigenstates(team, points):
 def test_the_density_of_three_k_points_gives_their_potential(team, points):
     space, potential = ring(team, points)
     mesh = zip((0.0, 0.25, 0.5), (0.25, 0.5, 0.25), strict=True)
-    blocks = [OrbitalBlock(Hamiltonian(BlochWaves(space, 2 * np.pi / LENGTH * k, 20)), np.full(2, 2.0), weight) for k, weight in mesh]
+    blocks = [
+        OrbitalBlock(Hamiltonian(BlochWaves(space, 2 * np.pi / LENGTH * k, 20)), np.full(2, 2.0), weight)
+        for k, weight in mesh
+    ]
     density = sum(2 * b.weight * (abs(dense_states(b.hamiltonian.basis, potential, 2)[1]) ** 2).sum(0) for b in blocks)
 
     def error(blocks):
