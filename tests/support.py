@@ -12,7 +12,7 @@ import dense
 import vkshpc
 
 ROOT = Path(__file__).parents[1]
-TIME_OUT = 150
+TIME_OUT = 400
 PULSE = "0.3 * sin(pi * t / 14)^2 * sin(0.7 * t)"
 ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

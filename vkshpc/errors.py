@@ -1,7 +1,5 @@
 """The errors that users see. Each is raised on all ranks at once."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable, Iterator

@@ -3,8 +3,6 @@
 See Thiele, Gross and Kuemmel, Phys. Rev. Lett. 100, 153004. It is for two electrons on a line.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from math import sqrt
 from typing import Any

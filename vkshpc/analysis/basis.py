@@ -1,7 +1,5 @@
 """What to tell of the basis of the program that made a density."""
 
-from __future__ import annotations
-
 from ..inversion.data.quality import SourceBasis
 from ..space.grid import Grid
 

@@ -1,7 +1,5 @@
 """The zero-force theorem: v_H + v_xc exerts no net force, so v_ext alone moves the density's centre."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The constant for which v_xc goes to zero far away, as -w(r)."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The datasets that a result holds for each step, in physical units."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..functionals.exchange import has_exact_exchange

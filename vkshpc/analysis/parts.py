@@ -9,8 +9,6 @@ density matrix, and the second only the pair density. Force balance then gives
 Neither uses the inversion's potential, its feedback or its prior mean, so their sum checks it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

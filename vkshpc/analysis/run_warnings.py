@@ -1,7 +1,5 @@
 """The warnings that a run's stored diagnostics call for, each with its likely cause."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The spectrum of K, raw and Jacobi-scaled (M^1/2 K M^1/2, with M = 1 / |K_mm|), from SLEPc."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What can be said of a run from its trace's quality and its first step."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A result as a functional sees it: its electrons, at the frames that all spin channels have."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial, reduce
 from typing import Any

@@ -1,7 +1,5 @@
 """A run's diagnostics in a few short lines."""
 
-from __future__ import annotations
-
 import json
 from functools import partial
 from typing import Any

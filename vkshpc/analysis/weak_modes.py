@@ -1,7 +1,5 @@
 """What the spectrum of K means for the potential, in words."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..parallel.backend import Array

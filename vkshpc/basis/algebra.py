@@ -1,7 +1,5 @@
 """Linear algebra on sets of orbitals, stored as (N, 2, *block)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..kernels.pointwise import rotated

@@ -5,8 +5,6 @@ the points' weights. So sums over points are integrals, and a density counts the
 this rank's share of its coefficients in the basis, which is orthonormal. The two are both real or both complex.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from math import prod
 from typing import Protocol

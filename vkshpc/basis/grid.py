@@ -1,7 +1,5 @@
 """The points of a grid as a basis, with preconditioners that know the potential."""
 
-from __future__ import annotations
-
 from functools import cached_property, partial
 from math import prod
 

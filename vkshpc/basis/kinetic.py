@@ -1,7 +1,5 @@
 """The kinetic energy T, a sum of one matrix an axis."""
 
-from __future__ import annotations
-
 from functools import cache, cached_property, lru_cache
 from math import prod
 from typing import Any, Literal

@@ -4,8 +4,6 @@ With P the projector on that sphere of wave vectors, the Hamiltonian is P H P. T
 each axis. They are real, and diagonalise whatever is even in each component of the wave vector.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from math import prod
 from typing import NamedTuple

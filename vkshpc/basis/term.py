@@ -1,7 +1,5 @@
 """What a term of the Hamiltonian provides. It acts on orbitals at the points of a space."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """Splitting a command line between vkshpc and PETSc, with errors that suggest the right option."""
 
-from __future__ import annotations
-
 import argparse
 import logging
 import math

@@ -1,7 +1,5 @@
 """What each command does with its parsed options."""
 
-from __future__ import annotations
-
 import logging
 import shlex
 from argparse import Namespace

@@ -1,7 +1,5 @@
 """The `vkshpc` command: messages once on standard error, and an exit status for each kind of failure."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import logging

@@ -1,7 +1,5 @@
 """The command that draws."""
 
-from __future__ import annotations
-
 import logging
 from argparse import Namespace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Reports on standard output, as aligned text or JSON."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """The commands that set a functional beside the exact answer."""
 
-from __future__ import annotations
-
 import logging
 from argparse import Namespace
 from collections.abc import Callable

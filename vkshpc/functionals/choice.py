@@ -1,7 +1,5 @@
 """From a name or a callable to a functional."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ..errors import InputError

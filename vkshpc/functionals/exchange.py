@@ -1,7 +1,5 @@
 """Exact exchange where a spin has one orbital. It then only cancels each electron's repulsion of itself."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..errors import InputError

@@ -1,7 +1,5 @@
 """The LDAs and GGAs of libxc, through PySCF's binding."""
 
-from __future__ import annotations
-
 import ctypes
 import warnings
 from functools import cached_property

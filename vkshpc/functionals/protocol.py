@@ -1,7 +1,5 @@
 """What a functional is given, and what it returns. Fields are this rank's blocks, with electrons a site."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

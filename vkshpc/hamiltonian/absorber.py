@@ -1,7 +1,5 @@
 """An absorber -i W, with W >= 0. It removes electrons at the rate 2 W."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..parallel.backend import Array

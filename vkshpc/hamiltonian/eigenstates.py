@@ -1,7 +1,5 @@
 """The lowest eigenstates of a Hamiltonian: orthonormal, and with no level left out."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from functools import cached_property
 from math import prod

@@ -1,7 +1,5 @@
 """The Hamiltonian of a 1D grid, whole on each rank. Its orbitals are complex arrays (points, N)."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

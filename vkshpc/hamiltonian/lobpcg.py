@@ -4,8 +4,6 @@ SLEPc's own applies H and the preconditioner to one vector at a time, and forms 
 search for a potential that is most of the cost. It also has only PETSc's real scalars, and these rows may be complex.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

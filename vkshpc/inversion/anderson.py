@@ -1,7 +1,5 @@
 """Anderson acceleration: a multisecant Newton method for x = x + step(x)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..parallel.backend import Array

@@ -1,7 +1,5 @@
 """Which method starts a run, and which takes over when that is in trouble."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ..errors import InputError

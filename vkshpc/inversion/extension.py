@@ -1,7 +1,5 @@
 """Continuing a field into the tails, for the first guesses of iterations."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import toeplitz
 

@@ -1,7 +1,5 @@
 """What stays the same throughout the inversion of one spin channel."""
 
-from __future__ import annotations
-
 from math import ceil
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The inversion of one spin channel: its state, and the checks and error bars that follow each step."""
 
-from __future__ import annotations
-
 from ..parallel.backend import Array, logged
 from .checks.steps import Checks, Step
 from .choice import Choice, restored, stand_in

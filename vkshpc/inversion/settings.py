@@ -1,7 +1,5 @@
 """The choices that change an inversion's numbers. A resumed run must repeat them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ..errors import InputError, suggestion

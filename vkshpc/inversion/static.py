@@ -1,7 +1,5 @@
 """The static search: a single frame, as the density of a ground state."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """exp(-i H t) on a whole line, by its Taylor series."""
 
-from __future__ import annotations
-
 import ctypes
 from itertools import count
 from typing import Any

@@ -1,7 +1,5 @@
 """A sum of kinetic matrices along the axes of fields that are whole along those axes."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Sequence
 from math import prod

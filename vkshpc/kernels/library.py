@@ -1,7 +1,5 @@
 """The compiled loops for this processor. They are built at installation, so nothing is compiled or cached in a run."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 from functools import cache

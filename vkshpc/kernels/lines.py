@@ -1,7 +1,5 @@
 """A square matrix times the lines of an array."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

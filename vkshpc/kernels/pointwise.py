@@ -1,7 +1,5 @@
 """Work on orbitals (N, 2, *block) and on fields, each in one pass."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .library import Array, call, empty, lanes

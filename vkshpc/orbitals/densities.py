@@ -1,7 +1,5 @@
 """The density, its time derivatives and the current of a set of orbitals with occupations f."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 This is the short iterative Arnoldi method. For a Hermitian H it is the Lanczos recurrence.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np

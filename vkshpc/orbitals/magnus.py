@@ -1,7 +1,5 @@
 """The inversion's propagator: a fourth-order Magnus step with one Taylor-expanded exponential."""
 
-from __future__ import annotations
-
 from itertools import count
 
 import numpy as np

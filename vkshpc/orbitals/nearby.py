@@ -1,7 +1,5 @@
 """Propagating orbitals that stay near others, whose step is known already."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..basis.algebra import cosine_and_sine

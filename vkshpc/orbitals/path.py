@@ -1,7 +1,5 @@
 """Orbitals carried through several steps, under a potential that is known in advance."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 

@@ -1,7 +1,5 @@
 """MPI, PETSc and SLEPc, started on first use so that importing vkshpc has no side effect."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Callable, Sequence

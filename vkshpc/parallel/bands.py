@@ -5,8 +5,6 @@ Larger blocks mean less to send in each product with T. The groups share potenti
 meet once a step, for the check of their overlaps.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache, reduce
 from math import prod

@@ -1,7 +1,5 @@
 """SLEPc's eigensolvers, on symmetric functions of local arrays."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

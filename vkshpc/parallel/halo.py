@@ -1,7 +1,5 @@
 """The planes beside a block along a split axis, which a PETSc star forest fetches from the ranks that hold them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from math import prod
 from typing import Any

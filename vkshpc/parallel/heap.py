@@ -1,7 +1,5 @@
 """glibc's heap, set up for a process that keeps making and dropping large arrays."""
 
-from __future__ import annotations
-
 import ctypes
 import mmap
 import os

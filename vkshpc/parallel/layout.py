@@ -1,7 +1,5 @@
 """How a field of any dimension is spread over a Cartesian grid of ranks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import product

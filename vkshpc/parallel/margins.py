@@ -1,7 +1,5 @@
 """The sites beside a block, which other ranks hold."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .backend import MPI, Array

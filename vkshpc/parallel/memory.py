@@ -1,7 +1,5 @@
 """How much memory this node and this process may use."""
 
-from __future__ import annotations
-
 import os
 import resource
 from collections.abc import Iterator

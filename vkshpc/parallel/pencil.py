@@ -1,7 +1,5 @@
 """The transpose that gives each rank whole grid lines along one axis."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 from math import prod
 from typing import Any

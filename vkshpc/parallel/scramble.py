@@ -1,7 +1,5 @@
 """Pseudo-random values on a grid, which do not depend on how it is spread over ranks."""
 
-from __future__ import annotations
-
 from math import prod
 
 import numpy as np

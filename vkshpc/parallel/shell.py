@@ -1,7 +1,5 @@
 """Functions of local arrays, dressed as PETSc matrices, preconditioners and solvers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any

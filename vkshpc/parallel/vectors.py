@@ -1,7 +1,5 @@
 """Fields and orbitals in distributed PETSc vectors."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable, Sequence
 from math import prod

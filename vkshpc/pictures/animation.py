@@ -1,7 +1,5 @@
 """A film of fields along a line or in a plane. Its scales stay fixed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Figures of an approximation beside the exact answer."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

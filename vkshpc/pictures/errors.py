@@ -1,7 +1,5 @@
 """Figures of how far a result can be trusted."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Figures of fields: along a line, in a plane, and over space and time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

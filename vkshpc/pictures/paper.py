@@ -1,7 +1,5 @@
 """The paper's two figures, from results of the examples wavepacket and double_well."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

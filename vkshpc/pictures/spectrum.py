@@ -1,7 +1,5 @@
 """The weakest modes of K."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

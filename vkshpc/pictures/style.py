@@ -1,7 +1,5 @@
 """Drawing primitives with one set of rules: units on axes, unresolved sites masked, colours by sign."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any

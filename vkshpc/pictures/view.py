@@ -1,7 +1,5 @@
 """What a figure shows of a result or a trace: which fields, along which line or plane, and over which ranges."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Atoms, and the numbers of electrons that they can have."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

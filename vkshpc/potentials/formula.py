@@ -3,8 +3,6 @@
 A formula's syntax tree is turned into NumPy calls from a fixed list. It is never run as code.
 """
 
-from __future__ import annotations
-
 import ast
 import inspect
 from collections.abc import Callable, Mapping, Sequence

@@ -7,8 +7,6 @@ Where w must be integrated it is a mixture of Gaussians, w(r) = integral of g(s)
 a Gaussian is a product over axes.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from itertools import product
 from typing import Any

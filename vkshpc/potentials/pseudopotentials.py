@@ -1,7 +1,5 @@
 """Norm-conserving pseudopotentials, and their values at the points of a grid."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from math import factorial, gamma, prod

@@ -1,7 +1,5 @@
 """Potentials too steep for double precision."""
 
-from __future__ import annotations
-
 from ..errors import InputError
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..parallel.backend import Array

@@ -1,7 +1,5 @@
 """A Python caller's arguments, checked."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from math import prod

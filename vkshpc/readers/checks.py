@@ -1,7 +1,5 @@
 """Checks on the values of a density, its times and its occupations."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..errors import InputError

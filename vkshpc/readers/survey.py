@@ -1,7 +1,5 @@
 """One pass over a trace's values before any long work: checks, a checksum, and samples to judge its noise."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

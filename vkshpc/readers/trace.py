@@ -1,7 +1,5 @@
 """A density trace, open for reading on all ranks, with its header checked."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The Hubbard chain, solved among all the ways to place its electrons of each spin."""
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import combinations, pairwise
 from math import comb, prod

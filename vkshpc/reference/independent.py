@@ -1,7 +1,5 @@
 """Electrons that do not interact: orbitals with occupations."""
 
-from __future__ import annotations
-
 from functools import partial
 from math import prod
 

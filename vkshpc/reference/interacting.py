@@ -1,7 +1,5 @@
 """A few interacting electrons, as one wave function on the product of their grids."""
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import combinations
 from math import prod

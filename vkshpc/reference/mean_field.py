@@ -1,7 +1,5 @@
 """The self-consistent ground state of a functional, on a grid."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

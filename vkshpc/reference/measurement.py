@@ -1,7 +1,5 @@
 """A density as a measurement gives it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..parallel.backend import Array

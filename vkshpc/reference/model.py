@@ -1,7 +1,5 @@
 """What a model is, apart from how it is read or solved."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -9,8 +9,6 @@ The constraint keeps charge from moving between wells, so their small gap does n
 Newton's, with the Kohn-Sham excitation energies in place of the true ones, and Anderson's method accelerates them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ its last four values. The functional is then evaluated once, and what the cubic 
 leaves the density as it is. So the functional sees each time once, with its final density, and may keep a history.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A model's first wave functions: formulas, and superpositions of eigenstates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from math import prod

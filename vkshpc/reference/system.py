@@ -1,7 +1,5 @@
 """Exact time evolution of a model, whatever its wave function is."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field

@@ -7,8 +7,6 @@ symmetric and K 1 = 0. In the continuum it is div(n grad v), so its usual sign i
 T stands for all fixed terms of the Hamiltonian. Local ones, an absorber among them, drop out.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 

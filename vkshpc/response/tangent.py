@@ -4,8 +4,6 @@ The orbitals' path is the inversion's own. Changes about it move by Strang's spl
 Gauss-Newton step needs only a rough Jacobian, since each trial is judged by a true propagation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple

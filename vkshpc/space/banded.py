@@ -1,7 +1,5 @@
 """Matrices along a long 1D grid, which are sparse so that nothing costs the square of its length."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

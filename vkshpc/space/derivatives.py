@@ -1,7 +1,5 @@
 """Derivatives along one axis, and its Hartley transform, as matrices."""
 
-from __future__ import annotations
-
 from math import comb
 
 import numpy as np

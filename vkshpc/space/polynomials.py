@@ -1,7 +1,5 @@
 """Weights that interpolate, fit, differentiate or integrate values given at uneven times."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

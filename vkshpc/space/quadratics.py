@@ -3,8 +3,6 @@
 A field's overlaps with all of them then take one pass over that field, and none over stored ones.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import reduce
 from itertools import product

@@ -1,7 +1,5 @@
 """A grid spread over ranks, with the operators that act along its axes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from math import prod

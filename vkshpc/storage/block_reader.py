@@ -1,7 +1,5 @@
 """Each rank reads its own block of a dataset, and a failure reaches all of them."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any

@@ -3,8 +3,6 @@
 Fields are distributed blocks. Everything else is small, and the same on all ranks.
 """
 
-from __future__ import annotations
-
 import errno
 import os
 from abc import ABC, abstractmethod

@@ -5,8 +5,6 @@ then renames a new state.h5, which lists the closed parts, into place. The end o
 parts and renames the whole to OUTPUT. No file that a later run relies on is ever changed in place.
 """
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable

@@ -4,8 +4,6 @@ A dataset's checksum is the sum of its values' bits, each times 2 i + 1 for its 
 modulo 2^64. Odd factors can be inverted, so a change to one value always shows.
 """
 
-from __future__ import annotations
-
 import json
 import zlib
 from collections.abc import Iterator

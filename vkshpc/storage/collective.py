@@ -1,7 +1,5 @@
 """Collective HDF5 transfers. h5py's own slicing skips empty blocks, and the other ranks would hang."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

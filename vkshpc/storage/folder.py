@@ -1,7 +1,5 @@
 """The folder OUTPUT.checkpoint: which files in it are ours, and which run may write them."""
 
-from __future__ import annotations
-
 import fcntl
 import os
 import re

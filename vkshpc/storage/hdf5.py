@@ -1,7 +1,5 @@
 """Named arrays with attributes, in an HDF5 file or in memory."""
 
-from __future__ import annotations
-
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager

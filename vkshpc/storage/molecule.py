@@ -1,7 +1,5 @@
 """The groups `nonlocal` and `atoms` of traces and results."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from math import prod
 from typing import Any

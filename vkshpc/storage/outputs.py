@@ -1,7 +1,5 @@
 """Output paths that destroy nothing."""
 
-from __future__ import annotations
-
 import os
 import secrets
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The project's own formats: their names and versions, and what they have in common."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any

@@ -1,7 +1,5 @@
 """Many inversions by one command: several traces, or each frame of one as a static density."""
 
-from __future__ import annotations
-
 import csv
 from collections.abc import Callable, Sequence
 from pathlib import Path

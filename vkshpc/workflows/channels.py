@@ -1,7 +1,5 @@
 """The start-up and the loop that `invert` and `Stream` share. They differ in where frames come from and go to."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple

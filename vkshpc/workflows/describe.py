@@ -1,7 +1,5 @@
 """Facts about the installation, and about a file."""
 
-from __future__ import annotations
-
 import json
 import platform
 from pathlib import Path

@@ -1,7 +1,5 @@
 """How long an inversion will take, from the time that one product with H takes on these ranks."""
 
-from __future__ import annotations
-
 from math import ceil
 from time import perf_counter
 

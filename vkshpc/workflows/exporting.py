@@ -1,7 +1,5 @@
 """Write a result's fields in another program's format."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Turn another program's density files into a trace."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -29,15 +27,7 @@ from ..readers.files.units import Geometry, Placement, choice, settled_unit
 from ..storage.hdf5 import open_file
 from ..storage.molecule import projector_datasets
 from ..storage.outputs import check_output, replacing
-from ..storage.schema import (
-    LOSSES,
-    NOISES,
-    TRACE,
-    noise_attributes,
-    stamp,
-    wall_attributes,
-    write_system,
-)
+from ..storage.schema import LOSSES, NOISES, TRACE, noise_attributes, stamp, wall_attributes, write_system
 from .side_files import Clock, field_files, field_frames, read_absorber_field, write_external
 from .source_basis import Source
 

@@ -1,7 +1,5 @@
 """The main job: from a trace to a result."""
 
-from __future__ import annotations
-
 import json
 from contextlib import suppress
 from dataclasses import asdict, replace

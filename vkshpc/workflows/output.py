@@ -1,7 +1,5 @@
 """Where a run's output goes, and when it is checkpointed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass

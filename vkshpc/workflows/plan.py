@@ -1,7 +1,5 @@
 """What an inversion is asked for, and what it will need, from its trace's header alone."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any

@@ -1,7 +1,5 @@
 """Choose a figure of a result, and save it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Messages and progress, shown once for all ranks."""
 
-from __future__ import annotations
-
 import logging
 import os
 import shutil

@@ -1,7 +1,5 @@
 """The self-consistent run under a functional, stored as a trace."""
 
-from __future__ import annotations
-
 import json
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Where a self-consistent run starts: at the initial state of a result, or of a model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial

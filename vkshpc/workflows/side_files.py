@@ -3,8 +3,6 @@
 Whatever such a file says of its times, axes, units and atoms must agree with the density's.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice

@@ -1,7 +1,5 @@
 """Solve a model exactly, and store its density trace."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from time import monotonic
@@ -25,11 +23,7 @@ from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin
-from ..storage.schema import (
-    DERIVATIVES,
-    PARTS,
-    TRACE,
-)
+from ..storage.schema import DERIVATIVES, PARTS, TRACE
 from .output import Destination, Output
 from .progress import Progress, say, warn
 

@@ -1,7 +1,5 @@
 """What an import does about the basis of the program that made the density: plane waves or Gaussians."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """When a run must stop: on a signal, on Ctrl-C, or at the end of its wall time."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Tables with commas."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

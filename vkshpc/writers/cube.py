@@ -1,7 +1,5 @@
 """Gaussian cube files."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

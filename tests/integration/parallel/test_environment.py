@@ -41,7 +41,7 @@ def test_petsc_options_reach_the_k_solver(invert, plane, tmp_path, options):
 @pytest.mark.slow
 def test_petsc_options_reach_lsqr_and_slepc(invert, tmp_path):
     assert "type: lsqr" in invert("--scheme", "paper", "-phase_ksp_view").stdout
-    assert "type: lobpcg" in run("simulate", "trap", "-o", "t.h5", "--stop", 0, "-eps_view", cwd=tmp_path).stdout
+    assert "type: gd" in run("simulate", "helium", "-o", "t.h5", "--stop", 0, "-eps_view", cwd=tmp_path).stdout
 
 
 @pytest.mark.slow

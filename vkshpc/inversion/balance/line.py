@@ -1,7 +1,5 @@
 """Force balance on a line. It keeps in step with a replay, and looks ahead where it does not hold the density."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 

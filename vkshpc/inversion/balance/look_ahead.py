@@ -5,8 +5,6 @@ starts early enough still keeps the density close. The window is fitted by dense
 for 1D, where alone a node cuts the system in two. Arrays are whole here.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import islice
 

@@ -1,7 +1,5 @@
 """Force balance as a method: the potential at one instant after another, from n''."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -6,8 +6,6 @@ With H = H0 + V, where H0 is T plus any static v_ext,
     f = dt^2 / 12 (-H0 V c + i V' c + V H c).
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

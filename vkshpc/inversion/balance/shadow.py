@@ -9,8 +9,6 @@ Only its difference from the run matters, so one rough solve a step will do. In 
 alone is propagated.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...basis.algebra import cross_overlaps, mixed

@@ -8,8 +8,6 @@ so that an error decays like a critically damped oscillator. The whole correctio
 orbitals move under the polynomial through the stored potentials, and under nothing else.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar

@@ -1,7 +1,5 @@
 """Force balance's regularisation weight: the highest that still fits the data, by Morozov's discrepancy principle."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..problem import Problem

@@ -4,8 +4,6 @@ The current between neighbours is 2 J Im(rho_ij), and |rho_ij|^2 is at most n_i 
 most (2 - n_i) (2 - n_j). No potential gives more (Baer, J. Chem. Phys. 128, 044103).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..data.noise import EXPLAINED

@@ -4,8 +4,6 @@ The edge of a box that is not periodic is a hard wall. A density that was made w
 towards it under a smooth potential. One that went on beyond it needs a deep well on the last site.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import coo_matrix
 

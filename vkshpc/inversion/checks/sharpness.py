@@ -1,7 +1,5 @@
 """Features of a potential that are too sharp for the grid."""
 
-from __future__ import annotations
-
 from functools import reduce
 
 import numpy as np
@@ -21,14 +19,14 @@ RIPPLES = 2e-3
 SHARP_ORDER = 8
 
 
-def high_pass(space: Space) -> list[Matrix]:
-    """For each axis, a matrix that passes a wave k with the factor sin(k dx / 2)^SHARP_ORDER.
+def high_pass(space: Space, order: int = SHARP_ORDER) -> list[Matrix]:
+    """For each axis, a matrix that passes a wave k with the factor sin(k dx / 2)^order.
 
     A Hubbard chain stands for no continuum, so nothing is too sharp for it, and nothing passes.
     """
     matrices = []
     for axis, size in enumerate(space.grid.shape):
-        held = min(SHARP_ORDER, (size - 1) // 2 * 2)
+        held = min(order, (size - 1) // 2 * 2)
         matrix = differences(space, axis, held) / 2**held * (held > 2 and space.grid.hopping is None)
         rows = np.arange(size) - held // 2
         matrices.append(matrix[rows if matrix.shape[0] == size else rows.clip(0, matrix.shape[0] - 1)])

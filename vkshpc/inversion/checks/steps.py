@@ -1,7 +1,5 @@
 """The record of a step: how well it follows the density, and why it may be less certain."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod

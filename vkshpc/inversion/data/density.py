@@ -1,7 +1,5 @@
 """The density to be followed, at any time, from a sliding window of frames."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Protocol

@@ -1,7 +1,5 @@
 """The parts of the potential that need no inversion."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 

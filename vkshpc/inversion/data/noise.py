@@ -1,7 +1,5 @@
 """How the data's noise is spread over the grid, and so how much each site counts."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...parallel.backend import Array

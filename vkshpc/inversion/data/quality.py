@@ -1,7 +1,5 @@
 """How good a trace is, judged from the history of a few of its grid points."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from enum import StrEnum
 

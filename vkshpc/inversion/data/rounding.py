@@ -3,8 +3,6 @@
 Rounding that changes slowly in time escapes the differences that find other noise, and one frame has no time.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...parallel.backend import Array

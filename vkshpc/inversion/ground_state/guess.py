@@ -1,7 +1,5 @@
 """Where Newton's method for a ground state starts."""
 
-from __future__ import annotations
-
 from math import gamma
 
 import numpy as np

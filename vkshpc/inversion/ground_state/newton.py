@@ -5,8 +5,6 @@ prior's bias. Steps use the true response, and are kept only if they raise W. So
 between distant wells, and the offset across the neck between them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import repeat, zip_longest

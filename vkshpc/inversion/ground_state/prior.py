@@ -6,8 +6,6 @@ This is Wu and Yang's method with a penalty (Heaton-Burgess, Bulat and Yang, Phy
 Exact data have no noise, and so no penalty.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...parallel.backend import Array

@@ -1,7 +1,5 @@
 """A pure state with the density of a shell whose electrons sit in distant wells."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...basis.algebra import squared

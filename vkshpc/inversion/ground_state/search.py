@@ -1,7 +1,5 @@
 """The Kohn-Sham ground state that has a given density."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

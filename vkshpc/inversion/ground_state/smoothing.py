@@ -1,7 +1,5 @@
 """The smoothest potential whose 1D ground state has a density, by dense Newton steps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The potential where a static density says nothing, and the levels that it then has."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...hamiltonian.eigenstates import SEARCH, Eigenproblem

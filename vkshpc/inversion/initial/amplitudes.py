@@ -1,7 +1,5 @@
 """Orthonormal orbitals with a given density, near a guess: the paper's sweep, for any N and D."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...basis.algebra import inverse_root, mixed, overlaps

@@ -1,7 +1,5 @@
 """Phases that give orbitals a wanted n', by Newton's method. The Jacobian dn'/dtheta is -K."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import count, takewhile
 

@@ -1,7 +1,5 @@
 """The first state of a run: orthonormal orbitals that have its density and n', and their potential."""
 
-from __future__ import annotations
-
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The direct solve of `dense.py` on a long 1D grid with finite differences, in a time that grows as its length."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

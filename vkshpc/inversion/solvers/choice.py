@@ -1,7 +1,5 @@
 """Which solver a run uses."""
 
-from __future__ import annotations
-
 from math import prod
 
 from ...errors import InputError

@@ -4,8 +4,6 @@ The roughness lets a quadratic go free, and the cycle does not know that. So a p
 tails and zero in the bulk costs far less than the cycle assumes. These few modes would take half of all iterations.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...parallel.backend import Array

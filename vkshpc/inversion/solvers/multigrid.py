@@ -1,7 +1,5 @@
 """The sparse stand-in for -K on which algebraic multigrid works."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

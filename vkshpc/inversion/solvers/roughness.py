@@ -4,8 +4,6 @@ A quadratic costs nothing, since that is how a laser or a trap acts on a small s
 grid has no such potentials, and there only the constant is free.
 """
 
-from __future__ import annotations
-
 from math import comb
 
 import numpy as np

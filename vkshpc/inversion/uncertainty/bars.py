@@ -4,8 +4,6 @@ Each piece of evidence is one sample, with zeros where the error has none. So it
 neighbouring sites, and the pieces add in squares.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...parallel.backend import Array

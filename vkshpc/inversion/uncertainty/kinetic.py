@@ -4,8 +4,6 @@ With T' for T, the same orbitals need v + (T - T') c / c. Where T' made the dens
 ripples out of v - v_ext - v_H.
 """
 
-from __future__ import annotations
-
 from operator import sub
 from typing import NamedTuple
 
@@ -32,6 +30,8 @@ from ..state import State
 BETTER = 0.25
 # It must also change the potential by this many Hartree.
 MATTERS = 1e-5
+# Roughness is measured by differences of this order. Higher ones see only the shortest waves, which are mostly noise.
+FORM_ORDER = 6
 
 
 class BetterForm(NamedTuple):
@@ -49,7 +49,8 @@ def change_under(form: str, space: Space, state: State, density: Array) -> Array
 
 def _roughness(problem: Problem, state: State, change: Array | float = 0.0) -> float:
     space, rest = problem.space, state.potential + change - problem.known(state.time)
-    return float(np.sqrt(space.layout.total((state.density * space.sum_along(high_pass(space), rest)) ** 2)))
+    sharp = space.sum_along(high_pass(space, FORM_ORDER), rest)
+    return float(np.sqrt(space.layout.total((state.density * sharp) ** 2)))
 
 
 def _effect(problem: Problem, state: State, change: Array) -> float:

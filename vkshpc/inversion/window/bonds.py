@@ -17,8 +17,6 @@ that orbitals can have under a smooth potential.
 Arrays are whole here, and orbitals are complex (points, N).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple

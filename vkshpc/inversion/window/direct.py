@@ -1,7 +1,5 @@
 """On a line, the normal equations can be factorised. That preconditions them also across a near-node."""
 
-from __future__ import annotations
-
 from itertools import groupby
 
 import numpy as np

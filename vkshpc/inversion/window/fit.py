@@ -1,7 +1,5 @@
 """The window fit's objective. Its weights are set anew after each Gauss-Newton step."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from math import log, sqrt
 

@@ -5,8 +5,6 @@ to n. For each band of waves that is a small matrix in time. It is inverted at a
 strength, which are blended from site to site.
 """
 
-from __future__ import annotations
-
 from itertools import pairwise
 from math import ceil, prod
 

@@ -6,8 +6,6 @@ solve has left undone. Its error of the orbitals goes on from window
 to window, so one that the density does not see grows here as it would in the run.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

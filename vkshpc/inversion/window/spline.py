@@ -4,8 +4,6 @@ It is fixed by its start, which is a value and three derivatives, and by one coe
 says how that coefficient makes the third derivative jump.
 """
 
-from __future__ import annotations
-
 from math import comb
 from typing import Any
 

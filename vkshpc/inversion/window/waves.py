@@ -3,8 +3,6 @@
 The field is a Matern one. Its waves are independent, with a variance that falls as a power of their energy.
 """
 
-from __future__ import annotations
-
 from itertools import combinations_with_replacement
 from math import prod
 

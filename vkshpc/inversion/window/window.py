@@ -3,8 +3,6 @@
 The window fit and the look-ahead share all of this. Each brings its own Jacobian and prior, as an `Objective`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar

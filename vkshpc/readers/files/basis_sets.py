@@ -1,7 +1,5 @@
 """Gaussian basis sets, by name or from a file, in PySCF's layout."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Sequence

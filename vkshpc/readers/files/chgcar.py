@@ -1,7 +1,5 @@
 """VASP's CHGCAR and CHG: a cell in Angstrom, atoms, and the density times the cell's volume, with x fastest."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import islice

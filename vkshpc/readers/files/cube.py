@@ -1,7 +1,5 @@
 """Gaussian cube files."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import chain, islice

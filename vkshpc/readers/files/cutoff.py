@@ -5,8 +5,6 @@ of waves too many already ripples the potential by tenths of a Hartree. So the e
 the shell is found from the marks that it leaves further in. Arrays are whole here.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from itertools import count, pairwise

@@ -1,7 +1,5 @@
 """The number of electrons in a frame, held against the atoms and against other readings of its units."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Formats that are not read, told by their first bytes or their names, so that a refusal can name them."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

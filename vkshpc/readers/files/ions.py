@@ -1,7 +1,5 @@
 """Files of atoms and of pseudopotentials."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings

@@ -1,7 +1,5 @@
 """NumPy's .npy and .npz files. Pickled objects are never loaded."""
 
-from __future__ import annotations
-
 import zipfile
 import zlib
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Finding the files of a series, putting them in order, and choosing their reader."""
 
-from __future__ import annotations
-
 import glob
 import re
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """One frame as another program wrote it, and the checks that all readers share."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from math import prod

@@ -3,8 +3,6 @@
 The first lines show the layout. The rest is parsed in batches, so only the numbers are held.
 """
 
-from __future__ import annotations
-
 import csv
 import re
 import warnings

@@ -1,7 +1,5 @@
 """Tables of frames by points, or of points by frames, with perhaps a label for each row and each column."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

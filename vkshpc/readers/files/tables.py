@@ -1,7 +1,5 @@
 """Densities in text tables: which columns hold what, and frames from rows that each hold one point."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from math import prod

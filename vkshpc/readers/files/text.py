@@ -1,7 +1,5 @@
 """Text files as people save them. Every text reader decodes and parses numbers here."""
 
-from __future__ import annotations
-
 import codecs
 import gzip
 import io

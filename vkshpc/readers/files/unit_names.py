@@ -1,7 +1,5 @@
 """Units, and the ways in which files spell them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -1,7 +1,5 @@
 """From a snapshot in its file's units to a frame in atomic units, on a cropped grid."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The long lists of numbers in cube, XSF and CHGCAR files."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """XSF data grids. The spanning vectors reach the last point, and x runs fastest."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field

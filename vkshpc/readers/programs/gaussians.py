@@ -5,8 +5,6 @@ grid, and the density is multiplied by the ratio of the two. Gaiduk, Ryabinkin a
 the same way (J. Chem. Theory Comput. 9, 3959). Densities are electrons a site, with one for each spin channel.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """GPAW's finite-difference calculators."""
 
-from __future__ import annotations
-
 from math import prod
 from typing import Any
 

@@ -1,7 +1,5 @@
 """iDEA's systems and evolutions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """PySCF's molecules with GTH pseudopotentials, and their density matrices."""
 
-from __future__ import annotations
-
 from math import prod
 from typing import Any
 
