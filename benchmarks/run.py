@@ -13,6 +13,7 @@ import basis
 import constants
 import dynamics
 import frames
+import molecules
 import peers
 import scaling
 import solvers
@@ -25,6 +26,7 @@ GROUPS = (
     (solvers.kernel, solvers.iterations, solvers.preconditioners),
     (scaling.ranks, scaling.helium, scaling.memory, scaling.growth, scaling.traffic),
     (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
+    (molecules.exact_atoms, molecules.stretched, molecules.driven, molecules.wave_function_ranks),
     (basis.codes, frames.frames, frames.water, workbench.functionals, constants.constants),
 )
 SECTIONS = {function.__name__: function for group in GROUPS for function in group}

@@ -21,12 +21,12 @@ from .pictures.view import Look
 from .potentials.interaction import Interaction
 from .readers.arguments import FilePath, as_interaction, numeric, pairs, switch
 from .storage.hdf5 import Origin
-from .workflows import compare as comparison
 from .workflows import plotting
 from .workflows import simulate as simulation
 from .workflows import verify as verification
 from .workflows.compare import Comparison
 from .workflows.invert import Source, inverted
+from .workflows.kinds import kind_of
 from .workflows.output import Destination
 from .workflows.plan import Request
 from .workflows.propagate import Propagation
@@ -82,6 +82,7 @@ def invert(
         store_every: Store only every so many frames. `verify` is then less accurate.
         error_bars: Estimate the potential's error, which takes about half as long again.
         gauge: How the constant is fixed: v_xc has a "mean" of zero, or is "asymptotic", and so vanishes far away.
+            By default it is the first on a grid, and the second for a molecule in a Gaussian basis.
         adiabatic: Also find the adiabatically exact v_xc. This is for two electrons in 1D or on a chain.
         parts: Also find the kinetic and the interaction part of v_c. The trace must come from `simulate`.
         frame: Invert this frame alone, as the density of a ground state.
@@ -119,7 +120,7 @@ def verify(
     electron. By default it follows from the data's noise and from the error that the run has recorded.
     """
     with Team(comm) as team:
-        return verification.verify(team, _origin(trace), _origin(result), limit)
+        return kind_of(team, _origin(result)).verify(team, _origin(trace), _origin(result), limit)
 
 
 def simulate(
@@ -151,7 +152,7 @@ def compare(result: Result | FilePath, xc: str | OwnFunctional, *, comm: Any = N
     `xc` is "lda", "exact-exchange", the name of an LDA or GGA in libxc, or a callable that takes a `KohnShamState`.
     """
     with Team(comm) as team:
-        return comparison.compare(team, _origin(result), xc)
+        return kind_of(team, _origin(result)).compare(team, _origin(result), xc, True, None)
 
 
 def propagate(

@@ -26,7 +26,10 @@ def shell(code, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README", "docs/tutorial", "docs/molecules", "docs/functionals", "docs/plots"])
+@pytest.mark.parametrize(
+    "page",
+    ["README", *(f"docs/{name}" for name in ("tutorial", "wave_functions", "molecules", "functionals", "plots"))],
+)
 def test_the_page_runs_and_makes_its_pictures(tmp_path, page):
     blocks = re.findall(r"```(sh|python)\n(.*?)```", text := (ROOT / f"{page}.md").read_text(), re.DOTALL)
     for language, code in blocks:

@@ -12,6 +12,7 @@ from support import ROOT
 from vkshpc.basis.basis import Basis
 from vkshpc.inversion.choice import METHODS
 from vkshpc.inversion.settings import METHOD_NAMES
+from vkshpc.molecules.choice import MOLECULE_METHODS
 
 PACKAGE = ROOT / "vkshpc"
 PAGE = (ROOT / "docs" / "code.md").read_text()
@@ -78,6 +79,7 @@ def test_no_files_import_each_other_in_a_circle():
 def test_storage_knows_only_the_descriptions_that_it_stores():
     used = {each for file in IMPORTS if file.startswith("storage/") for each in IMPORTS[file]}
     described = {"space/grid.py", "hamiltonian/projectors.py", "potentials/atoms.py", "potentials/interaction.py"}
+    described |= {"basis/gaussians.py", "molecules/auxiliary.py", "potentials/formula.py"}
     assert {file for file in used if not file.startswith(("storage/", "parallel/", "errors."))} <= described
 
 
@@ -96,17 +98,18 @@ def test_only_one_function_names_a_basis():
 
 def test_only_the_chooser_names_a_method():
     assert naming(METHODS) - set(map(file_of, METHODS)) == {"inversion/choice.py"}
-    assert {"auto", *(each.name for each in METHODS)} == set(METHOD_NAMES)
+    assert naming(MOLECULE_METHODS) - set(map(file_of, MOLECULE_METHODS)) == {"molecules/choice.py"}
+    assert {"auto", *(each.name for each in METHODS + MOLECULE_METHODS)} == set(METHOD_NAMES)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", METHODS + MOLECULE_METHODS)
 def test_a_state_is_frozen(method):
     with pytest.raises(AttributeError):
-        object.__new__(method).potentials = None
+        setattr(object.__new__(method), [*method.__dataclass_fields__][-1], None)
 
 
 def test_no_two_constants_of_the_inversion_have_the_same_name():
-    files = [file for file in TREES if file.startswith("inversion/")]
+    files = [file for file in TREES if file.startswith(("inversion/", "molecules/"))]
     targets = [node.targets[0] for file in files for node in TREES[file].body if isinstance(node, ast.Assign)]
     names = Counter(node.id for target in targets for node in ast.walk(target) if isinstance(node, ast.Name))
     assert "BULK" in names and [name for name, count in names.items() if name.isupper() and count > 1] == []

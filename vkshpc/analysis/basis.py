@@ -1,7 +1,16 @@
 """What to tell of the basis of the program that made a density."""
 
+from typing import Any
+
+import numpy as np
+
 from ..inversion.data.quality import SourceBasis
+from ..inversion.scales import SIGMAS
 from ..space.grid import Grid
+from ..storage.hdf5 import attribute
+
+# The change of the potential is measured at so many times.
+SAMPLED_TIMES = 16
 
 BASIS_WARNINGS: dict[SourceBasis | None, str] = {
     SourceBasis.PLANE_WAVES: (
@@ -33,3 +42,24 @@ def ripple_warning(size: float, grid: Grid, basis: SourceBasis | None) -> str | 
             "and for Gaussians `import --basis`"
         )
     return f"the potential has ripples of {size:.0e} Hartree at the grid's scale, which the error bars include. {cause}"
+
+
+def motion_warning(data: Any, prefix: str) -> str | None:
+    """If the potential changes by no more than the error of a Gaussian basis does, which the bars' growth shows."""
+    times, names = len(data[f"{prefix}time"]), [name for name in ("v_xc", "v_c") if prefix + name in data]
+    if times == 1 or "gaussians" not in attribute(data, "basis", "") or f"{prefix}v_ks_error" not in data:
+        return None
+    sizes, first = [], {name: data[prefix + name][0] for name in (*names, "v_ks_error")}
+    for row in np.linspace(0, times - 1, SAMPLED_TIMES + 1).round().astype(int)[1:]:
+        weights = (data[f"{prefix}density"][row] * data[f"{prefix}resolved"][row]).ravel().clip(0) + 1e-300
+        growth = (data[f"{prefix}v_ks_error"][row] ** 2 - first["v_ks_error"] ** 2).ravel().clip(0)
+        changes = [np.cov((data[prefix + name][row] - first[name]).ravel(), aweights=weights, ddof=0) for name in names]
+        sizes.append([np.average(growth, weights=weights), *changes])
+    artefact, *largest = np.sqrt(np.max(sizes, 0))
+    for name, change in zip(names, largest, strict=True):
+        if change <= SIGMAS * artefact:
+            return (
+                f"the change of {name}, {change:.0e} Hartree, is within what the Gaussian basis makes as the density "
+                f"moves, which is about {artefact:.0e}. Invert the wave function instead, with all electrons"
+            )
+    return None

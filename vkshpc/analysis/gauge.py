@@ -13,7 +13,7 @@ from ..inversion.scales import BULK, RESOLVED_ERROR
 from ..parallel.backend import Array
 from .run_warnings import spin_label
 
-GAUGES = ("mean", "asymptotic")
+GAUGES = ("auto", "mean", "asymptotic")
 # A tail that misses -w(r) by more than this, in Hartree, gets a warning.
 POOR_FIT = 0.02
 

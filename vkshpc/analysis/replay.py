@@ -27,6 +27,7 @@ from ..storage.block_reader import FrameReader, Reader
 from ..storage.hdf5 import Origin, attribute, dataset, vector
 from ..storage.molecule import read_projectors
 from ..storage.schema import RESULT, channel_prefixes, check_format, read_grid
+from ..storage.wave_functions import holds_gaussians
 
 # A thinned result is replayed in steps no longer than this over the largest kinetic energy.
 LONGEST_PHASE = 3.0
@@ -40,6 +41,8 @@ class StoredRun:
         self.name, data = self.reader.name, self.reader.data
         with naming(self.name), self.reader.reading("its header"):
             check_format(data, RESULT)
+            if holds_gaussians(data):
+                raise InputError("is of a molecule in a Gaussian basis, and this command needs a density on a grid")
             grid, self.prefixes = read_grid(data), channel_prefixes(data)
             projectors = read_projectors(data, grid)
             self.times = {prefix: vector(data, f"{prefix}time") for prefix in self.prefixes}

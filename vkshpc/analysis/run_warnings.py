@@ -10,6 +10,7 @@ from ..parallel.backend import Array
 from ..space.grid import place_name
 from ..storage.hdf5 import attribute
 from ..storage.schema import read_grid
+from ..storage.wave_functions import holds_gaussians
 
 # Uncertain steps belong to one episode if they are at most this many steps, and cells, apart.
 GAP_STEPS, GAP_CELLS = 30, 8
@@ -55,7 +56,8 @@ def uncertain_intervals(data: Any, prefix: str) -> Array:
 def horizon(data: Any, prefix: str) -> float | None:
     """The time after which the density no longer determines the potential, if there is one."""
     shares, diverged = column(data, prefix, "unresolved"), column(data, prefix, "diverged")
-    if len(shares) == 1 or not (diverged.any() or shares[-1] > MOST):
+    # The frames of a molecule do not inherit each other's errors.
+    if len(shares) == 1 or holds_gaussians(data) or not (diverged.any() or shares[-1] > MOST):
         return None
     lost = diverged.argmax() if diverged.any() else np.flatnonzero(shares <= MOST).max(initial=0)
     return float(data[f"{prefix}time"][np.flatnonzero(shares[: lost + 1] <= SOME).max(initial=0)])

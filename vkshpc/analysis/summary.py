@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..storage.hdf5 import attribute
+from ..storage.wave_functions import holds_gaussians
 from .run_warnings import column, horizon, spin_label
+
+ENERGIES = {"kinetic_energy": "T_s", "kinetic_correlation": "T_c", "xc_energy": "E_xc"}
 
 
 def highest_level(data: Any, prefix: str) -> float | None:
@@ -23,10 +26,19 @@ def method_history(data: Any, prefix: str) -> list[tuple[str, str]]:
 
 def _levels(data: Any, prefix: str) -> list[str]:
     facts, asymptotic = [], f"{prefix}diagnostics/tail_misfit" in data
-    if len(data[f"{prefix}time"]) == 1 and f"{prefix}kinetic_energy" in data:
-        facts.append(f"T_s = {data[f'{prefix}kinetic_energy'][0]:.8g}")
+    if len(data[f"{prefix}time"]) == 1:
+        facts += [
+            f"{symbol} = {data[prefix + name][0]:.8g}" for name, symbol in ENERGIES.items() if prefix + name in data
+        ]
     if (level := highest_level(data, prefix)) is not None:
-        facts.append(f"highest occupied level {level:.6f}" + ", up to an arbitrary constant" * (not asymptotic))
+        facts.append(
+            f"highest occupied level {level:.6f}"
+            + ", up to an arbitrary constant" * (not asymptotic and not holds_gaussians(data))
+        )
+        if holds_gaussians(data) and len(
+            empty := data[f"{prefix}initial/energies"][len(data[f"{prefix}initial/occupations"]) :]
+        ):
+            facts.append(f"lowest empty level {empty[0]:.6f}")
     if asymptotic:
         misfit = column(data, prefix, "tail_misfit").max()
         facts.append(f"asymptotic gauge: far from the density, v_xc is within {misfit:.0e} Hartree of -w(r)")

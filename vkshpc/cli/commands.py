@@ -5,21 +5,26 @@ import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from .. import api
 from ..errors import InputError, NotFollowedError
+from ..inversion.settings import Settings
 from ..parallel.team import Team, on_one_rank
 from ..potentials.interaction import Interaction
+from ..readers.files.orbital_files import holds_orbitals
 from ..readers.files.tables import read_pair_table
 from ..readers.files.units import Geometry
 from ..readers.trace import OpenTrace
 from ..storage.outputs import check_output
 from ..workflows.batch import SUMMARY, invert_batch
 from ..workflows.describe import file_facts, installation
-from ..workflows.exporting import export
+from ..workflows.exporting import export, export_at
+from ..workflows.import_orbitals import import_orbitals
 from ..workflows.importing import ImportOptions, import_density
-from ..workflows.plan import Request, plan
+from ..workflows.kinds import kind_of
+from ..workflows.plan import Request
 from ..workflows.spectrum import spectra
 from ..workflows.stopping import stop_on_signals
 from .arguments import LONG_RUN, picked, unused
@@ -61,8 +66,8 @@ def _invert(options: Namespace) -> None:
         with Team() as team:
             trace = OpenTrace(team, first, options.v_ext, _interaction(options), frame=0 if options.static else None)
             asked = picked(options, "start", "stop", "store_every", "currents", "adiabatic", "parts")
-            request = Request(error_bars=options.error_bars == "on", **asked)
-            show(plan(trace, request), as_json=False)
+            request = Request(Settings(method=options.method), error_bars=options.error_bars == "on", **asked)
+            show(kind_of(team, first).plan(trace, request), as_json=False)
         return
     if options.output is None:
         raise InputError("name the result with -o")
@@ -122,7 +127,22 @@ def _spectrum(options: Namespace) -> None:
         show(reports[0] if len(options.time or ()) == 1 else reports, as_json=True)
 
 
+def _import_orbitals(options: Namespace) -> None:
+    if options.files[1:] or options.down:
+        raise InputError(f"{options.files[0]}: holds a whole wave function, so give no other file")
+    used = "command", "files", "output", "overwrite", "quiet", "v_ext", "ionisation_energy"
+    given = (name for name, value in vars(options).items() if value is not False and name not in used)
+    unused(options, "with a wave function", *given)
+    import_orbitals(Path(options.files[0]), options.output, options.v_ext, options.ionisation_energy, options.overwrite)
+
+
 def _import(options: Namespace) -> None:
+    (_import_orbitals if holds_orbitals(Path(options.files[0])) else _import_density)(options)
+    logger.info(f"wrote {options.output}")
+
+
+def _import_density(options: Namespace) -> None:
+    unused(options, "with a density on a grid", "ionisation_energy")
     geometry = Geometry(**picked(options, *(each.name for each in fields(Geometry))))
     names = (each.name for each in fields(ImportOptions) if each.name not in ("geometry", "interaction"))
     settings = ImportOptions(geometry, interaction=_interaction(options), **picked(options, *names))
@@ -132,13 +152,11 @@ def _import(options: Namespace) -> None:
     elif options.down_occupations:
         logger.warning("--down-occupations is not used without --down")
     on_one_rank(lambda: import_density(channels, options.output, settings, options.overwrite))
-    logger.info(f"wrote {options.output}")
 
 
 def _export(options: Namespace) -> None:
-    paths = on_one_rank(
-        lambda: export(options.result, options.output, options.field, options.time, options.spin, options.overwrite)
-    )
+    given = options.result, options.output, options.field, options.time, options.spin, options.overwrite
+    paths = on_one_rank(lambda: export(*given) if options.at is None else export_at(options.at, *given))
     logger.info(
         f"wrote {paths[0]}" + (f" to {paths[-1]}" if len(paths) > 2 else f" and {paths[1]}" if paths[1:] else "")
     )

@@ -69,7 +69,7 @@ def _invert(add: Any) -> None:
     add("trace", Path, "one trace, or a batch of them", nargs="+")
     _output(add, "the result to write; for a batch, the folder of its results", required=False)
     add("--static", bool, "invert each frame on its own, as the density of a ground state")
-    add("--gauge", GAUGES, "whether v_xc has a mean of zero, or vanishes far away", default="mean")
+    add("--gauge", GAUGES, "v_xc has a mean of zero (default on a grid), or vanishes far away", default="auto")
     add("--start T", finite, "start at the first frame from this time on")
     _long_run(add)
     _physics(add, "a formula in x, y, z, r, t that replaces the trace's")
@@ -132,7 +132,12 @@ def _spectrum(add: Any) -> None:
 
 
 def _import(add: Any) -> None:
-    add("files FILE", str, "files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables", nargs="+")
+    add(
+        "files FILE",
+        str,
+        "files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables; or one TREXIO or Molden file",
+        nargs="+",
+    )
     _output(add, "the trace to write")
     add("--dt", finite, "the time between frames")
     add("--step-dt DT", finite, "or the time for each count of the number in the files' names")
@@ -165,6 +170,7 @@ def _import(add: Any) -> None:
     add("--absolute-noise S", finite, "and over its peak (default for both: as found in the data)")
     add("--shots S", finite, "each frame is a histogram of this many electron positions")
     add("--absorber W", str, "the source's Hamiltonian had a term -i W: a formula, or a file on the grid")
+    add("--ionisation-energy E", finite, "in Hartree, for a TREXIO or Molden file: it fixes the constant of v_xc")
     add("--atoms FILE", Path, "an XYZ or cube file (default: the atoms in the density's file)")
     add(
         "--pseudo FILE",
@@ -187,7 +193,8 @@ def _selection(add: Any, fields: str, times: str) -> None:
 
 def _export(add: Any) -> None:
     add("result", Path)
-    _output(add, "ends in .xdmf, .cube or .csv")
+    _output(add, "ends in .xdmf, .cube or .csv, or with --at in .npy")
+    add("--at POINTS.npy", Path, "give one field at these points, shaped (P, D) in bohr, as an array (frames, P)")
     _selection(add, "all, or v_ks for cubes", "every frame")
 
 

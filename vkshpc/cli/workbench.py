@@ -15,7 +15,7 @@ from ..parallel.team import Team, on_one_rank
 from ..pictures.comparison import density_errors, propagation_figure, shared_frames
 from ..space.grid import AXIS_NAMES
 from ..workflows import plotting
-from ..workflows.compare import compare
+from ..workflows.kinds import kind_of
 from ..workflows.propagation_sources import holds_result
 from ..workflows.stopping import stop_on_signals
 from .arguments import LONG_RUN, picked, unused
@@ -40,7 +40,7 @@ def _plot(options: Namespace, figure: Callable[[], Any]) -> None:
 def compare_command(options: Namespace) -> None:
     _check_plot(options, options.overwrite)
     with Team() as team:
-        found = compare(team, options.result, options.xc, whole=False, times=options.time)
+        found = kind_of(team, options.result).compare(team, options.result, options.xc, False, options.time)
     columns = {name: getattr(found, name) for name in ("time", "typical", "worst", "bar", "unresolved")}
     if options.json:
         show({"functional": found.functional} | columns, as_json=True)

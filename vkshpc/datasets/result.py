@@ -29,10 +29,13 @@ NEEDS = {
     "v_c_kinetic": "--parts",
     "v_c_interaction": "--parts, and one orbital a spin,",
     "v_xc_interaction": "--parts",
+    **dict.fromkeys(
+        ("v_hole", "v_kinetic", "v_response", "kinetic_correlation", "xc_energy"), "a molecule's wave function"
+    ),
     "xc_power": "v_ext and the interaction (--v-ext, --interaction), and this version of vkshpc,",
 }
 # The datasets, besides the diagnostics, that have a row for each time.
-SERIES = ("time", "kinetic_energy", "xc_power", "current", *RESULT_FIELDS)
+SERIES = ("time", "kinetic_energy", "kinetic_correlation", "xc_energy", "xc_power", "current", *RESULT_FIELDS)
 
 
 class Result(Stored):
@@ -118,6 +121,9 @@ class Result(Stored):
         "v_xc_adiabatic",
         "The v_xc of the ground state that has each time's density. Its mean over the electrons is that of v_xc.",
     )
+    v_hole = Dataset("v_hole", "The potential of the exchange-correlation hole. It needs a molecule's wave function.")
+    v_kinetic = Dataset("v_kinetic", "The kinetic part of v_xc. Its integral with the density is T_c.")
+    v_response = Dataset("v_response", "v_xc - v_hole - v_kinetic, which has the steps between shells and atoms.")
     resolved = Dataset(
         "resolved", "Where `v_ks_error` is at most 0.05 Hartree; without error bars, where there is density."
     )
@@ -127,6 +133,8 @@ class Result(Stored):
         "The levels of the first potential: the occupied ones, and for a static density four empty ones.",
     )
     kinetic_energy = Dataset("kinetic_energy", "T_s at each time.")
+    kinetic_correlation = Dataset("kinetic_correlation", "T_c at each time. It needs a molecule's wave function.")
+    xc_energy = Dataset("xc_energy", "E_xc at each time. It needs a molecule's wave function.")
     xc_power = Dataset(
         "xc_power",
         "The integral of v_xc dn/dt at each time: the rate at which the exchange-correlation energy changes.",

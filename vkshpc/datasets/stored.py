@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, naming, suggestion
 from ..parallel.backend import Array
-from ..readers.arguments import FilePath
+from ..readers.arguments import FilePath, numeric
+from ..space.interpolation import interpolated
 from ..storage.checksums import CHECKSUMS
 from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names, label, open_file, opened
 from ..storage.molecule import read_atoms
 from ..storage.outputs import check_output, mark_of, replacing
-from ..storage.schema import DERIVATIVES, PARTS, SPINS, check_format, read_grid
+from ..storage.schema import DERIVATIVES, PARTS, RESULT_FIELDS, SPINS, check_format, read_grid
+from ..storage.wave_functions import holds_gaussians, read_setting
+from .molecule import fields_at
 
 # A sum over the grid reads about this many values at a time.
 SUMMED_VALUES = 2**22
@@ -72,7 +76,7 @@ class Stored:
         with opened(origin) as data, naming(label(origin)):
             check_format(data, kind)
             self._grid, self._names = read_grid(data), dataset_names(data)
-            self._atoms = read_atoms(data)
+            self._atoms, self._setting = read_atoms(data), read_setting(data) if holds_gaussians(data) else None
             #: The file's attributes: for a result, its status, gauge, settings, versions and noise.
             self.attributes: dict[str, Any] = {name: attribute(data, name) for name in data.attrs if name != CHECKSUMS}
             if isinstance(origin, Path):
@@ -129,6 +133,25 @@ class Stored:
         """A field at one index into `time`, or a part of it. A static v_ext is the same at all."""
         static = name == "v_ext" and self.shape(name) == self._grid.shape
         return self.read(name, part if static else (index, *part))
+
+    def at(self, name: str, points: ArrayLike, times: Sequence[float] | float | None = None) -> Array:
+        """A field at any `points`, shaped `(P, D)`, as an array `(frames, P)`. A current is `(frames, D, P)`.
+
+        The frames are the trace's, or those nearest to `times`. A molecule's fields are evaluated in its basis, so they
+        show the cores. Those of a grid are interpolated by splines.
+        """
+        places, dimension = numeric("points", points), len(self.axes)
+        places = places[:, None] if places.ndim == dimension == 1 else places
+        if places.ndim != 2 or places.shape[1] != dimension or not np.isfinite(places).all():
+            raise InputError(f"points: must be finite, with the shape (P, {dimension}), not {places.shape}")
+        if name not in (known := (*RESULT_FIELDS, "current", *DERIVATIVES[1:])):
+            raise InputError(f"field: unknown name '{name}'; {suggestion(name, known)}")
+        self._found(name)
+        rows = self.frames if times is None else [self.index(time) for time in numeric("times", times).ravel()]
+        if self._setting is None:
+            return np.array([interpolated(self._grid, self.frame(name, row), places) for row in rows])
+        with opened(self._current()) as data, naming(label(self._origin)):
+            return fields_at(data, self._setting, self._prefix, name, rows, places)
 
     def index(self, time: float) -> int:
         """The index into `time` that is nearest to a time."""
@@ -189,6 +212,8 @@ class Stored:
         if self.spins and not self._prefix:
             dipoles = [each.dipole for each in self.on_frames()._channels()]
             return np.asarray(sum(each[: min(map(len, dipoles))] for each in dipoles))
+        if "dipole" in self:
+            return self.read("dipole")
         places = np.stack([x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")], -1)
         count, run = len(self.time), max(1, SUMMED_VALUES // len(places))
         runs = (self.read("density", slice(first, first + run)) for first in range(0, count, run))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..inversion.data.quality import SourceBasis
 from ..parallel.backend import Array
+from ..parallel.team import Team
 from ..potentials.formula import space_time, whole_field
 from ..potentials.interaction import Interaction
 from ..readers.arguments import (
@@ -26,6 +27,7 @@ from ..readers.arguments import (
 )
 from ..readers.programs import gpaw, idea, pyscf
 from ..readers.programs.gaussians import RELIABLE
+from ..readers.wave_function import molecule_trace
 from ..space.grid import Grid, chain
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import DENSE
@@ -179,6 +181,37 @@ class Trace(Stored):
         return cls(density, time=time, **gpaw.trace_keywords(calculator))._with({DOUBLE_GRID: 1})
 
     @classmethod
+    def from_wave_function(
+        cls,
+        molecule: Any,
+        frames: Iterable[Sequence[Any]],
+        time: ArrayLike = (0.0,),
+        *,
+        orbitals: ArrayLike | None = None,
+        field: str | None = None,
+        ionisation_energy: float | None = None,
+        comm: Any = None,
+    ) -> Trace:
+        """From the density matrices of a PySCF molecule with all its electrons. All ranks of `comm` call this.
+
+        Args:
+            molecule: A `pyscf.gto.Mole`, without pseudopotentials.
+            frames: For each time, `(one_body, two_body)` as PySCF's `make_rdm1` and `make_rdm2` give them:
+                one_body[p, q] = <q+ p>, and two_body[p, q, r, s] = <p+ r+ s q>. They are complex if the state moves. An
+                open shell has (up, down) and (up-up, up-down, down-down). For a density alone, two_body is None.
+                Only one frame is held at a time, so let a generator make them. Only the first rank's are read.
+            time: The time of each frame. A single frame is taken to be at rest.
+            orbitals: The real coefficients of the orbitals among which the matrices are, as columns, or a set for each
+                spin. Without them, the matrices are in the AO basis. A frame may have its own as a third item.
+            field: A formula for any potential beside the nuclei's.
+            ionisation_energy: It fixes the constant of v_xc. By default the density matrices give it.
+            comm: An mpi4py communicator. By default, that of all ranks.
+        """
+        gaussians, times = pyscf.all_electron_basis(molecule), np.atleast_1d(numeric("time", time))
+        with Team(comm) as team:
+            return cls.open(molecule_trace(team, gaussians, frames, times, orbitals, field, ionisation_energy))
+
+    @classmethod
     def from_pyscf(
         cls,
         molecule: Any,
@@ -192,7 +225,10 @@ class Trace(Stored):
         correct: bool = True,
         comm: Any = None,
     ) -> Trace:
-        """From a PySCF molecule with GTH pseudopotentials, and its density matrix in the AO basis.
+        """From a PySCF molecule, and its density matrix in the AO basis.
+
+        With all electrons, the density must be at rest. It stays in its basis, as in `from_wave_function`, and of the
+        keywords only `field` and `comm` count. What follows is about GTH pseudopotentials, which go on a grid.
 
         Give one matrix, or one for each time. An open shell takes pairs, up and down, as PySCF makes them.
         The grid reaches `margin` bohr beyond the atoms, and by default its `spacing` suits the hardest of them.
@@ -201,6 +237,9 @@ class Trace(Stored):
         No smooth potential has a density made of Gaussians. With `correct`, the basis' error is removed as it shows
         in the LDA density, which is computed both in the basis and on the grid. All ranks of `comm` call this.
         """
+        if pyscf.has_all_electrons(molecule):
+            frames = pyscf.density_frames(molecule, density_matrix)
+            return cls.from_wave_function(molecule, frames, time, field=field, comm=comm)  # type: ignore[arg-type]
         keywords, error = pyscf.trace_keywords(molecule, density_matrix, spacing, margin, kinetic, correct, comm)
         if field is not None:
             grid, function = Grid(keywords["axes"], kinetic), space_time(field, "field", 3)

@@ -23,11 +23,11 @@ def dataset_of(channels: dict[str, dict[str, Array]], axes: tuple[Array, ...], a
     grid = {name: (name, axis, {"units": length}) for name, axis in zip(space, axes, strict=True)}
 
     def variable(name: str, values: Array) -> tuple[tuple[str, ...], Array, dict[str, str]]:
-        if name in ("time", "kinetic_energy", "xc_power") or name.startswith("diagnostics/"):
+        if name != "v_ext" and (values.ndim == 1 or name.startswith("diagnostics/")):
             dimensions = ("time", "component")[: values.ndim]
         else:
             dimensions = ("time", "component")[: values.ndim - len(axes)] + space
-        unit = "Hartree" if name.startswith(("v_", "kinetic")) else units.get(name)
+        unit = "Hartree" if name.startswith(("v_", "kinetic", "xc_energy")) else units.get(name)
         return dimensions, values, {"units": unit.replace("bohr", length)} if unit else {}
 
     sets = [

@@ -69,6 +69,34 @@ def _parts(name: str, others: tuple[str, ...]) -> list[int]:
     return numbers
 
 
+class Pointwise:
+    """A functional's derivatives, wherever the points are. `gradients` says whether it depends on the density's."""
+
+    def __init__(self, name: str, dimension: int, others: tuple[str, ...]) -> None:
+        for flags, kind in map(_traits, _parts(name, others)):
+            if kind == KINETIC:
+                raise InputError(f"--xc: '{name}' is a functional for the kinetic energy")
+            if not flags & HAS_ENERGY:
+                raise InputError(f"--xc: '{name}' has no energy, and PySCF evaluates only functionals that have one")
+            if not flags & DIMENSIONS[dimension]:
+                raise InputError(f"--xc: '{name}' is not made for a {dimension}D grid; 'lda' picks one that is")
+        self._name, self.gradients = name, _binding().xc_type(name) == "GGA"
+
+    def __call__(self, given: Array) -> tuple[Array, Array]:
+        """de/dn and de/d grad n, as (spins, ...) and (axes, spins, ...). `given` is (spins, n and grad n, ...)."""
+        (spins, rows, *shape), densities, slopes = given.shape, given[:, 0], given[:, 1:].swapaxes(0, 1)
+        if not densities.size:
+            return densities, slopes
+        flat = np.pad(given.reshape(spins, rows, -1), ((0, 0), (0, 4 - rows), (0, 0)))
+        flat = flat if self.gradients else flat[:, 0]
+        found = _binding().eval_xc(self._name, flat if spins == 2 else flat[0], spins - 1)[1]
+        local, by_products = (found[k * self.gradients].T.reshape(-1, *shape) for k in (0, 1))
+        if not self.gradients:
+            return local, 0 * slopes
+        fluxes = 2 * by_products[::2] * slopes + (by_products[1] * slopes[:, ::-1] if spins == 2 else 0)
+        return local, fluxes * (densities**2 / (densities**2 + GRADIENT_FLOOR**2))
+
+
 class Libxc:
     """v_xc of densities in electrons a site, with a field for each channel.
 
@@ -79,37 +107,15 @@ class Libxc:
     def __init__(
         self, space: Space, name: str, polarised: bool, double_grid: bool = False, others: tuple[str, ...] = ()
     ) -> None:
-        self._space, self._name, self._polarised, self._double_grid = space, name, polarised, double_grid
-        for flags, kind in map(_traits, _parts(name, others)):
-            if kind == KINETIC:
-                raise InputError(f"--xc: '{name}' is a functional for the kinetic energy")
-            if not flags & HAS_ENERGY:
-                raise InputError(f"--xc: '{name}' has no energy, and PySCF evaluates only functionals that have one")
-            if not flags & DIMENSIONS[space.dimension]:
-                raise InputError(f"--xc: '{name}' is not made for a {space.dimension}D grid; 'lda' picks one that is")
-        self._gradients = _binding().xc_type(name) == "GGA"
-
-    def _derivatives(self, given: Array) -> list[Array]:
-        """The energy's derivatives by n and by products of gradients. `given` is (spins, n and gradient, *block)."""
-        layout, spins = self._space.layout, len(given)
-        if not layout.local_size:
-            return [np.zeros((count, *layout.local_shape)) for count in (spins, 2 * spins - 1)]
-        flat = np.pad(layout.flat(given), ((0, 0), (0, (4 - given.shape[1]) * self._gradients), (0, 0)))
-        flat = flat if self._gradients else flat[:, 0]
-        found = _binding().eval_xc(self._name, flat if spins == 2 else flat[0], spins - 1)[1]
-        return [each.T.reshape(-1, *layout.local_shape) for each in found[: 1 + self._gradients]]
+        self._space, self._polarised, self._double_grid = space, polarised, double_grid
+        self._pointwise = Pointwise(name, space.dimension, others)
 
     def _at_sites(self, densities: Array) -> Array:
         """de/dn - div(de/d grad n)."""
         space, densities = self._space, densities.clip(0)
-        if not self._gradients:
-            return self._derivatives(densities[:, None])[0]
-        slopes = space.gradient(densities)
-        local, by_products = self._derivatives(np.concatenate([densities[None], slopes]).swapaxes(0, 1))
-        fluxes = 2 * by_products[::2] * slopes
-        if len(densities) == 2:
-            fluxes += by_products[1] * slopes[:, ::-1]
-        fluxes *= densities**2 / (densities**2 + GRADIENT_FLOOR**2)
+        if not self._pointwise.gradients:
+            return self._pointwise(densities[:, None])[0]
+        local, fluxes = self._pointwise(np.concatenate([densities[None], space.gradient(densities)]).swapaxes(0, 1))
         axes = enumerate(zip(space.gradient_matrices, fluxes, strict=True))
         return local - sum(space.along(axis, matrix, flux) for axis, (matrix, flux) in axes)
 

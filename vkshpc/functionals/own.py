@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..basis.algebra import to_complex
 from ..errors import InputError
 from ..parallel.backend import Array
+from ..parallel.team import Team
 from .protocol import Electrons, Functional, Instant
 
 
@@ -23,6 +24,9 @@ class KohnShamState:
 
     Arrays are whole on every rank, in the units of a `Result`. With spin, `spins` names the channels. The density and
     the current then have one more axis in front, and the orbitals and occupations are lists.
+
+    For a molecule in a Gaussian basis a field is a list of values, at the `points`, which are shaped `(P, 3)`. Sums
+    with the `weights` are integrals. There are no `axes` then, and `hartree` takes only multiples of the densities.
     """
 
     def __init__(self, electrons: Electrons, instant: Instant) -> None:
@@ -59,19 +63,24 @@ class KohnShamState:
 OwnFunctional = Callable[[KohnShamState], ArrayLike]
 
 
+def checked_potential(
+    team: Team, function: OwnFunctional, name: str, state: KohnShamState, points: tuple[int, ...]
+) -> Array:
+    """`points` is the shape of one field."""
+    shape, found = state.density.shape, np.asarray(function(state))
+    with team.together(lambda error: InputError(f"--xc: {name}: {error}")):
+        if found.dtype.kind not in "fiu" or found.shape not in (shape, points):
+            raise ValueError(f"returns {found.dtype} of the shape {found.shape}, not real numbers of the shape {shape}")
+        if not np.isfinite(found).all():
+            raise ValueError(f"returns NaN or infinity at t = {state.time:g}")
+    return found
+
+
 def own_functional(electrons: Electrons, function: OwnFunctional, name: str) -> Functional:
     space = electrons.space
 
     def potentials(instant: Instant) -> Array:
-        state = KohnShamState(electrons, instant)
-        shape, found = state.density.shape, np.asarray(function(state))
-        with space.team.together(lambda error: InputError(f"--xc: {name}: {error}")):
-            if found.dtype.kind not in "fiu" or found.shape not in (shape, space.grid.shape):
-                raise ValueError(
-                    f"returns {found.dtype} of the shape {found.shape}, not real numbers of the shape {shape}"
-                )
-            if not np.isfinite(found).all():
-                raise ValueError(f"returns NaN or infinity at t = {instant.time:g}")
+        found = checked_potential(space.team, function, name, KohnShamState(electrons, instant), space.grid.shape)
         whole = np.broadcast_to(found, (len(instant.densities), *space.grid.shape))
         return np.array(whole[(slice(None), *space.layout.block)], float)
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from ..parallel.backend import Array
 from .data.quality import Quality
 from .initial.start import InitialState, Start
 from .problem import Data, Problem
 from .state import Snapshot, State
+
+Given = TypeVar("Given")
 
 
 class Outcome(NamedTuple):
@@ -37,20 +39,24 @@ class Sampler(ABC):
         return Snapshot({}, {})
 
 
-class Method(State, ABC):
-    """Reasons are clauses, such as "the frames are counts"."""
+class Candidate(ABC, Generic[Given]):
+    """What the choice of a method asks of it. Reasons are clauses, such as "the frames are counts"."""
 
     name: ClassVar[str]
 
     @classmethod
     @abstractmethod
-    def refusal(cls, data: Data, time: float) -> str | None:
+    def refusal(cls, data: Given, time: float) -> str | None:
         """Why it cannot serve from this time on, if it cannot."""
 
     @classmethod
     @abstractmethod
-    def suits(cls, data: Data) -> str | None:
+    def suits(cls, data: Given) -> str | None:
         """Why it is the one for these data, if it is."""
+
+
+class Method(State, Candidate[Data]):
+    """One for densities on a grid."""
 
     @classmethod
     def reading(cls, quality: Quality) -> Quality:

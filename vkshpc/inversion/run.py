@@ -18,7 +18,7 @@ class Inversion:
     state: Method
     checks: Checks
 
-    def __init__(self, problem: Problem, choice: Choice) -> None:
+    def __init__(self, problem: Problem, choice: Choice[Method]) -> None:
         self.problem, self.choice, self.iterate, self._work = problem, choice, Iterate(), problem.space.team.work
         self.bars: ErrorBars | None = None
         self.history: list[tuple[str, str]] = []

@@ -97,6 +97,15 @@ class Team:
         if self.must_stop(news):
             raise Halt
 
+    @contextmanager
+    def unstoppable(self) -> Iterator[None]:
+        """For work that must not be left half done."""
+        self.must_stop, before = (lambda news: False), self.must_stop
+        try:
+            yield
+        finally:
+            self.must_stop = before
+
     def count_flops(self, flops: int) -> None:
         self.work.flops += flops
         PETSc.Log.logFlops(flops)
@@ -179,19 +188,19 @@ class Team:
         """Whether all ranks can have so much."""
         return not self.max(int(bytes_per_rank > min(node_memory() / self.ranks_on_node, process_memory())))
 
-    def require_memory(self, bytes_per_rank: float, purpose: str) -> None:
+    def require_memory(self, bytes_per_rank: float, purpose: str, advice: str = "Use fewer grid points") -> None:
         """Refuse work that cannot fit in the memory of the nodes."""
         needed, available = bytes_per_rank * self.ranks_on_node, -self.max(-node_memory())
         if self.max(float(needed)) > available:
             raise InputError(
                 f"{purpose} needs about {bytes_per_rank * self.size / 1e9:.3g} GB of memory "
                 f"({needed / 1e9:.3g} GB on this node, which has {available / 1e9:.3g} GB). "
-                "Use fewer grid points or more nodes."
+                f"{advice} or more nodes."
             )
         if self.max(float(bytes_per_rank)) > (allowed := -self.max(-process_memory())):
             raise InputError(
                 f"{purpose} needs about {bytes_per_rank / 1e9:.3g} GB of memory a rank, and a process is limited to "
-                f"{allowed / 1e9:.3g} GB here (see ulimit). Use fewer grid points, or raise that limit."
+                f"{allowed / 1e9:.3g} GB here (see ulimit). {advice}, or raise that limit."
             )
 
 

@@ -44,25 +44,39 @@ def _legend_on_top(panel: Any) -> None:
     panel.figure.suptitle(" ", fontsize="xx-large")  # It makes room.
 
 
+def cuts_of(result: Result) -> list[tuple[Any, ...]]:
+    """The indices of the line that a figure shows along each axis."""
+    return [View(result, Look(["density"], name), 1).cut for name in AXIS_NAMES[: len(result.axes)]]
+
+
+def lines_of(result: Result) -> list[Array]:
+    """The points of those lines, each shaped (points, D)."""
+    axes, cuts = View(result, Look(["density"]), 1).result.axes, cuts_of(result)
+    return [np.stack(np.broadcast_arrays(*(axis[k] for axis, k in zip(axes, cut, strict=True))), -1) for cut in cuts]
+
+
 def functional_figure(
-    result: Result, name: str, fields: Mapping[float, Array], along: str | None, time: Array, typical: Array, bar: Array
+    result: Result,
+    name: str,
+    fields: Mapping[float, Sequence[Array]],
+    along: str | None,
+    time: Array,
+    typical: Array,
+    bar: Array,
 ) -> Any:
-    """`fields` has the functional's v_xc for each channel, by time. It is shifted to the exact one's mean."""
+    """`fields` has the functional's v_xc, shifted to the exact one's mean: by time, axis of its line, and channel."""
     view = View(result.on_frames(), Look(["v_xc"], along), 1)
     figure, panels, strips = _under_a_strip(len(view.fields), len(fields), int(len(time) > 1))
     (x,), shown, steps = view.coordinates, [], [view.result.index(moment) for moment in fields]
     limits = view.limits(steps)
-    for row, field, channel, approximations in zip(
-        panels, view.fields, result.on_frames()._channels(), zip(*fields.values(), strict=True), strict=True
-    ):
+    for row, field in zip(panels, view.fields, strict=True):
         curves = []
-        for panel, moment, step, approximate in zip(row, fields, steps, approximations, strict=True):
-            weights = channel.frame("density", step) * channel.frame("resolved", step) + 1e-300
-            shifted = (approximate + np.average(channel.frame("v_xc", step) - approximate, weights=weights))[view.cut]
+        for panel, moment, step in zip(row, fields, steps, strict=True):
+            shifted = fields[moment][view.axes[0]][field.channel]
             shown.append(exact := view.values(field, [step])[0])
             panel.plot(x, exact, label="exact", **EXACT_STYLE, **view.markers)
-            if ERROR in channel:
-                error = channel.frame(ERROR, step, view.cut)
+            if ERROR in view.result:
+                (error,) = view.values(Shown(ERROR, field.channel), [step])
                 panel.fill_between(x, exact - error, exact + error, color="C0", label="its error bar", **BAND)
             panel.plot(x, shifted + 0 * exact, label=as_text(name), **APPROXIMATE_STYLE, **view.markers)
             curves.append([exact, shifted + 0 * exact])
@@ -106,7 +120,7 @@ def propagation_figure(trace: Stored, exact: Stored | None, times: Sequence[floa
     """The density and the dipole. Of several axes, the dipole is shown along that of the largest motion."""
     trace, name = trace.on_frames(), as_text(str(trace.attributes.get("functional", "approximate")))
     time, frames, others = shared_frames(trace, trace if exact is None else exact)
-    view, shown = View(trace._channels()[0], Look(["density"], along), 1), shown_frames(time, times)
+    view, shown = View(trace._channels()[0], Look(["density"], along), 1, as_stored=True), shown_frames(time, times)
     figure, (panels,), strips = _under_a_strip(1, len(shown), 1 + (exact is not None))
     runs = [(trace, frames, {"label": name} | APPROXIMATE_STYLE)]
     runs = runs if exact is None else [(exact.on_frames(), others, {"label": "exact"} | EXACT_STYLE), *runs]

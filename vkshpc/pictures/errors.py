@@ -12,6 +12,7 @@ CHECKS = {
     "density_error": "density error (per electron)",
     "residual": "force-balance residual",
     "orthonormality": "orthonormality",
+    "correction": "the fit's correction",
 }
 LEAST = 1e-17
 
@@ -51,10 +52,9 @@ def errors(result: Result) -> Any:
     for panel in middle:
         _bulk_errors(panel, result)
     for number, (name, label) in enumerate(CHECKS.items()):
-        values = result.read(f"diagnostics/{name}")
-        if (values > 0).any():
+        if f"diagnostics/{name}" in result and ((values := result.read(f"diagnostics/{name}")) > 0).any():
             top.semilogy(time, np.where(values > 0, values, np.nan), label=label, **line_style(number, len(CHECKS)))
-    for number, (start, end) in enumerate(result.read("uncertain")[:, :2]):
+    for number, (start, end) in enumerate(result.read("uncertain")[:, :2] if "uncertain" in result else ()):
         top.axvspan(start, end, color="0.85", label=None if number else "less certain")
     top.set_ylabel("error (atomic units)")
     top.legend(fontsize="small", ncol=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)

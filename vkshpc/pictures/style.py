@@ -22,6 +22,9 @@ POTENTIALS = {
     "v_c_kinetic": r"$v_\mathrm{c}^T$",
     "v_c_interaction": r"$v_\mathrm{c}^W$",
     "v_xc_interaction": r"$v_\mathrm{xc}^W$",
+    "v_hole": r"$v_\mathrm{hole}$",
+    "v_kinetic": r"$v_\mathrm{kin}$",
+    "v_response": r"$v_\mathrm{resp}$",
 }
 ERROR, CURRENT, INVERTED = "v_ks_error", "current", ("v_ks", "v_xc", "v_c")
 FIELDS = {"density": "$n$", CURRENT: "$j$"} | POTENTIALS | {ERROR: r"error of $v_\mathrm{KS}$"}

@@ -12,6 +12,7 @@ from ..errors import InputError, suggestion
 from ..parallel.backend import Array
 from ..potentials.atoms import SYMBOLS
 from ..space.grid import AXIS_NAMES
+from .close_up import close_up
 from .style import (
     CURRENT,
     ERROR,
@@ -35,6 +36,8 @@ FRAMED, FRAMED_IN_LOG = 1e-4, 1e-10
 OUTLIERS = 0.01
 # The default times are picked from so many frames.
 COMPARED_FRAMES = 41
+# With all electrons, the peak counts as no higher than this, in electrons per bohr^3. Cores would hide all else.
+VALENCE = 0.3
 
 Range = tuple[float, float]
 
@@ -67,9 +70,10 @@ def _centre(result: Stored) -> list[int]:
 
 
 def _widest_axes(result: Stored, rank: int) -> str:
-    """Those along which the atoms spread most, or else the first."""
+    """Those along which the atoms spread most, or else a molecule's dipole swings most, or else the first."""
     spread = np.ptp([atom.position for atom in result._atoms] or [(0.0, 0.0, 0.0)], axis=0)[: len(result.axes)]
-    return "".join(AXIS_NAMES[axis] for axis in np.argsort(-spread.round(6), kind="stable")[:rank])
+    swing = np.ptp(result.dipole, axis=0) if "dipole" in result else 0 * spread
+    return "".join(AXIS_NAMES[axis] for axis in np.lexsort(-np.round([swing, spread], 6))[:rank])
 
 
 def _by_frame_and_spin(name: str, values: Array, result: Stored) -> Array:
@@ -96,7 +100,8 @@ class Shown:
 class View:
     """Along the line (`rank` 1) or in the plane (`rank` 2) through the centre of a result or a trace."""
 
-    def __init__(self, result: Stored, look: Look, rank: int) -> None:
+    def __init__(self, result: Stored, look: Look, rank: int, as_stored: bool = False) -> None:
+        result = result if as_stored or look.own else close_up(result, rank)
         self._own = {name: _by_frame_and_spin(name, values, result) for name, values in look.own.items()}
         # The channels' inner times differ, and a user's array has none. Then only the frames are shown.
         self._channels = (result.on_frames() if len(result._channels()) > 1 or look.own else result)._channels()
@@ -120,7 +125,11 @@ class View:
     def _field_names(self) -> Sequence[str]:
         result = self.result
         interacting = "v_xc" in result and ("v_hartree" in result or bool(self._own))
-        names = self.look.fields or ["density", *["v_ks"] * ("v_ks" in result), *["v_xc"] * interacting]
+        names = self.look.fields or [
+            "density",
+            *["v_ks"] * ("v_ks" in result and result._setting is None),
+            *["v_xc"] * interacting,
+        ]
         for name in names:
             if name not in FIELDS:
                 raise InputError(f"field: unknown name '{name}'; {suggestion(name, FIELDS)}")
@@ -155,7 +164,8 @@ class View:
     def _densities(self, steps: Sequence[int] | Array) -> Array:
         """Of all spins together, over their peak."""
         densities = np.array([sum(each.frame("density", int(k), self.cut) for each in self._channels) for k in steps])
-        return densities.clip(0) / (densities.max() + 1e-300)
+        densities = densities.clip(0, np.inf if self.result._setting is None else VALENCE)
+        return np.asarray(densities / (densities.max() + 1e-300))
 
     def limits(self, steps: Sequence[int] | Array) -> list[Range]:
         """For each axis: the user's, or else the range in which there is density, and the potential is resolved."""
@@ -184,6 +194,8 @@ class View:
             ranked, shares = values[known][order], np.cumsum(np.sqrt(densities[known][order]))
             ends = ranked[np.searchsorted(shares, shares[-1] * np.array([OUTLIERS, 1 - OUTLIERS]))]
             least, most = finite_range(np.append(ends, values[known & (densities > 0.1)]))
+            # The peak of v_xc in a molecule's stretched bond stands where there are no electrons.
+            most = high if self.result._setting and len(self.axes) == len(self.time) == 1 else most
             low, high = max(low, least - margin * (most - least)), min(high, most + margin * (most - least))
         # Panels of other fields have other units, so the user's range is for the last.
         asked = self.look.value_range if shown.name == self.fields[-1].name else None

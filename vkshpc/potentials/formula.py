@@ -7,7 +7,7 @@ import ast
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,6 +124,32 @@ def space_time(source: Any, name: str, dimension: int, parameters: Mapping[str, 
     return _formula(str(source), name, dimension, parameters or {})
 
 
+class Formulas(NamedTuple):
+    """The field beside a molecule's nuclei, and that in which its first state was made, as text for a file."""
+
+    external: str
+    initial: str
+    parameters: dict[str, float]
+
+    @classmethod
+    def of(
+        cls, external: Any, name: str, initial: Any = None, parameters: Mapping[str, float] | None = None
+    ) -> "Formulas":
+        given = external, external if initial is None else initial
+        for each in given:
+            if callable(each):
+                raise InputError(f"{name}: must be a formula for a molecule, since its files keep the text")
+            space_time(each, name, 3, parameters)
+        return cls(str(given[0]), str(given[1]), dict(parameters or {}))
+
+    def fields(self) -> tuple[SpaceTime, SpaceTime]:
+        """The initial one, and the external one."""
+        initial, external = (
+            space_time(text, "the field", 3, self.parameters) for text in (self.initial, self.external)
+        )
+        return initial, external
+
+
 def _evaluated(field: SpaceTime, coordinates: Sequence[Array], time: float, dtype: type) -> Array:
     try:
         given = np.broadcast_to(field.function(*coordinates, time), np.broadcast(*coordinates).shape)
@@ -133,14 +159,19 @@ def _evaluated(field: SpaceTime, coordinates: Sequence[Array], time: float, dtyp
     except (ArithmeticError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{field.name}: failed with {error!r}") from error
     if not np.isfinite(values).all():
-        index = np.unravel_index(np.isfinite(values).argmin(), values.shape)
-        place = place_name([axis.ravel()[k] for axis, k in zip(coordinates, index, strict=True)])
+        index = np.isfinite(values).argmin()
+        place = place_name([axis.flat[index] for axis in np.broadcast_arrays(*coordinates)])
         raise InputError(f"{field.name}: is NaN or infinite at t = {time:g}, {place}")
     return values
 
 
 def whole_field(grid: Grid, field: SpaceTime, time: float) -> Array:
     return _evaluated(field, np.ix_(*grid.labels), time, float)
+
+
+def values_at(field: SpaceTime, places: Array, time: float) -> Array:
+    """`places` are shaped (points, D)."""
+    return _evaluated(field, [*places.T], time, float)
 
 
 def evaluate_on(space: Space, field: SpaceTime, time: float, dtype: type = float) -> Array:

@@ -55,7 +55,7 @@ class OpenTrace:
             self.grid, self.time = read_grid(data), vector(data, "time")
             check_times(self.time)
             self.interaction = interaction or read_interaction(data)
-            self._replaced = interaction is not None
+            self.replaced = interaction is not None
             self.interaction = self.interaction and on_grid(self.interaction, self.grid)
             projectors, self.atoms = read_projectors(data, self.grid), read_atoms(data)
             self.stated_noise = [number_attribute(data, name, 0) for name in NOISES]
@@ -116,7 +116,7 @@ class OpenTrace:
     def parts(self) -> Callable[[int], Array]:
         """The two terms of n'' at a frame, in electrons a site."""
         data, layout = self.reader.data, self.space.layout
-        if not (all(name in data for name in PARTS) and self.stores_external and not self._replaced):
+        if not (all(name in data for name in PARTS) and self.stores_external and not self.replaced):
             raise InputError(
                 "--parts: needs a trace from `simulate` of interacting electrons, without shots, and with its own "
                 "v_ext and interaction"

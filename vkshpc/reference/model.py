@@ -1,10 +1,11 @@
 """What a model is, apart from how it is read or solved."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ..basis.gaussians import Gaussians
 from ..parallel.backend import Array
-from ..potentials.formula import SpaceTime
+from ..potentials.formula import Formulas, SpaceTime
 from ..potentials.interaction import Interaction
 from ..space.grid import Grid
 
@@ -54,3 +55,28 @@ class Model:
     absorber: SpaceTime | None = None
     shots: int = 0
     seed: int = 0
+
+
+@dataclass(frozen=True)
+class MoleculeModel:
+    """All electrons of a `molecule`, which is PySCF's, start in `state`, by a `method`. The `grid` is for pictures."""
+
+    molecule: Any
+    gaussians: Gaussians
+    method: str
+    state: Superposition
+    formulas: Formulas
+    time: Array
+    grid: Grid
+    checksum: str
+    ionisation: float | None = None
+
+    @property
+    def filling(self) -> int:
+        """The electrons in each orbital."""
+        return 1 if self.molecule.spin else 2
+
+    @property
+    def counts(self) -> list[int]:
+        """The orbitals of each channel that has any."""
+        return [count for count in self.molecule.nelec[: 3 - self.filling] if count]

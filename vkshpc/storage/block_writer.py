@@ -27,6 +27,8 @@ from .outputs import sync, write_failure
 
 # MPI counts in 32 bits, and HDF5 limits a chunk to 4 GiB.
 LARGEST_PIECE = 2**30
+# Small rows share a chunk of up to this size.
+ROW_BYTES = 2**13
 
 
 def chunk_shape(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
@@ -194,6 +196,9 @@ class FileStore(Store):
         for name in list(self._pending):
             self._flush(name)
         self._reserve(sum(np.asarray(values).nbytes + 16384 for values in (self.small | self.rows).values()) + 32768)
+        self._reserve(
+            sum(256 * len(rows) for rows in self.rows.values() if np.asarray(rows[0]).nbytes > ROW_BYTES // 16) + 1
+        )
         with self._team.together(self._failure):
             if self._file is not None:
                 self._file.flush()
@@ -210,7 +215,7 @@ class FileStore(Store):
                 file[name] = values
             for name, rows in self.rows.items():
                 series = np.array(rows)
-                chunks = (128, *series.shape[1:])
+                chunks = (int(np.clip(ROW_BYTES // series[0].nbytes, 1, 128)), *series.shape[1:])
                 file.create_dataset(name, data=series, maxshape=(None, *series.shape[1:]), chunks=chunks)
             annotate(file)
             shortened = [name for name, length in self._lengths.items() if len(file[name]) != length]

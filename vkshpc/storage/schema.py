@@ -15,7 +15,7 @@ from .hdf5 import attribute, number_attribute, vector
 from .molecule import atom_datasets
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
-VERSIONS = {TRACE: 3, RESULT: 3, CHECKPOINT: 3, SPECTRUM: 1}
+VERSIONS = {TRACE: 4, RESULT: 4, CHECKPOINT: 3, SPECTRUM: 1}
 SPINS = ("up", "down")
 TABLE = ("interaction/r", "interaction/w")
 LOSSES, BASIS_ERROR = "renormalised_loss", "basis_error"
@@ -27,14 +27,16 @@ PARTS = ("parts/kinetic", "parts/interaction")
 # The scalar fields that a result may have, at each of its times.
 RESULT_FIELDS = (
     *("v_ks", "v_ks_error", "v_xc", "v_hartree", "v_ext", "density", "resolved", "v_x", "v_c"),
-    *("v_xc_adiabatic", "v_c_kinetic", "v_c_interaction", "v_xc_interaction"),
+    *("v_xc_adiabatic", "v_c_kinetic", "v_c_interaction", "v_xc_interaction", "v_hole", "v_kinetic", "v_response"),
 )
 NOISES = ("relative_noise", "absolute_noise")
 
 
-def stamp(kind: str, non_local: bool = False, absorbs: bool = False, cutoff: float | None = None) -> dict[str, Any]:
+def stamp(
+    kind: str, non_local: bool = False, absorbs: bool = False, cutoff: float | None = None, gaussians: bool = False
+) -> dict[str, Any]:
     """A trace or result has the lowest version that can hold it, so that older programs read all that they can."""
-    least = 3 if absorbs or cutoff else 2 if non_local else 1
+    least = 4 if gaussians else 3 if absorbs or cutoff else 2 if non_local else 1
     header = {"format": kind, "version": least if kind in (TRACE, RESULT) else VERSIONS[kind]}
     return header | ({"cutoff": float(cutoff)} if cutoff else {})
 

@@ -1,13 +1,12 @@
 """The start-up and the loop that `invert` and `Stream` share. They differ in where frames come from and go to."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..analysis.adiabatic import Adiabatic, adiabatic_warning
-from ..analysis.basis import BASIS_WARNINGS
+from ..analysis.basis import BASIS_WARNINGS, motion_warning
 from ..analysis.forces import force_warning
 from ..analysis.gauge import tail_warning
 from ..analysis.observables import Observables
@@ -17,7 +16,7 @@ from ..analysis.start_warnings import NO_BARS, projector_warning, quality_notes,
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.checks.currents import overload
 from ..inversion.checks.steps import Step
-from ..inversion.choice import choose
+from ..inversion.choice import METHODS, choose
 from ..inversion.data.density import Frames, Target
 from ..inversion.data.known import Known
 from ..inversion.data.quality import Quality, SourceBasis
@@ -57,7 +56,8 @@ class Channels:
         self._atoms = atoms
         self._targets, choices = dict[str, Target](), {}
         for prefix, (frames, quality) in channels.items():
-            choices[prefix] = choose(Data(hamiltonian, Target(hamiltonian, frames, quality), request.settings), start)
+            data = Data(hamiltonian, Target(hamiltonian, frames, quality), request.settings)
+            choices[prefix] = choose(METHODS, data, start)
             self._targets[prefix] = Target(hamiltonian, frames, choices[prefix].method.reading(quality))
         known = Known(hamiltonian.space, [*self._targets.values()], interaction)
         self.inversions = {
@@ -149,13 +149,6 @@ class Channels:
             analysis.add(*record)
         return record
 
-    @property
-    def methods(self) -> dict[str, str]:
-        """What a result says of the methods that have taken its steps, and why."""
-        histories = {prefix: each.history for prefix, each in self.inversions.items()}
-        names = dict.fromkeys(name for history in histories.values() for name, _ in history)
-        return {"method": ", ".join(names), "method_reasons": json.dumps(histories)}
-
     def verdicts(self, data: Any) -> list[str]:
         """The warnings that the diagnostics in `data` call for. It gains each channel's `uncertain` intervals."""
         # A wrong unit or sign brings other trouble with it, so it comes first.
@@ -164,5 +157,5 @@ class Channels:
             data.pop(f"{prefix}uncertain", None)
             data[f"{prefix}uncertain"] = intervals = uncertain_intervals(data, prefix)
             warnings += [*run_warnings(data, prefix, intervals), tail_warning(data, prefix)]
-            warnings += [adiabatic_warning(data, prefix), parts_warning(data, prefix)]
+            warnings += [adiabatic_warning(data, prefix), parts_warning(data, prefix), motion_warning(data, prefix)]
         return [warning for warning in warnings if warning]

@@ -15,9 +15,8 @@ from ..functionals.choice import chosen
 from ..functionals.own import OwnFunctional
 from ..inversion.scales import BULK
 from ..parallel.backend import Array
-from ..parallel.layout import Layout
 from ..parallel.team import Team
-from ..pictures.comparison import functional_figure, shown_frames
+from ..pictures.comparison import cuts_of, functional_figure, shown_frames
 from ..storage.hdf5 import Origin
 from .progress import Progress, warn
 
@@ -42,6 +41,7 @@ class Comparison:
     unresolved: Array
     _origin: Origin = field(repr=False)
     _fields: dict[int, Array] = field(repr=False)
+    _curves: dict[int, list[Array]] = field(repr=False, default_factory=dict)
 
     @property
     def v_xc(self) -> Array:
@@ -50,7 +50,7 @@ class Comparison:
 
     def plot(self, times: Sequence[float] | None = None, along: str | None = None) -> Any:
         """A matplotlib Figure of both potentials along a line, with the error band. Call it on one rank."""
-        fields = {self.time[frame]: self._fields[frame] for frame in shown_frames(self.time, times)}
+        fields = {self.time[frame]: self._curves[frame] for frame in shown_frames(self.time, times)}
         return functional_figure(
             Result(self._origin), self.functional, fields, along, self.time, self.typical, self.bar
         )
@@ -61,18 +61,22 @@ class Comparison:
         return f"<vkshpc.Comparison with {self.functional}: {len(self.time)} frames, {size}>"
 
 
-def _figures(layout: Layout, differences: Array, densities: Array, resolved: Array, bars: Array) -> list[float]:
-    """Those of a `Comparison`, from fields for each channel."""
-    weights = densities * resolved
-    counts, sums = layout.total(np.array([weights, weights * differences]))
+def comparison_figures(
+    team: Team, differences: Array, densities: Array, electrons: Array, resolved: Array, bars: Array
+) -> tuple[list[float], Array]:
+    """Those of a `Comparison`, and each channel's constant. Fields have a row of points for each channel."""
+    weights = electrons * resolved
+    counts, sums = team.sum(np.array([weights, weights * differences]).sum(2))
+    offsets = sums / (counts + 1e-300)
     if not counts.sum() > 0:
-        return [np.nan, np.nan, np.nan, 1.0]
-    differences = differences - (sums / (counts + 1e-300)).reshape(-1, *[1] * len(layout.shape))
-    bulk = np.array([each >= BULK * layout.peak(each) for each in densities])
-    terms = np.array([weights * differences**2, weights * bars**2, densities - weights])
-    squares, bar, left = layout.total(terms).sum(1)
-    worst = layout.peak(abs(differences) * resolved * bulk)
-    return [np.sqrt(squares / counts.sum()), worst, np.sqrt(bar / counts.sum()), left / (left + counts.sum())]
+        return [np.nan, np.nan, np.nan, 1.0], offsets
+    differences = differences - offsets[:, None]
+    bulk = densities >= BULK * team.max(densities.max(1, initial=0))[:, None]
+    squares, bar, left = team.sum(
+        np.array([weights * differences**2, weights * bars**2, electrons - weights]).sum((1, 2))
+    )
+    worst = team.max((abs(differences) * resolved * bulk).max(initial=0))
+    return [np.sqrt(squares / counts.sum()), worst, np.sqrt(bar / counts.sum()), left / (left + counts.sum())], offsets
 
 
 def compare(
@@ -82,15 +86,18 @@ def compare(
     frames = StoredFrames(StoredRun(team, origin))
     name, functional, warning = chosen(xc, frames.electrons)
     warn(team, warning)
-    layout, rows, fields = frames.run.space.layout, [], {}
+    layout, rows, fields, curves, cuts = frames.run.space.layout, [], {}, {}, cuts_of(Result(origin))
     kept = range(len(frames.time)) if whole else shown_frames(frames.time, times)
     with Progress(team, frames.time[0], frames.time[-1]) as progress:
         for frame, instant in enumerate(frames.instants()):
             v_xc, resolved = functional(instant), frames.fields("resolved", frame)
             bars = frames.fields("v_ks_error", frame) if frames.has("v_ks_error") else np.nan * resolved
-            rows.append(_figures(layout, v_xc - frames.fields("v_xc", frame), instant.densities, resolved, bars))
+            given = v_xc - frames.fields("v_xc", frame), instant.densities, instant.densities, resolved, bars
+            figures, offsets = comparison_figures(team, *map(layout.flat, given))
+            rows.append(figures)
             if frame in kept:
                 fields[frame] = layout.gather(v_xc)
+                curves[frame] = [fields[frame][(slice(None), *cut)] - offsets[:, None] for cut in cuts]
             progress.update(instant.time)
     typical, worst, bar, unresolved = np.transpose(rows)
-    return Comparison(name, frames.time, typical, worst, bar, unresolved, origin, fields)
+    return Comparison(name, frames.time, typical, worst, bar, unresolved, origin, fields, curves)

@@ -13,6 +13,27 @@ from ..storage.schema import RESULT_FIELDS
 from ..writers.csv import write_csv
 from ..writers.cube import write_cube
 from ..writers.xdmf import geometry_path, write_geometry, write_xdmf
+from .plotting import open_stored, read_array
+
+
+def export_at(
+    places: Path,
+    source: Path,
+    output: Path,
+    fields: Sequence[str] | None,
+    times: Sequence[float] | None,
+    spin: str | None,
+    overwrite: bool,
+) -> list[Path]:
+    """One field at the points of a NumPy file."""
+    if output.suffix.lower() != ".npy" or len(fields or ()) > 1:
+        raise InputError("--at: writes one --field, to a file whose name ends in .npy")
+    check_output(output, overwrite, source, places)
+    stored, (name,) = open_stored(source), fields or ["v_ks"]
+    values = (stored.spin(spin) if spin else stored).at(name, read_array(places, "--at"), times)
+    with replacing(output, overwrite) as partial:
+        np.save(partial, values)
+    return [output]
 
 
 def export(
@@ -44,7 +65,7 @@ def export(
             raise InputError(f"{source}: XDMF would show the density of a Hubbard chain per bohr; use .csv")
         paths = [output] if suffix == ".csv" else [output, geometry_path(output)]
     else:
-        raise InputError(f"{output}: unknown format '{suffix}'; end the name in .xdmf, .cube or .csv")
+        raise InputError(f"{output}: unknown format '{suffix}'; end the name in .xdmf, .cube or .csv, or give --at")
     for path in paths:
         check_output(path, overwrite, source)
     for path in paths if suffix == ".cube" else [output]:

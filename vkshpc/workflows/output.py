@@ -53,10 +53,12 @@ class Destination:
 class Output(ExitStack):
     """A run's destination while the run lasts. `kind` is its format, and `identity` what a resumed run must repeat."""
 
-    def __init__(self, hamiltonian: Hamiltonian, destination: Destination, kind: str, **identity: str) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, destination: Destination, kind: str, gaussians: bool = False, **identity: str
+    ) -> None:
         super().__init__()
         self._hamiltonian, self._destination, layout = hamiltonian, destination, hamiltonian.layout
-        form = stamp(kind, bool(hamiltonian.non_local), bool(hamiltonian.absorber), hamiltonian.grid.cutoff)
+        form = stamp(kind, bool(hamiltonian.non_local), bool(hamiltonian.absorber), hamiltonian.grid.cutoff, gaussians)
         self._steps, self._last_checkpoint = 0, monotonic()
         self._memory, self._journal = MemoryStore(layout), None
         self._memory.attrs.update(form | identity)

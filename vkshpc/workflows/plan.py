@@ -39,7 +39,7 @@ class Request:
     store_every: int | None = None
     currents: bool = False
     error_bars: bool = True
-    gauge: str = "mean"
+    gauge: str = "auto"
     adiabatic: bool = False
     parts: bool = False
 

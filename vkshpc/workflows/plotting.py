@@ -23,7 +23,7 @@ from ..readers.trace import OpenTrace
 from ..storage.hdf5 import attribute, opened
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import TRACE
-from .invert import Run
+from .grid_run import GridRun
 from .output import Destination
 from .plan import Request
 from .simulate import simulate
@@ -71,16 +71,19 @@ def figure_of(result: Stored, kind: str, look: Look, times: Sequence[float] | No
     return (space_time_maps if kind == "map" else slices if len(view.axes) == 2 else profiles)(view, times)
 
 
+def read_array(path: Path, option: str) -> Array:
+    try:
+        with open(path, "rb") as file:
+            return numeric(str(path), np.lib.format.read_array(file, allow_pickle=False))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {option} needs a NumPy .npy file of numbers ({reason(error)})") from None
+
+
 def own_arrays(paths: Sequence[Path]) -> dict[str, Array]:
     """A user's .npy files, each under its file's name."""
     arrays = {}
     for path in paths:
-        try:
-            with open(path, "rb") as file:
-                values = np.lib.format.read_array(file, allow_pickle=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path}: --own needs a NumPy .npy file of numbers ({reason(error)})") from None
-        arrays[str(path) if path.stem in arrays else path.stem] = numeric(str(path), values)
+        arrays[str(path) if path.stem in arrays else path.stem] = read_array(path, "--own")
     return arrays
 
 
@@ -98,7 +101,7 @@ def paper_runs(team: Team, folder: Path) -> None:
         )
         # The wave packet's potential is to be found, so its known v_ext must not serve as a prior.
         source = OpenTrace(team, trace, use_external=name != "wavepacket")
-        Run(source, Request(), Destination(folder / f"{name}.result.h5", resume=True)).execute()
+        GridRun(source, Request(), Destination(folder / f"{name}.result.h5", resume=True)).execute()
 
 
 def paper_figures(folder: Path) -> list[Path]:

@@ -56,7 +56,7 @@ class Propagation:
         hamiltonian, times, stopwatch = self._hamiltonian, self._source.time, self._destination.stopwatch(self._team)
         settings = json.dumps({"xc": self._name, "step": self._step, "dt": spacing})
         identity = {"input_checksum": self._source.identity, "settings": settings}
-        with Output(hamiltonian, self._destination, TRACE, **identity) as output:
+        with Output(hamiltonian, self._destination, TRACE, False, **identity) as output:
             if output.saved is None:
                 with stopwatch.preparing("the initial state"):
                     state = self._begin(output)

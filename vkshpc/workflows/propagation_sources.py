@@ -20,7 +20,7 @@ from ..potentials.atoms import Atom
 from ..potentials.formula import evaluate_on
 from ..potentials.interaction import on_grid
 from ..potentials.walls import check_walls
-from ..readers.files.model import even_times
+from ..readers.files.model_tables import even_times
 from ..reference.mean_field import model_orbitals
 from ..reference.model import Model
 from ..reference.self_consistent import MeanField
@@ -106,4 +106,6 @@ def holds_result(source: Origin | Mapping[str, Any]) -> bool:
 def open_source(team: Team, source: Any, stop: float | None, spacing: float | None) -> Source:
     if team.on_root(lambda: holds_result(source), lambda error: InputError(f"{source}: {reason(error)}")):
         return _from_result(team, source, stop, spacing)
-    return _from_model(team, load(team, source, stop, mean_field=True), stop, spacing)
+    if not isinstance(model := load(team, source, stop, mean_field=True), Model):
+        raise InputError("molecule: `propagate` needs a model on a grid")
+    return _from_model(team, model, stop, spacing)

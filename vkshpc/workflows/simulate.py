@@ -17,7 +17,7 @@ from ..readers.files.model import model_from, read_model
 from ..reference.hubbard import HubbardChain
 from ..reference.independent import IndependentElectrons
 from ..reference.interacting import InteractingElectrons
-from ..reference.model import Model
+from ..reference.model import Model, MoleculeModel
 from ..reference.system import System
 from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
@@ -26,9 +26,10 @@ from ..storage.hdf5 import Origin
 from ..storage.schema import DERIVATIVES, PARTS, TRACE
 from .output import Destination, Output
 from .progress import Progress, say, warn
+from .simulate_molecule import simulate_molecule
 
 
-def load(team: Team, model: Any, stop: float | None, mean_field: bool = False) -> Model:
+def load(team: Team, model: Any, stop: float | None, mean_field: bool = False) -> Model | MoleculeModel:
     """From a path, an example's name or a dictionary. Every rank reads it, and all hear of a failure."""
     with team.together(lambda error: InputError(f"the model cannot be read: {error!r}")):
         given = isinstance(model, Mapping)
@@ -86,7 +87,9 @@ def hamiltonian_of(team: Team, model: Model) -> Hamiltonian:
     return hamiltonian.absorbing(walls)
 
 
-def simulate(team: Team, model: Model, destination: Destination) -> Origin:
+def simulate(team: Team, model: Model | MoleculeModel, destination: Destination) -> Origin:
+    if isinstance(model, MoleculeModel):
+        return simulate_molecule(team, model, destination)
     began, stopwatch, system = monotonic(), destination.stopwatch(team), _system(model, hamiltonian_of(team, model))
     with Output(system.hamiltonian, destination, TRACE, input_checksum=model.checksum) as output:
         if output.saved is None:

@@ -65,6 +65,7 @@ def write_xdmf(
             selection = [step, *[0] * (rank - 1), *[1] * rank, 1, *whole[1:]]
             item(slab, (3, rank), " ".join(map(str, selection)), Format="XML", NumberType="Int")
             kind = {"Format": "HDF", "NumberType": "Char", "Precision": "1"} if name == "resolved" else doubles
+            kind = kind | {"Precision": "4"} if result.frame(name, 0).dtype == np.float32 else kind
             item(slab, whole, f"{data}:/{prefix}{name}", **kind)
     indent(root)
     ElementTree(root).write(output, encoding="utf-8", xml_declaration=True)

@@ -38,7 +38,7 @@ FAULTS = {
     "grid/x: is uneven": poke("grid/x", 5, -5.7),
     "grid/x: coordinates do not increase": scaled("grid/x", -1),
     "time: does not increase from frame 4": poke("time", 5, 0.04),
-    "format version 4 is newer": lambda file: file.attrs.update(version=4),
+    "format version 5 is newer": lambda file: file.attrs.update(version=5),
     "attribute 'format' is 'other'": lambda file: file.attrs.update(format="other"),
     "did you mean 'fourier'": lambda file: file.attrs.update(kinetic="furier"),
     "'coulomb' needs a 3D grid": lambda file: file.attrs.update(interaction="coulomb"),

@@ -45,3 +45,20 @@ def test_csv_through_pandas(command, results, tmp_path):
     np.testing.assert_allclose(table["v_ks"], result.v_ks[-1][index], rtol=1e-12)
     np.testing.assert_allclose(table["v_ks_error"], result.v_ks_error[-1][index], rtol=1e-12)
     assert len(table) == 19 * 18 * 17
+
+
+@pytest.mark.parametrize("kinetic", ["sinc", "fourier"])
+def test_a_field_of_a_grid_at_any_points(command, tmp_path, kinetic):
+    def density(x, y):
+        return np.exp(np.cos(x) + np.sin(x - 2 * y) / 2)
+
+    x, y = np.linspace(0, 2 * np.pi, 30, endpoint=False), np.linspace(0, np.pi, 24, endpoint=False)
+    vkshpc.Trace(density(x[:, None], y), [x, y], occupations=[2], kinetic=kinetic).save(tmp_path / "trace.h5")
+    np.save(tmp_path / "points.npy", points := np.random.default_rng(0).random((300, 2)) * [6, 3])
+    command(
+        "export", tmp_path / "trace.h5", "--field", "density", "--at", tmp_path / "points.npy", "-o", tmp_path / "n.npy"
+    )
+    np.testing.assert_allclose(np.load(tmp_path / "n.npy"), [density(*points.T)], atol=1e-3)
+    if kinetic == "sinc":
+        with pytest.raises(vkshpc.InputError, match="x = 9, y = 1 lies outside"):
+            vkshpc.Trace.open(tmp_path / "trace.h5").at("density", [[9, 1]])

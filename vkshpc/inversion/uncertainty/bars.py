@@ -82,6 +82,12 @@ class Envelope:
         sums, weights = self._space.product_along(self._blurs, np.array([weight * squares, weight]))
         return SIGMAS * np.sqrt(np.maximum(squares, sums / weights))
 
+    def moved(self, density: Array, first: Array) -> Array:
+        """The density's change as a share of itself, by its root mean square nearby."""
+        mean = (abs(density) + abs(first)) / 2 + VOID * self._layout.peak(first)
+        squares, weights = self._space.product_along(self._blurs, np.array([(density - first) ** 2 / mean, mean]))
+        return np.asarray(np.sqrt(squares / weights))
+
     def rippled(self, rest: Array, density: Array) -> Array:
         """The bars of a potential that imitates another basis: all that changes within a few sites is suspect."""
         sums, weights = self._space.product_along(self._blurs, np.array([rest, np.ones_like(rest)]))

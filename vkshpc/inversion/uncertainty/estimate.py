@@ -14,7 +14,7 @@ from ..data.quality import SourceBasis
 from ..initial.start import InitialState
 from ..method import Method, Outcome
 from ..problem import Problem
-from ..scales import MEMORY, RESOLVED_ERROR, SIGMAS, VOID
+from ..scales import ENOUGH, MEMORY, RESOLVED_ERROR, SIGMAS, VOID
 from ..state import Snapshot, State
 from .bars import Envelope, in_squares
 from .kinetic import BetterForm, change_under
@@ -29,6 +29,9 @@ class ErrorBars:
         self._memory = np.zeros(problem.layout.local_shape)
         self._lasting, self._cut, self._ringing, self._form, self._rippled = 0.0, 0.0, 0.0, -1, False
         self._basis_error = 0.0 if (stated := problem.target.frames.basis_error()) is None else stated
+        # A basis's error changes as the density moves, and its correction does not.
+        self._first = None if stated is None else np.array(problem.target.given(0))
+        self._moved = np.zeros(problem.layout.local_shape)
 
     @classmethod
     def begun(
@@ -49,7 +52,7 @@ class ErrorBars:
         bars = cls(problem, state, snapshot)
         bars._lasting, bars._cut, bars._ringing = numbers["twin/numbers"][-3:].tolist()
         bars._form, bars._rippled = int(numbers["twin/form"]), bool(numbers.get("rippled", 0))
-        bars._memory = snapshot.fields["twin/fields"][1]
+        bars._memory, bars._moved = snapshot.fields["twin/fields"][1], snapshot.fields.get("moved", bars._moved)
         return bars
 
     def snapshot(self, state: State) -> Snapshot:
@@ -58,7 +61,7 @@ class ErrorBars:
         fields = {"twin/fields": np.array([own.fields.pop("difference", none), self._memory, none])}
         numbers = {"twin/numbers": np.array([0.0, self._lasting, self._cut, self._ringing]), "twin/form": self._form}
         fields["twin/orbitals"], numbers["rippled"] = state.orbitals.ungrouped(), int(self._rippled)
-        return Snapshot(fields, numbers) | own
+        return Snapshot(fields | ({} if self._first is None else {"moved": self._moved}), numbers) | own
 
     @logged("VksErrorBars")
     def rated(self, step: Step, outcome: Outcome) -> Step:
@@ -77,7 +80,11 @@ class ErrorBars:
         if self._rippled:
             evidence = in_squares(evidence, self._envelope.rippled(state.potential - problem.known(state.time), aim))
         least = max(problem.settings.tolerance, problem.tolerance * (not state.fits_frames))
-        evidence = in_squares(evidence, self._basis_error, self._outside(step, aim))
+        if self._first is not None and len(state.times) > 1:
+            self._moved = np.maximum(self._moved, self._envelope.moved(aim, self._first))
+        # The stated error is what a correction leaves, which is this share of the whole.
+        basis_error = self._basis_error * np.hypot(1, self._moved / ENOUGH)
+        evidence = in_squares(evidence, basis_error, self._outside(step, aim))
         error = self._envelope.bars(evidence, aim, self._ringing, least)
         return replace(step, error=error, resolved=error <= RESOLVED_ERROR, diverged=self._lasting > RESOLVED_ERROR)
 

@@ -201,7 +201,9 @@ class BondFit:
         It is measured against the misfit too, since a large penalty that cannot be lowered would otherwise end the fit
         early. The share is half the usual one, which would nearly double the error at the worst near-nodes.
         """
-        return float(ENOUGH / 2 * min(fit.cost, 10 * np.sum(fit.misfit**2) + (self.weights.min() / self._steps.max()) ** 2))
+        return float(
+            ENOUGH / 2 * min(fit.cost, 10 * np.sum(fit.misfit**2) + (self.weights.min() / self._steps.max()) ** 2)
+        )
 
     def steps(self, point: Charges) -> Iterator[Array]:
         """By Levenberg and Marquardt's damping. Old equations serve while they predict well."""

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...extras import extra
 from ...potentials.atoms import SYMBOLS
-from ..programs.gaussians import pyscf_module
 from .ions import file_and_name, small_text
 from .text import numbers
 
@@ -18,7 +18,7 @@ SHELL = re.compile("SP|[SPDFGHI]")
 def _named(name: str, symbol: str) -> Any:
     """CP2K's TZV2P-GTH-q1 is PySCF's gth-tzv2p."""
     alias = re.sub(r"(?i)^(.*)-gth(-q\d+)?$", r"gth-\1", name)
-    basis = pyscf_module("pyscf.gto.basis")
+    basis = extra("pyscf.gto.basis")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -39,7 +39,7 @@ def _from_file(path: Path, name: str, symbol: str) -> Any:
         elif entries and entries[-1][0][0] == symbol.upper():
             entries[-1][1].append(" ".join(f"{value:.17g}" for value in numbers(line, str(path))))
     own = [(words[1:], rows) for words, rows in entries if words[0] == symbol.upper() and words[1:]]
-    basis, by_shell = pyscf_module("pyscf.gto.basis"), all(SHELL.fullmatch(words[0]) for words, _ in own)
+    basis, by_shell = extra("pyscf.gto.basis"), all(SHELL.fullmatch(words[0]) for words, _ in own)
     own = [(words, rows) for words, rows in own if by_shell or not name or name.upper() in words]
     if len(own) > 1 and not by_shell:
         names = ", ".join(words[-1] for words, _ in own[:8])
@@ -51,7 +51,7 @@ def _from_file(path: Path, name: str, symbol: str) -> Any:
         raise InputError(f"{path}: its numbers for {symbol} are no basis set in CP2K's or NWChem's layout") from None
 
 
-def read_basis(sources: Sequence[str], elements: Sequence[int]) -> dict[str, Any]:
+def read_basis(sources: Sequence[str], elements: Sequence[int], option: str = "--basis") -> dict[str, Any]:
     """For each element, from the first source that has it."""
     found = {}
     for symbol in (SYMBOLS[number] for number in elements):
@@ -61,7 +61,7 @@ def read_basis(sources: Sequence[str], elements: Sequence[int]) -> dict[str, Any
         )
         if (first := next(filter(None, sets), None)) is None:
             raise InputError(
-                f"--basis: {' '.join(sources)}: is no file, and no set of PySCF, with a basis for {symbol}"
+                f"{option}: {' '.join(sources)}: is no file, and no set of PySCF, with a basis for {symbol}"
             )
         found[symbol] = first
     return found

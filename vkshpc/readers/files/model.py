@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,74 +14,25 @@ from ...errors import InputError, naming, suggestion
 from ...parallel.backend import Array
 from ...potentials.formula import SpaceTime, space_time
 from ...potentials.interaction import Interaction, on_grid
-from ...reference.model import GROUND_STATE, SPIN_STATES, Model, Superposition
+from ...reference.model import GROUND_STATE, SPIN_STATES, Model, MoleculeModel, Superposition
 from ...space.grid import AXIS_NAMES, Grid, chain
 from ..arguments import checked_shots
 from ..checks import check_occupations
+from .model_tables import (
+    MOST_LEVELS,
+    MOST_SITES,
+    Table,
+    axis_of,
+    checksum_of,
+    constant,
+    parameters_of,
+    superposition_of,
+    times_of,
+)
+from .molecule_model import molecule_from
 from .text import text_lines
 
-MODEL_VERSION = 1
-LARGEST_MODEL, MOST_SITES, MOST_FRAMES, MOST_LEVELS = 2**20, 8192, 10**7, 200
-
-
-class Table:
-    """A table that knows its keys, so that a mistyped one is an error."""
-
-    def __init__(self, values: Any, name: str, *known: str) -> None:
-        if not isinstance(values, Mapping):
-            raise InputError(f"{name}: must be a table, not {values!r}")
-        self.values, self.prefix = values, f"{name}." if name else ""
-        for key in values:
-            if known and key not in known:
-                raise InputError(f"unknown key '{self.prefix}{key}'; {suggestion(str(key), known)}")
-
-    def __contains__(self, key: str) -> bool:
-        return key in self.values
-
-    def get(self, key: str, default: Any = None) -> Any:
-        if key not in self.values and default is None:
-            raise InputError(f"key '{self.prefix}{key}' is missing")
-        return self.values.get(key, default)
-
-    def table(self, key: str, *known: str, default: Any = None) -> Table:
-        return Table(self.get(key, default), self.prefix + key, *known)
-
-    def number(self, key: str, parameters: Mapping[str, float], default: float | None = None) -> float:
-        """A number, or a formula without variables such as "pi / 1600"."""
-        return _constant(self.get(key, default), self.prefix + key, parameters)
-
-    def array(self, key: str) -> list[Any]:
-        if not isinstance(values := self.get(key), list | tuple | np.ndarray) or not len(values):
-            raise InputError(f"{self.prefix}{key}: must be a list that is not empty")
-        return list(values)
-
-
-def _constant(value: Any, name: str, parameters: Mapping[str, float]) -> float:
-    formula = space_time(value, name, 0, parameters)
-    if formula.moves or not np.isfinite(result := formula.function(0.0)) or np.imag(result):
-        raise InputError(f"{name}: must be a finite real number, not {value!r}")
-    return float(np.real(result))
-
-
-def _axis(grid: Table, name: str, parameters: Mapping[str, float]) -> Array:
-    axis = grid.table(name, "from", "to", "points")
-    points = axis.number("points", parameters)
-    if points != int(points) or not 2 <= points <= MOST_SITES:
-        raise InputError(f"grid.{name}.points: must be a whole number from 2 to {MOST_SITES}, not {points:g}")
-    return np.linspace(axis.number("from", parameters), axis.number("to", parameters), int(points))
-
-
-def _times(time: Table, parameters: Mapping[str, float], stop: float | None) -> Array:
-    start, step = time.number("start", parameters, 0.0), time.number("step", parameters)
-    return even_times(start, time.number("stop", parameters) if stop is None else stop, step)
-
-
-def even_times(start: float, stop: float, step: float) -> Array:
-    if not (step > 0 and stop >= start):
-        raise InputError(f"time: needs step > 0 and stop >= start, not start {start:g}, step {step:g}, stop {stop:g}")
-    if (stop - start) / step > MOST_FRAMES:
-        raise InputError(f"time: {(stop - start) / step:.3g} frames are more than the limit of {MOST_FRAMES}")
-    return start + step * np.arange(int((stop - start) / step + 1e-6) + 1)
+LARGEST_MODEL = 2**20
 
 
 def _grid(top: Table, parameters: Mapping[str, float]) -> Grid:
@@ -93,24 +43,33 @@ def _grid(top: Table, parameters: Mapping[str, float]) -> Grid:
             raise InputError(f"grid.sites: must be a whole number from 2 to {MOST_SITES}, not {sites:g}")
         return chain([1 + np.arange(sites)], box.number("hopping", parameters, 1.0))
     dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if name in box), default=1)
-    return Grid(tuple(_axis(box, name, parameters) for name in AXIS_NAMES[:dimension]), str(box.get("kinetic", "sinc")))
-
-
-def model_from(values: Mapping[str, Any], stop: float | None = None, mean_field: bool = False) -> Model:
-    """For a `mean_field`, electrons with any occupations may interact."""
-    top = Table(
-        values, "", "version", "parameters", "grid", "time", "potential", "electrons", "interaction", "measurement"
+    return Grid(
+        tuple(axis_of(box, name, parameters) for name in AXIS_NAMES[:dimension]), str(box.get("kinetic", "sinc"))
     )
-    if top.number("version", {}, MODEL_VERSION) > MODEL_VERSION:
-        raise InputError(
-            f"model version {values['version']} is newer than this vkshpc reads ({MODEL_VERSION}); upgrade vkshpc"
-        )
-    parameters: dict[str, float] = {}
-    for name, value in top.table("parameters", default={}).values.items():
-        if name in (*AXIS_NAMES, "r", "t", "i", "pi"):
-            raise InputError(f"parameters.{name}: this name has a meaning in formulas already")
-        parameters[name] = _constant(value, f"parameters.{name}", parameters)
-    grid = _grid(top, parameters)
+
+
+def model_from(
+    values: Mapping[str, Any], stop: float | None = None, mean_field: bool = False, folder: Path = Path()
+) -> Model | MoleculeModel:
+    """For a `mean_field`, electrons with any occupations may interact. Files are looked for in the `folder` first."""
+    return molecule_from(values, stop, folder) if "molecule" in values else _on_a_grid(values, stop, mean_field)
+
+
+def _on_a_grid(values: Mapping[str, Any], stop: float | None, mean_field: bool) -> Model:
+    top = Table(
+        values,
+        "",
+        "version",
+        "parameters",
+        "grid",
+        "time",
+        "potential",
+        "electrons",
+        "interaction",
+        "measurement",
+        "molecule",
+    )
+    grid = _grid(top, parameters := parameters_of(top))
     dimension = len(grid.shape)
     potential = top.table("potential", "external", "initial", "absorber")
     electrons = top.table("electrons", "occupations", "orbitals", "phase", "spin", "state", "count")
@@ -142,7 +101,7 @@ def model_from(values: Mapping[str, Any], stop: float | None = None, mean_field:
 
     def superposition(values: Any, name: str) -> Superposition:
         most = MOST_LEVELS if hubbard else min(int(np.prod(grid.shape)), MOST_LEVELS)
-        return _superposition(Table(values, name, "levels", "amplitudes"), parameters, most)
+        return superposition_of(Table(values, name, "levels", "amplitudes"), parameters, most)
 
     def orbital(value: Any, name: str = "electrons.orbitals") -> SpaceTime | Superposition:
         return (
@@ -151,7 +110,7 @@ def model_from(values: Mapping[str, Any], stop: float | None = None, mean_field:
 
     return Model(
         grid=grid,
-        time=_times(top.table("time", "start", "stop", "step"), parameters, stop),
+        time=times_of(top.table("time", "start", "stop", "step"), parameters, stop),
         external=field(potential, "external"),
         initial=field(potential, "initial" if "initial" in potential else "external"),
         occupations=occupations,
@@ -160,27 +119,11 @@ def model_from(values: Mapping[str, Any], stop: float | None = None, mean_field:
         phase=field(electrons, "phase", 0.0),
         spin=spin,
         interaction=interaction,
-        checksum=_checksum({**values, "time": {**values["time"], "stop": None}}),
+        checksum=checksum_of({**values, "time": {**values["time"], "stop": None}}),
         absorber=absorber,
         shots=shots,
         seed=int(seed),
     )
-
-
-def _superposition(table: Table, parameters: Mapping[str, float], most: int) -> Superposition:
-    levels = [_constant(level, table.prefix + "levels", parameters) for level in table.array("levels")]
-    if len({*levels}) < len(levels) or any(level not in range(most) for level in levels):
-        raise InputError(f"{table.prefix}levels: must be different whole numbers from 0 to {most - 1}")
-    name, given = table.prefix + "amplitudes", table.array("amplitudes") if "amplitudes" in table else [1] * len(levels)
-    formulas = [space_time(value, name, 0, parameters) for value in given]
-    amplitudes = np.array([formula.function(0.0) for formula in formulas], complex)
-    if (
-        len(given) != len(levels)
-        or any(formula.moves for formula in formulas)
-        or not 0 < np.linalg.norm(amplitudes) < np.inf
-    ):
-        raise InputError(f"{name}: must be one finite number a level, and not all zero")
-    return Superposition(tuple(map(int, levels)), tuple(amplitudes))
 
 
 def _electrons(
@@ -204,7 +147,7 @@ def _electrons(
         return None, interaction, np.array([2.0] * int(count // 2) + [1.0] * int(count % 2))
     if "occupations" in ways or not interacts:
         listed = electrons.array("occupations")
-        return None, interaction, np.array([_constant(f, "electrons.occupations", parameters) for f in listed])
+        return None, interaction, np.array([constant(f, "electrons.occupations", parameters) for f in listed])
     if (spin := str(electrons.get("spin"))) not in SPIN_STATES:
         raise InputError(f"electrons.spin: unknown state '{spin}'; {suggestion(spin, SPIN_STATES)}")
     return spin, interaction, np.array(SPIN_STATES[spin].occupations)
@@ -221,17 +164,6 @@ def _interaction(top: Table, parameters: Mapping[str, float], mean_field: bool, 
     return interaction
 
 
-def _checksum(values: Any) -> str:
-    def canonical(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return [(key, canonical(item)) for key, item in sorted(value.items())]
-        if isinstance(value, list | tuple):
-            return [canonical(item) for item in value]
-        return getattr(value, "__qualname__", value)
-
-    return hashlib.sha256(repr(canonical(values)).encode()).hexdigest()[:32]
-
-
 def example_models() -> dict[str, Path]:
     """They are inside an installed package, and beside the package in a checkout."""
     package = Path(__file__).parents[2]
@@ -239,7 +171,7 @@ def example_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def read_model(path: Path, stop: float | None = None, mean_field: bool = False) -> Model:
+def read_model(path: Path, stop: float | None = None, mean_field: bool = False) -> Model | MoleculeModel:
     """`path` may also be the bare name of an example that comes with the package."""
     if not path.exists():
         examples = example_models()
@@ -251,7 +183,7 @@ def read_model(path: Path, stop: float | None = None, mean_field: bool = False) 
             raise InputError(f"is larger than a model file may be ({LARGEST_MODEL} bytes)")
         text = "".join(lines)
         try:
-            return model_from(tomllib.loads(text), stop, mean_field)
+            return model_from(tomllib.loads(text), stop, mean_field, path.parent)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             advice = "; use straight quotes" if set(text) & set("\u201c\u201d\u2018\u2019") else ""
             raise InputError(f"is not valid TOML: {error}{advice}") from None

@@ -6,15 +6,16 @@ the same way (J. Chem. Theory Comput. 9, 3959). Densities are electrons a site, 
 """
 
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError, SolverError
+from ...extras import extra
 from ...functionals.libxc import Libxc
 from ...hamiltonian.hamiltonian import Hamiltonian
 from ...inversion.ground_state.guess import one_orbital
+from ...inversion.scales import ENOUGH
 from ...parallel.backend import Array
 from ...potentials.atoms import SYMBOLS, Atom
 from ...potentials.hartree import Hartree
@@ -29,23 +30,16 @@ TAIL = 1e-6
 # Below this share of the peak, a basis says little about the density.
 RELIABLE = 1e-4
 # The share of the correction's effect on the potential that counts as its error.
-REMAINDER = 0.1
+REMAINDER = ENOUGH
 # The error of the potential at the peak of an uncorrected density, in Hartree, as with a triple-zeta basis.
 UNCORRECTED = 0.03
-
-
-def pyscf_module(name: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise InputError("this needs PySCF: install vkshpc with its [pyscf] extra") from None
 
 
 def molecule_of(atoms: Sequence[Atom], species: Mapping[int, Species], basis: Any, electrons: Sequence[int]) -> Any:
     """`electrons` are those of each spin channel."""
     if any(kind.gth is None for kind in species.values()):
         raise InputError("--basis: needs GTH pseudopotentials, as Gaussian codes have them, and not UPF files")
-    return pyscf_module("pyscf.gto").M(
+    return extra("pyscf.gto").M(
         atom=[(SYMBOLS[atom.number], atom.position) for atom in atoms],
         unit="bohr",
         basis=basis,
@@ -79,7 +73,7 @@ def on_block(
 
 def _lda_coefficients(molecule: Any, polarised: bool, start: Array | None) -> list[Array]:
     """Those of the occupied orbitals of each spin that has any."""
-    dft = pyscf_module("pyscf.dft")
+    dft = extra("pyscf.dft")
     field = (dft.UKS if polarised else dft.RKS)(molecule, xc=LDA)
     field.set(conv_tol=1e-12, conv_tol_grad=1e-7, verbose=0, chkfile=None).grids.level = 5
     if not (field.run(start).converged or (field := field.newton().run()).converged):

@@ -1,4 +1,4 @@
-"""PySCF's molecules with GTH pseudopotentials, and their density matrices."""
+"""PySCF's molecules, and their density matrices."""
 
 from math import prod
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...basis.gaussians import Gaussians
 from ...errors import InputError
+from ...extras import extra
 from ...hamiltonian.hamiltonian import hamiltonian_on
 from ...parallel.backend import Array
 from ...parallel.team import Team
@@ -16,7 +18,7 @@ from ...potentials.pseudopotentials import RADII, Species, gth_species, ionic_te
 from ...space.grid import Grid
 from ...storage.schema import SPINS
 from ..arguments import numeric
-from .gaussians import correction, on_block, pyscf_module, uncorrected_error
+from .gaussians import correction, on_block, uncorrected_error
 
 # The default spacing, over the smallest radius in the pseudopotentials.
 SPACING = 1.1
@@ -29,7 +31,7 @@ def _species(parameters: list[Any]) -> Species:
 
 def named_species(name: str, symbol: str) -> Species:
     """From one of the sets that come with PySCF, such as gth-pade."""
-    basis = pyscf_module("pyscf.gto.basis")
+    basis = extra("pyscf.gto.basis")
     try:
         return _species(basis.load_pseudo(name, symbol))
     except (RuntimeError, LookupError, OSError, ValueError):
@@ -76,6 +78,24 @@ def _matrices(molecule: Any, density_matrix: ArrayLike) -> Array:
             f"molecule {molecule.nelectron}; it must be in the AO basis, and summed over spins or a pair"
         )
     return np.asarray(matrices.reshape(1, -1, size, size))
+
+
+def has_all_electrons(molecule: Any) -> bool:
+    return not (hasattr(molecule, "lattice_vectors") or molecule._pseudo or molecule._ecp)
+
+
+def all_electron_basis(molecule: Any) -> Gaussians:
+    if not hasattr(molecule, "_bas") or not has_all_electrons(molecule) or not molecule.nbas:
+        raise InputError("molecule: must be a built PySCF molecule with all its electrons, and no periodic cell")
+    return Gaussians.of(molecule)
+
+
+def density_frames(molecule: Any, density_matrix: ArrayLike) -> list[tuple[Array, None]]:
+    """As `from_wave_function` takes them."""
+    matrices = _matrices(molecule, density_matrix)
+    if molecule.spin:
+        matrices = np.pad(matrices, ((0, 2 - len(matrices)), (0, 0), (0, 0), (0, 0)))
+    return [(each if len(each) == 2 else each[0], None) for each in matrices.swapaxes(0, 1)]
 
 
 def trace_keywords(

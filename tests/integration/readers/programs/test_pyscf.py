@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import dense
 import vkshpc
@@ -49,7 +50,7 @@ def test_the_hamiltonian_on_the_grid_is_pyscfs(molecule):
 @pytest.mark.parametrize(
     "keywords, scale, words",
     [
-        ({"pseudo": None}, 1, "no GTH pseudopotential"),
+        ({"pseudo": {"H1": "gth-pade"}, "atom": "H1 0 0 0; H2 0 0 0.74"}, 1, "no GTH pseudopotential"),
         ({"spin": 2}, 1, "pair of matrices"),
         ({}, 0.5, "summed over spins"),
     ],
@@ -104,3 +105,22 @@ def test_cartesian_functions_with_d_projectors_are_refused():
     molecule = gto.M(atom="Zn 0 0 0", basis="gth-szv-molopt-sr", pseudo="gth-pade", cart=True, verbose=0)
     with pytest.raises(vkshpc.InputError, match="cart=False"):
         vkshpc.Trace.from_pyscf(molecule, np.eye(molecule.nao))
+
+
+@pytest.mark.slow
+def test_in_time_the_bars_grow_and_the_basis_is_blamed_for_a_correlation_that_is_not_there():
+    pair = gto.M(atom="H 0 0 -0.37; H 0 0 0.37", basis="gth-dzvp", pseudo="gth-pade", verbose=0)
+    field, times = pair.RHF().run(conv_tol=1e-13), np.arange(31) / 10
+    frame, core, z = field.mo_coeff, field.get_hcore(), pair.intor("int1e_r")[2]
+
+    def rate(time, orbital):
+        hartree = field.get_j(dm=np.outer(frame @ orbital, frame @ orbital.conj()).real)
+        return -1j * frame.T @ (core + hartree + 0.05 * np.sin(time) ** 2 * z) @ frame @ orbital
+
+    orbitals = solve_ivp(rate, (0, 3), np.eye(pair.nao)[0] + 0j, "DOP853", times, rtol=1e-12, atol=1e-13).y.T @ frame.T
+    matrices = 2 * np.einsum("tp,tq->tpq", orbitals, orbitals.conj())
+    result = vkshpc.invert(vkshpc.Trace.from_pyscf(pair, matrices, times, spacing=0.5, field="0.05 * sin(t)^2 * z"))
+    assert any("change of v_" in text and "within what the Gaussian basis makes" in text for text in result.warnings)
+    (first, last), n = result.v_ks_error[[0, -1]], result.density[-1] * result.resolved[-1]
+    growth = np.sqrt((last**2 - first**2).clip(1e-12))
+    assert dense.over_the_electrons(result.v_c[-1], growth, result.v_c[0], n)[1] < 0.05

@@ -12,7 +12,7 @@ import vkshpc
 from samples import PlaneWaveModel
 from support import blind, error_against, honesty_against, pulsed, six_digits, thinned
 from vkshpc.inversion.balance import step as balance
-from vkshpc.inversion.choice import choose
+from vkshpc.inversion.choice import METHODS, choose
 from vkshpc.inversion.data.density import Target
 from vkshpc.inversion.data.known import Known
 from vkshpc.inversion.ground_state.newton import Iterate
@@ -31,7 +31,9 @@ def started(team, trace):
     (channel,), (quality,) = opened.channels, survey(opened).qualities
     target = Target(opened.hamiltonian, channel, quality)
     problem = Problem(opened.hamiltonian, target, Known(opened.hamiltonian.space, [target], None), Settings())
-    return problem, choose(problem, 0.0).method.begin(problem, Start(0, channel.orbitals(), Iterate()))[0].state
+    return problem, choose(METHODS, problem, 0.0).method.begin(problem, Start(0, channel.orbitals(), Iterate()))[
+        0
+    ].state
 
 
 @pytest.fixture(params=["line", "plane", "absorber and projector", "plane waves"])

@@ -1,0 +1,1 @@
+"""Atoms and molecules with all their electrons, in a Gaussian basis."""
