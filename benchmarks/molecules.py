@@ -7,7 +7,7 @@ from argparse import Namespace
 import numpy as np
 
 import vkshpc
-from measure import HERE, ROUNDS, invert, python, ratio, result_of, table
+from measure import HERE, invert, python, ratio, result_of, table
 
 sys.path.append(str(HERE.parent / "tests"))
 import atoms
@@ -92,14 +92,15 @@ def driven(options: Namespace) -> None:
 
 
 def wave_function_ranks(options: Namespace) -> None:
-    """`simulate` and `invert` of H2 in a laser, on one rank and on two."""
+    """`simulate` and `invert` of H2 in a laser, with 321 frames, on one rank and on two."""
+    model = options.folder / "h2.toml"
+    model.write_text((EXAMPLES / "h2_laser.toml").read_text().replace("step = 0.25", "step = 0.1"))
 
     def seconds(ranks: int) -> tuple[float, float]:
-        trace = options.folder / "h2_laser.h5"
-        words = "-m", "vkshpc", "simulate", EXAMPLES / "h2_laser.toml", "-o", trace, "--overwrite"
+        words = "-m", "vkshpc", "simulate", model, "-o", (trace := model.with_suffix(".h5")), "--overwrite"
         return python(*words, ranks=ranks)[0], invert(trace, "--error-bars", "on", ranks=ranks)
 
-    one, two = np.transpose([[seconds(ranks) for ranks in (1, 2)] for _ in range(ROUNDS)], (1, 2, 0))
+    one, two = np.transpose([[seconds(ranks) for ranks in (1, 2)] for _ in range(2)], (1, 2, 0))
     rows = zip(("simulate", "invert", "both"), (*one, one.sum(0)), (*two, two.sum(0)), strict=True)
     table(
         ["command", "one rank, s", "two ranks, times as fast"], [[name, a.mean(), ratio(a, b)] for name, a, b in rows]

@@ -5,7 +5,6 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..datasets.molecule import stored_fields
 from ..errors import naming
@@ -78,6 +77,8 @@ class StoredMolecule:
 
     def replay(self, prefix: str) -> Iterator[Replayed]:
         """At rest the orbitals are the potential's ground state. In time they move under its cubic spline."""
+        from scipy.interpolate import CubicSpline
+
         points, time, frame, occupations = self.points, self.time, self.points.orthonormal, self.occupations[prefix]
         initial, external = (FieldMatrix(points, each) for each in self.setting.formulas.fields())
 

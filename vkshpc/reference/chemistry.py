@@ -9,7 +9,6 @@ from math import comb
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from ..errors import InputError, SolverError
 from ..extras import extra
@@ -37,7 +36,7 @@ class WaveFunction(ABC):
 
     def __init__(self, model: MoleculeModel, points: Quadrature) -> None:
         self.model, self.points, self.team = model, points, points.team
-        self.warnings: list[str] = []
+        self.notes: list[str] = []
 
     @classmethod
     @abstractmethod
@@ -74,6 +73,8 @@ class WaveFunction(ABC):
         raise AssertionError("this wave function does not move")
 
     def advanced(self, state: Array, field: Callable[[float], Array], start: float, end: float) -> Array:
+        from scipy.integrate import solve_ivp
+
         def rate(time: float, flat: Array) -> Array:
             self.team.pulse()
             core = self.core + self.orbitals.T @ field(time) @ self.orbitals

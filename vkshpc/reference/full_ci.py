@@ -62,7 +62,7 @@ class ExactStates(WaveFunction):
                     rows = np.vstack([rows, rest / norm])
             states[members] = np.tensordot(rows, states[members], 1)
         if shared := [level for level in self.model.state.levels if (shells == shells[level]).sum() > 1]:
-            self.warnings.append(f"level {shared[0]} is degenerate, so the initial state is one of many")
+            self.notes.append(f"level {shared[0]} is degenerate; its shell's states are those along z, x and y in turn")
         return states
 
     def start(self, field: Array) -> tuple[Array, float]:
@@ -76,9 +76,9 @@ class ExactStates(WaveFunction):
             check_levels(self.model, len(energies))
             shares, levels = np.array(wanted.amplitudes) / np.linalg.norm(wanted.amplitudes), [*wanted.levels]
             state = np.tensordot(shares, self._oriented(energies, states)[levels], 1)
-            return orbitals, np.real_if_close(state), abs(shares) ** 2 @ energies[levels], self.warnings
+            return orbitals, np.real_if_close(state), abs(shares) ** 2 @ energies[levels], self.notes
 
-        orbitals, state, energy, self.warnings = self.on_root(solved)
+        orbitals, state, energy, self.notes = self.on_root(solved)
         self.use(orbitals)
         return state, energy
 

@@ -1,7 +1,6 @@
 """Whole fields of a grid between its points."""
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from ..errors import InputError
 from ..parallel.backend import Array
@@ -13,6 +12,8 @@ DEGREE, BATCH = 5, 256
 
 def _weights(grid: Grid, axis: int, places: Array) -> Array:
     """Of the grid's points along an axis, for each place. A periodic box has the polynomial of its own waves."""
+    from scipy.interpolate import make_interp_spline
+
     x = grid.labels[axis]
     if grid.periodic:
         waves = 2 * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])

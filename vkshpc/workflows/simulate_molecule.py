@@ -19,7 +19,7 @@ from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin
 from ..storage.schema import TRACE
 from .output import Destination, Output
-from .progress import Progress, say, warn
+from .progress import Progress, say
 
 
 def _kind(model: MoleculeModel) -> type[WaveFunction]:
@@ -47,7 +47,8 @@ def simulate_molecule(team: Team, model: MoleculeModel, destination: Destination
                 frame, (state, energy) = 0, wave.start(initial(time[0]))
                 energy += model.molecule.energy_nuc()
                 say(team, f"{what}: energy {energy:.12g}, found in {monotonic() - began:.1f} s")
-                warn(team, *wave.warnings)
+                for note in wave.notes:
+                    say(team, note)
                 recorder.describe(store := output.store, model.method)
                 store.attrs.update(initial_energy=energy, moving=int(model.state.levels != GROUND_STATE.levels))
                 store.attrs.update({} if model.ionisation is None else {"ionisation_energy": model.ionisation})

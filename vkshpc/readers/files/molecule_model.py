@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from ...basis.gaussians import Gaussians
 from ...errors import InputError, suggestion
@@ -27,6 +26,8 @@ DIFFUSE_RATIO, MOST_DIFFUSE = 3.0, 4
 
 
 def _atoms(text: Any, parameters: Mapping[str, float]) -> list[tuple[str, list[float]]]:
+    from scipy.spatial.distance import pdist
+
     atoms = []
     for symbol, *place in filter(None, (re.findall(r"[^\s,]+", line) for line in re.split(r"[;\n]", str(text)))):
         if symbol.capitalize() not in SYMBOLS[1:] or len(place) not in (0, 3):

@@ -4,6 +4,7 @@ import io
 import warnings
 from contextlib import redirect_stderr
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import h5py
@@ -16,6 +17,7 @@ from ...parallel.backend import Array
 from ...parallel.memory import node_memory
 from ...storage.hdf5 import opened
 from ...storage.wave_functions import HIGHEST_MOMENTUM
+from .text import text_lines
 
 PSEUDOPOTENTIALS = "has pseudopotentials, and all electrons are needed here"
 # A sparse matrix is read in pieces of so many entries.
@@ -70,14 +72,14 @@ def _from_occupations(
 
 
 def _read_molden(path: Path) -> OrbitalFile:
-    with warnings.catch_warnings(), redirect_stderr(io.StringIO()):
+    """PySCF's reader takes only a file's name, and the locale's encoding."""
+    with text_lines(path) as given:
+        lines = [line.strip() for line in given]
+    with TemporaryDirectory() as folder, warnings.catch_warnings(), redirect_stderr(io.StringIO()):
         warnings.simplefilter("ignore")
-        molecule, _, orbitals, occupations, _, _ = extra("pyscf.tools.molden").load(str(path))
-    if (
-        molecule.ecp
-        or molecule._ecp
-        or any(line.strip().lower() in ("[core]", "[pseudo]") for line in path.read_text().splitlines())
-    ):
+        (plain := Path(folder, "plain")).write_text("\n".join(lines) + "\n", "ascii", "replace")
+        molecule, _, orbitals, occupations, _, _ = extra("pyscf.tools.molden").load(str(plain))
+    if molecule.ecp or molecule._ecp or any(line.lower() in ("[core]", "[pseudo]") for line in lines):
         raise InputError(PSEUDOPOTENTIALS)
     if orbitals is None:
         raise InputError("has no section [MO]")
