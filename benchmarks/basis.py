@@ -26,8 +26,12 @@ def codes(options: Namespace) -> None:
     cases = {
         "pw.x: H2, 25 Ry": (partial(programs.espresso, name="h2.pw.in", pseudo="H.pz-vbc.UPF"), []),
         "pw.x: Si8, 16 Ry": (silicon, []),
+        "pw.x: the same with a hard pseudopotential": (
+            partial(silicon, pseudo=programs.HARD, changes=programs.HARDER),
+            [],
+        ),
         "pw.x: As, 12 Ry": (partial(programs.espresso, name="as.pw.in", pseudo="As.pz-bhs.UPF", spins=(1, 2)), []),
-        "pw.x: Si8 with k-points": (partial(silicon, changes=programs.K_POINTS), []),
+        "pw.x: Si8 with k-points that are not stated": (partial(silicon, changes=programs.K_POINTS), []),
         "CP2K: H2, 280 Ry, with `--basis`": (programs.cp2k, ["--basis", "TZV2P-GTH"]),
         "CP2K: the same without": (programs.cp2k, []),
         "CP2K: the same at 75 Ry": (partial(programs.cp2k, changes=programs.COARSE), []),

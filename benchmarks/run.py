@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import accuracy
 import basis
 import constants
+import crystals
 import dynamics
 import frames
 import molecules
@@ -27,6 +28,7 @@ GROUPS = (
     (scaling.ranks, scaling.helium, scaling.memory, scaling.growth, scaling.traffic),
     (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
     (molecules.exact_atoms, molecules.stretched, molecules.driven, molecules.wave_function_ranks),
+    (crystals.lattices, crystals.unknown_potential, crystals.crystal_ranks),
     (basis.codes, frames.frames, frames.water, workbench.functionals, constants.constants),
 )
 SECTIONS = {function.__name__: function for group in GROUPS for function in group}

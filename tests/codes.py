@@ -1,6 +1,7 @@
 """Running pw.x and CP2K on the inputs in examples/codes, and the v_xc that they used."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from support import ENVIRONMENT, ROOT, TIME_OUT
 from vkshpc.readers.files.cube import read_cubes
+from vkshpc.readers.files.espresso import SaveFolder
 
 PSEUDO = Path(os.environ.get("ESPRESSO_PSEUDO", "/usr/share/espresso/pseudo"))
 CP2K_DATA = Path(os.environ.get("CP2K_DATA_DIR", "/usr/share/cp2k"))
@@ -16,6 +18,8 @@ HAS_ESPRESSO, HAS_CP2K = (
     bool(shutil.which("pw.x") and PSEUDO.is_dir()),
     bool(shutil.which("cp2k") and CP2K_DATA.is_dir()),
 )
+SAVED, HARD = "out/pwscf.save", "Si.pbe-rrkj.UPF"
+HARDER = {"Si.pz-vbc.UPF": HARD, "ntyp = 1": "ntyp = 1, input_dft = 'pz'"}
 K_POINTS, COARSE = {"K_POINTS gamma": "K_POINTS automatic\n2 2 2 1 1 1"}, {"CUTOFF 280": "CUTOFF 75"}
 
 
@@ -49,6 +53,12 @@ def espresso(folder, name, pseudo, changes=None, spins=(0,)):
     return [first, *["--down"] * len(down), *down, "--kinetic", "fourier", "--pseudo", PSEUDO / pseudo], exact
 
 
+def crystal(folder, name, changes=None, spins=(0,)):
+    """The density's cubes and v_xc for each spin. The run's save folder is `folder / SAVED`."""
+    words, exact = espresso(folder, name, "", changes, spins)
+    return words[:-4], exact
+
+
 def _pbe_potential(density, spacing):
     from pyscf.dft import libxc
 
@@ -69,3 +79,80 @@ def cp2k(folder, changes=None):
     cube = next(read_cubes(path := folder / "h2-ELECTRON_DENSITY-1_0.cube"))
     words = [path, "--kinetic", "fourier", "--pseudo", f"{CP2K_DATA / 'GTH_POTENTIALS'}:GTH-PBE"]
     return words, [_pbe_potential(cube.values, cube.axes[0][1])]
+
+
+_TWO, _METAL = "Si 0.00 0.00 0.00\nSi 0.25 0.25 0.25", "occupations = 'smearing', degauss = 0.02, smearing ="
+_HEXAGONAL = "{0} 0.3333333333 0.6666666667 0.25\n{0} 0.6666666667 0.3333333333 {1}"
+
+
+def _like_silicon(cell, cutoff, pseudo, atoms, mesh, more=""):
+    species = f"{pseudo.partition('.')[0]} 1 {pseudo}"
+    changes = {"ibrav = 2, celldm(1) = 10.26": cell, "ecutwfc = 20": f"ecutwfc = {cutoff}, {more}".rstrip(", ")}
+    return "silicon.pw.in", changes | {"Si 28.085 Si.pbe-rrkj.UPF": species, _TWO: atoms, "4 4 4 1 1 1": mesh}
+
+
+# The input of each crystal, and the changes to it.
+CRYSTALS = {
+    "silicon": ("silicon.pw.in", {}),
+    "aluminium": ("aluminium.pw.in", {}),
+    "diamond": _like_silicon(
+        "ibrav = 2, celldm(1) = 6.74", 50, "C.pbe-mt_gipaw.UPF", _TWO.replace("Si", "C"), "4 4 4 0 0 0"
+    ),
+    "magnesium": _like_silicon(
+        "ibrav = 4, celldm(1) = 6.06, celldm(3) = 1.624",
+        14,
+        "Mg.pz-n-vbc.UPF",
+        _HEXAGONAL.format("Mg", 0.75),
+        "4 4 3 1 1 1",
+        f"{_METAL} 'gaussian'",
+    ),
+    "arsenic": _like_silicon(
+        "ibrav = 5, celldm(1) = 7.8, celldm(4) = 0.586",
+        18,
+        "As.pz-bhs.UPF",
+        "As 0.227 0.227 0.227\nAs -0.227 -0.227 -0.227",
+        "4 4 4 1 1 1",
+        f"{_METAL} 'mv'",
+    ),
+    "graphene": _like_silicon(
+        "ibrav = 4, celldm(1) = 4.65, celldm(3) = 3.5",
+        36,
+        "C.pbe-mt_gipaw.UPF",
+        _HEXAGONAL.format("C", 0.25),
+        "6 6 1 0 0 0",
+        f"{_METAL} 'fd'",
+    ),
+    "distorted silicon": _like_silicon(
+        "ibrav = 2, celldm(1) = 10.26", 14, "Si.pz-vbc.UPF", "Si 0 0 0\nSi 0.26 0.235 0.248", "2 2 2 1 1 1"
+    ),
+    "magnetised aluminium": (
+        "aluminium.pw.in",
+        {"'fd', degauss = 0.02": "'mp', degauss = 0.05, nspin = 2, tot_magnetization = 0.4"},
+    ),
+    "iron": (
+        "aluminium.pw.in",
+        {
+            "ibrav = 2, celldm(1) = 7.6": "ibrav = 3, celldm(1) = 5.4, nspin = 2, starting_magnetization(1) = 0.5",
+            "ecutwfc = 16": "ecutwfc = 60",
+            "Al 26.982 Al.pz-vbc": "Fe 1 Fe.pbe-mt_fhi",
+            "Al 0.00": "Fe 0.00",
+            "6 6 6 0 0 0": "4 4 4 1 1 1",
+        },
+    ),
+}
+
+
+def import_options(folder):
+    """What a user would state beside the cube of the run in this folder."""
+    run = SaveFolder(folder / SAVED)
+    mesh = re.search(r"automatic\s+(\d+ \d+ \d+) (\d \d \d)", next(folder.glob("*.pw.in")).read_text())
+    words = [
+        "--kpoints",
+        mesh[1].replace(" ", ","),
+        "--kshift",
+        mesh[2].replace(" ", ","),
+        "--cutoff",
+        f"{run.cutoff}Ha",
+    ]
+    smearing = ["--smearing", f"{run.smearing}Ha", "--smearing-kind", run.smearing_kind] * bool(run.smearing)
+    return [*words, *smearing, "--pseudo", *run.pseudopotentials]

@@ -15,7 +15,9 @@ from .datasets.trace import Trace
 from .errors import InputError
 from .functionals.own import OwnFunctional
 from .inversion.settings import Settings
+from .parallel.backend import MPI
 from .parallel.team import Team
+from .pictures.bands import bands_figure
 from .pictures.comparison import propagation_figure
 from .pictures.view import Look
 from .potentials.interaction import Interaction
@@ -25,6 +27,7 @@ from .workflows import plotting
 from .workflows import simulate as simulation
 from .workflows import verify as verification
 from .workflows.compare import Comparison
+from .workflows.crystal_checks import band_structure
 from .workflows.invert import Source, inverted
 from .workflows.kinds import kind_of
 from .workflows.output import Destination
@@ -217,12 +220,15 @@ def plot(
     limits: ArrayLike | None = None,
     value_range: tuple[float, float] | None = None,
     log: bool = False,
+    through: ArrayLike | None = None,
+    xc: str | OwnFunctional | None = None,
 ) -> Any:
-    """Draw a result or a trace, and return the matplotlib Figure. It needs no MPI, so call it on one rank.
+    """Draw a result or a trace, and return the matplotlib Figure. Call it on one rank.
 
     Args:
         result: What to draw.
-        kind: "lines", "slices", "map" (space against time) or "errors". By default, lines in 1D and slices beyond.
+        kind: "lines", "slices", "map" (space against time), "errors", or a crystal's "bands". By default, lines in 1D
+            and slices beyond.
         fields: One name or several, such as "density", "current", "v_xc" or "v_ks_error".
         times: One time or several. By default, three frames whose densities differ most. A map spans the times.
         along: The line or the plane, such as "x" or "xz". It passes through the heaviest atom, or the densest point.
@@ -233,6 +239,8 @@ def plot(
         limits: (low, high) for each axis that is shown. By default the figure ends where the electrons do.
         value_range: (low, high) for the last field's axis or colours.
         log: Use logarithmic scales for densities, currents and changes.
+        through: The points of a path, in place of `along`. For "slices", three points of a plane.
+        xc: The functional whose bands are drawn beside the exact ones. By default it is the LDA.
     """
     look = Look(
         [fields] if isinstance(fields, str) else fields,
@@ -242,8 +250,12 @@ def plot(
         None if limits is None else pairs("limits", limits),
         None if value_range is None else pairs("value_range", numeric("value_range", value_range, (2,)))[0],
         log,
+        None if through is None else numeric("through", through).reshape(len(through), -1).tolist(),  # type: ignore[arg-type]
     )
     moments, shown = None if times is None else numeric("times", times).ravel().tolist(), plotting.open_stored(result)
+    if kind == "bands":
+        with Team(MPI.COMM_SELF) as team:
+            return bands_figure(band_structure(team, _origin(shown), xc), look.value_range, shown._prefix[:-1] or None)
     if beside is None:
         return plotting.figure_of(shown, kind, look, moments)
     if kind != "auto" or look != Look(along=along):

@@ -41,10 +41,13 @@ def test_the_page_runs_and_makes_its_pictures(tmp_path, page):
 @pytest.mark.slow
 @pytest.mark.peer
 @pytest.mark.skipif(not (codes.HAS_ESPRESSO and codes.HAS_CP2K), reason="needs Quantum ESPRESSO and CP2K")
-@pytest.mark.parametrize("number, picture", [(0, "qe_v_xc.png"), (1, "cp2k_v_xc.png")])
-def test_the_recipes_for_other_programs_run(tmp_path, number, picture):
+@pytest.mark.parametrize(
+    "page, number, picture",
+    [("molecules", 0, "qe_v_xc.png"), ("molecules", 1, "cp2k_v_xc.png"), ("crystals", 0, "silicon_bands.png")],
+)
+def test_the_recipes_for_other_programs_run(tmp_path, page, number, picture):
     shutil.copytree(ROOT / "examples" / "codes", tmp_path, dirs_exist_ok=True)
-    shell(re.findall(r"```bash\n(.*?)```", (ROOT / "docs" / "molecules.md").read_text(), re.DOTALL)[number], tmp_path)
+    shell(re.findall(r"```bash\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)[number], tmp_path)
     assert (tmp_path / picture).stat().st_size > 10_000
 
 

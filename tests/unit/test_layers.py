@@ -80,6 +80,7 @@ def test_storage_knows_only_the_descriptions_that_it_stores():
     used = {each for file in IMPORTS if file.startswith("storage/") for each in IMPORTS[file]}
     described = {"space/grid.py", "hamiltonian/projectors.py", "potentials/atoms.py", "potentials/interaction.py"}
     described |= {"basis/gaussians.py", "molecules/auxiliary.py", "potentials/formula.py"}
+    described |= {"crystals/crystal.py", "hamiltonian/wave_projectors.py"}
     assert {file for file in used if not file.startswith(("storage/", "parallel/", "errors."))} <= described
 
 
@@ -93,7 +94,8 @@ def test_numerical_code_neither_prints_nor_opens_files():
 
 def test_only_one_function_names_a_basis():
     bases = [each for each in Basis.__subclasses__() if each.__module__.startswith("vkshpc.")]
-    assert len(bases) > 1 and naming(bases) - set(map(file_of, bases)) == {"hamiltonian/hamiltonian.py"}
+    named = naming(bases) - set(map(file_of, bases))
+    assert len(bases) > 1 and named == {"hamiltonian/hamiltonian.py", "crystals/bands.py"}
 
 
 def test_only_the_chooser_names_a_method():
@@ -109,7 +111,7 @@ def test_a_state_is_frozen(method):
 
 
 def test_no_two_constants_of_the_inversion_have_the_same_name():
-    files = [file for file in TREES if file.startswith(("inversion/", "molecules/"))]
+    files = [file for file in TREES if file.startswith(("inversion/", "molecules/", "crystals/"))]
     targets = [node.targets[0] for file in files for node in TREES[file].body if isinstance(node, ast.Assign)]
     names = Counter(node.id for target in targets for node in ast.walk(target) if isinstance(node, ast.Name))
     assert "BULK" in names and [name for name, count in names.items() if name.isupper() and count > 1] == []

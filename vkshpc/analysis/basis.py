@@ -33,9 +33,7 @@ def ripple_warning(size: float, grid: Grid, basis: SourceBasis | None) -> str | 
     if not size or basis in BASIS_WARNINGS:
         return None
     if grid.cutoff:
-        cause = (
-            "The source may have used k-points, smearing, or another cutoff or pseudopotential; only Gamma is supported"
-        )
+        cause = "Check the cutoff and the pseudopotentials, and import with any --kpoints and --smearing of the source"
     else:
         cause = (
             "They may only imitate the source's basis. Check the kinetic form; for plane waves give `import --cutoff`, "

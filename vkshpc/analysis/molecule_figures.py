@@ -30,7 +30,8 @@ def figures(molecule: Molecule, solved: Solved, fields: Fields, bars: bool) -> d
         own += points.integral(fields.v_ks * (fields.density - density)) if molecule.data.at_rest else 0.0
     numbers = {"time": source.time, "kinetic_energy": own, "dipole": gaussians.dipole(matrix)}
     if molecule.data.has_pairs:
-        hole = np.vdot(gaussians.overlap, source.reduced.fock) - np.vdot(points.coulomb(source.charge), source.matrix)
+        hole = complex(np.vdot(gaussians.overlap, source.reduced.fock))
+        hole -= complex(np.vdot(points.coulomb(source.charge), source.matrix))
         numbers |= {"kinetic_correlation": kinetic - own, "xc_energy": kinetic - own + hole.real / 2}
     checks = {
         "density_error": solved.density_error(molecule),

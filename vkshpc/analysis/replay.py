@@ -26,7 +26,7 @@ from ..space.polynomials import SPLINE_REACH
 from ..storage.block_reader import FrameReader, Reader
 from ..storage.hdf5 import Origin, attribute, dataset, vector
 from ..storage.molecule import read_projectors
-from ..storage.schema import RESULT, channel_prefixes, check_format, read_grid
+from ..storage.schema import RESULT, channel_prefixes, check_format, holds_crystal, read_grid
 from ..storage.wave_functions import holds_gaussians
 
 # A thinned result is replayed in steps no longer than this over the largest kinetic energy.
@@ -41,8 +41,9 @@ class StoredRun:
         self.name, data = self.reader.name, self.reader.data
         with naming(self.name), self.reader.reading("its header"):
             check_format(data, RESULT)
-            if holds_gaussians(data):
-                raise InputError("is of a molecule in a Gaussian basis, and this command needs a density on a grid")
+            if holds_gaussians(data) or holds_crystal(data):
+                kind = "a crystal" if holds_crystal(data) else "a molecule in a Gaussian basis"
+                raise InputError(f"is of {kind}, and this command needs a density on a plain grid")
             grid, self.prefixes = read_grid(data), channel_prefixes(data)
             projectors = read_projectors(data, grid)
             self.times = {prefix: vector(data, f"{prefix}time") for prefix in self.prefixes}

@@ -1,6 +1,7 @@
 """What can be said of a run from its trace's quality and its first step."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ..inversion.window.method import DOUBTFUL
 from ..parallel.backend import Array
 from ..potentials.atoms import Atom
 from ..space.space import Space
+from ..storage.hdf5 import attribute
+from ..storage.schema import CORE_CORRECTION
 from .basis import BASIS_WARNINGS, ripple_warning
 
 CORE_RADIUS = 0.55  # in bohr
@@ -133,3 +136,9 @@ def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm |
             f"better, and changes the potential by {form.effect:.0e} Hartree. Give the form of the density's source"
         )
     return found
+
+
+def core_warning(trace: Any) -> list[str]:
+    """If the pseudopotentials of a trace have a core correction."""
+    text = "the pseudopotential of {} has a core correction, so v_xc includes the effect of its core density"
+    return [text.format(symbols) for symbols in [attribute(trace, CORE_CORRECTION)] if symbols]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..storage.hdf5 import attribute
 from ..storage.wave_functions import holds_gaussians
+from .crystal_figures import gap_facts
 from .run_warnings import column, horizon, spin_label
 
 ENERGIES = {"kinetic_energy": "T_s", "kinetic_correlation": "T_c", "xc_energy": "E_xc"}
@@ -71,5 +72,5 @@ def run_summary(data: Any, prefix: str) -> list[str]:
         extent = [f"one frame, at t = {time[0]:g}", f"{of('iterations')[0]:.0f} iterations"]
     methods = ["; then ".join(f"{name}, since {why}" for name, why in method_history(data, prefix))]
     methods = [f"method: {text}" for text in methods if text]
-    groups = extent, methods, checks, _levels(data, prefix), _bars(data, prefix), parts
+    groups = extent, methods, checks, _levels(data, prefix), gap_facts(data, prefix), _bars(data, prefix), parts
     return [spin_label(prefix) + "; ".join(facts) for facts in groups if facts]

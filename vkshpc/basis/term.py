@@ -38,6 +38,19 @@ class Term(Flying, Protocol):
         """sum_j weight_j part_j X (part_j v), which is its share in the force-balance operator."""
 
 
+class RowTerm(Protocol):
+    """A Hermitian term that is at home among the basis's coefficients. Only eigenstates are found with such terms."""
+
+    @property
+    def width(self) -> float: ...
+
+    @property
+    def diagonal(self) -> Array:
+        """In the basis."""
+
+    def on_rows(self, rows: Array) -> Array: ...
+
+
 class KineticTerm(Term, Protocol):
     def __call__(self, fields: Array, potential: Array | None = None) -> Array:
         """T c, or (T + v) c in the same pass."""

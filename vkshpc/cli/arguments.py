@@ -72,6 +72,10 @@ def ranges(text: str) -> list[tuple[float, float]]:
     return [(float(low or "-inf"), float(high or "inf")) for low, high in pairs]
 
 
+def points(text: str) -> list[list[float]]:
+    return [numbers(word) for word in re.split("[:;]", text)]
+
+
 def names(text: str) -> list[str]:
     return [word.strip() for word in text.split(",")]
 

@@ -13,6 +13,8 @@ from ..errors import InputError, NotFollowedError
 from ..inversion.settings import Settings
 from ..parallel.team import Team, on_one_rank
 from ..potentials.interaction import Interaction
+from ..readers.crystal import Sampling
+from ..readers.files.cutoff import stated_energy
 from ..readers.files.orbital_files import holds_orbitals
 from ..readers.files.tables import read_pair_table
 from ..readers.files.units import Geometry
@@ -22,7 +24,7 @@ from ..workflows.batch import SUMMARY, invert_batch
 from ..workflows.describe import file_facts, installation
 from ..workflows.exporting import export, export_at
 from ..workflows.import_orbitals import import_orbitals
-from ..workflows.importing import ImportOptions, import_density
+from ..workflows.importing import Channels, ImportOptions, import_density
 from ..workflows.kinds import kind_of
 from ..workflows.plan import Request
 from ..workflows.spectrum import spectra
@@ -143,14 +145,18 @@ def _import(options: Namespace) -> None:
 
 def _import_density(options: Namespace) -> None:
     unused(options, "with a density on a grid", "ionisation_energy")
-    geometry = Geometry(**picked(options, *(each.name for each in fields(Geometry))))
-    names = (each.name for each in fields(ImportOptions) if each.name not in ("geometry", "interaction"))
-    settings = ImportOptions(geometry, interaction=_interaction(options), **picked(options, *names))
-    channels = {"up/" if options.down else "": (options.files, options.occupations)}
+    if options.smearing is None:
+        unused(options, "without --smearing", "smearing_kind")
+    geometry = Geometry(**picked(options, *(each.name for each in fields(Geometry) if each.name != "crystal")))
+    width = options.smearing and (stated_energy("--smearing", options.smearing) or 0.0)
+    sampling = Sampling(options.kpoints, options.kshift, width, **picked(options, "smearing_kind"))
+    names = (each.name for each in fields(ImportOptions) if each.name not in ("geometry", "interaction", "sampling"))
+    settings = ImportOptions(geometry, interaction=_interaction(options), sampling=sampling, **picked(options, *names))
+    channels: Channels = {"up/" if options.down else "": (options.files, options.occupations)}
     if options.down:
         channels["down/"] = options.down, options.down_occupations
-    elif options.down_occupations:
-        logger.warning("--down-occupations is not used without --down")
+    else:
+        unused(options, "without --down", "down_occupations", "down_error")
     on_one_rank(lambda: import_density(channels, options.output, settings, options.overwrite))
 
 

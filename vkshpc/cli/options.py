@@ -6,6 +6,7 @@ from typing import Any
 
 from ..analysis.gauge import GAUGES
 from ..analysis.spectrum import PAPER_CUT
+from ..crystals.crystal import SMEARINGS
 from ..inversion.settings import METHOD_NAMES, SCHEMES, SOLVERS, Settings
 from ..potentials.interaction import FORMS
 from ..readers.files.snapshot import AXIS_PLACES
@@ -15,7 +16,7 @@ from ..storage.schema import SPINS
 from ..version import VERSION
 from ..workflows.output import Destination
 from ..workflows.plotting import KINDS
-from .arguments import Parser, finite, names, numbers, occupations, ranges
+from .arguments import Parser, finite, names, numbers, occupations, points, ranges
 
 OVERVIEW = """\
 examples:
@@ -135,7 +136,8 @@ def _import(add: Any) -> None:
     add(
         "files FILE",
         str,
-        "files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables; or one TREXIO or Molden file",
+        "files, a quoted pattern or a folder: cube, XSF, CHGCAR, npy, npz or text tables; "
+        "or pw.x's save folder, or one TREXIO or Molden file",
         nargs="+",
     )
     _output(add, "the trace to write")
@@ -158,6 +160,12 @@ def _import(add: Any) -> None:
     add("--column NAME", str, "the density's column, by name or by number from 1, or its array in an .npz")
     add("--crop LOW:HIGH[,...]", ranges, "keep this range of each axis")
     add("--cutoff E", str, "the orbitals' plane-wave cutoff, as 25Ry, 340eV or none (default: from the spectrum)")
+    add("--kpoints A,B,C", numbers, "a crystal's mesh of k-points, as in pw.x's K_POINTS automatic")
+    add("--kshift A,B,C", numbers, "1 where that mesh is shifted by half a step (default 0,0,0)")
+    add("--smearing E", str, "the width of a metal's occupations, with its unit, as 0.02Ry")
+    add("--smearing-kind", SMEARINGS, "their form (default fermi-dirac)")
+    add("--error FILE", Path, "the density's standard error at each point, in the density's own format and units")
+    add("--down-error FILE", Path, "that of the spin-down density, if it differs")
     add("--basis NAME", str, "the source's Gaussian basis, by name or as a file, to correct for its error", nargs="+")
     add("--kinetic", KINETIC_FORMS, "the source's kinetic energy (default sinc); a wrong one changes the answer")
     add("--occupations F[,F...]", occupations, "one an orbital, as 2,2,1 or 5*2 (default: closed shells)")
@@ -193,7 +201,7 @@ def _selection(add: Any, fields: str, times: str) -> None:
 
 def _export(add: Any) -> None:
     add("result", Path)
-    _output(add, "ends in .xdmf, .cube or .csv, or with --at in .npy")
+    _output(add, "ends in .xdmf, .cube, .xsf or .csv, or with --at in .npy")
     add("--at POINTS.npy", Path, "give one field at these points, shaped (P, D) in bohr, as an array (frames, P)")
     _selection(add, "all, or v_ks for cubes", "every frame")
 
@@ -210,6 +218,12 @@ def _plot(add: Any) -> None:
     add("--log", bool, "logarithmic scales for densities, currents and changes", default=None)
     add("--change", bool, "show each field's change since the first frame")
     add("--along AXES", str, "the line or plane through the heaviest atom or densest point: x, or yz, for instance")
+    add(
+        "--through X,Y,Z[:...]",
+        points,
+        "or a path through these points in bohr; with --kind slices, a plane through three",
+    )
+    add("--xc NAME", str, "with --kind bands: the functional beside the exact bands (default lda)")
 
 
 def _info(add: Any) -> None:
@@ -237,7 +251,7 @@ COMMANDS = {
         "make a trace from another program's files",
         "'td.*/density.cube' -o trace.h5 --step-dt 0.02 --kinetic fd9",
     ),
-    "export": (_export, "write a result as XDMF, cube files or CSV", "result.h5 -o result.xdmf"),
+    "export": (_export, "write a result as XDMF, cube, XSF or CSV files", "result.h5 -o result.xdmf"),
     "plot": (_plot, "draw a result or a trace", "result.h5 -o v_xc.png --field v_xc --time 0,0.5"),
     "info": (_info, "describe a file, or the installation", "result.h5"),
 }

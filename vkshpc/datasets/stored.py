@@ -192,8 +192,21 @@ class Stored:
 
     @property
     def axes(self) -> tuple[Array, ...]:
-        """The coordinates along each axis. Those of a Hubbard chain number its sites."""
+        """The coordinates along each axis. Those of a Hubbard chain number its sites.
+
+        In a crystal they are the distances along the cell's vectors, each plus one coordinate of the origin.
+        """
         return self._grid.labels
+
+    @property
+    def points(self) -> Array:
+        """The Cartesian position of each point of the grid, shaped `(*grid, D)`."""
+        return self._grid.points()
+
+    @property
+    def cell(self) -> Array | None:
+        """The vectors of a crystal's cell, as rows, or else None."""
+        return None if self._grid.directions is None else self._grid.lattice
 
     time = Dataset("time", "The times that are stored.")
     density = Dataset(
@@ -214,7 +227,7 @@ class Stored:
             return np.asarray(sum(each[: min(map(len, dipoles))] for each in dipoles))
         if "dipole" in self:
             return self.read("dipole")
-        places = np.stack([x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")], -1)
+        places = self.points.reshape(-1, len(self.axes))
         count, run = len(self.time), max(1, SUMMED_VALUES // len(places))
         runs = (self.read("density", slice(first, first + run)) for first in range(0, count, run))
         return np.concatenate([each.reshape(len(each), -1) @ places for each in runs]) * self._grid.unit_volume

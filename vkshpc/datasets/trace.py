@@ -25,6 +25,8 @@ from ..readers.arguments import (
     numeric,
     projector_arrays,
 )
+from ..readers.crystal import Sampling
+from ..readers.files.cell_arguments import CellArguments, cell_trace
 from ..readers.programs import gpaw, idea, pyscf
 from ..readers.programs.gaussians import RELIABLE
 from ..readers.wave_function import molecule_trace
@@ -179,6 +181,46 @@ class Trace(Stored):
         that is on during the run does not; pass v_ext to `invert` for that.
         """
         return cls(density, time=time, **gpaw.trace_keywords(calculator))._with({DOUBLE_GRID: 1})
+
+    @classmethod
+    def from_cell(
+        cls,
+        density: PerSpin,
+        cell: ArrayLike,
+        *,
+        cutoff: float,
+        atoms: Sequence[Any] = (),
+        pseudo: Sequence[FilePath] | FilePath = (),
+        kpoints: Sequence[int] = (1, 1, 1),
+        kshift: Sequence[int] = (0, 0, 0),
+        smearing: float = 0.0,
+        smearing_kind: str = "fermi-dirac",
+        error: PerSpin | None = None,
+        v_ext: Potential | None = None,
+        interaction: str | None = None,
+    ) -> Trace:
+        """From the density of a crystal at rest, in any cell.
+
+        Args:
+            density: Electrons per bohr^3. The point (i, j, k) of a grid (L, M, N) lies at i a / L + j b / M + k c / N.
+                For spin, give {"up": ..., "down": ...}.
+            cell: The vectors a, b and c as rows, in bohr.
+            cutoff: The largest kinetic energy of the orbitals' plane waves, in Hartree.
+            atoms: Pairs of an element and a Cartesian position in bohr.
+            pseudo: Their pseudopotentials, as for `import --pseudo`.
+            kpoints: The source's mesh.
+            kshift: 1 where that is shifted by half a step.
+            smearing: The width of a metal's occupations, in Hartree.
+            smearing_kind: "fermi-dirac", "gaussian", "methfessel-paxton" or "marzari-vanderbilt".
+            error: The density's standard error at each point.
+            v_ext: An array, a formula or a function. It adds to the ions' potential.
+            interaction: "coulomb" or "none". With pseudopotentials it is the first by default.
+        """
+        mesh, shifts = numeric("kpoints", kpoints).ravel().tolist(), numeric("kshift", kshift).ravel().tolist()
+        sampling = Sampling(mesh, shifts, float(numeric("smearing", smearing, ())), smearing_kind)
+        sources = [*map(str, pseudo if isinstance(pseudo, list | tuple) else [pseudo])]
+        given = CellArguments(density, error, cell, cutoff, atoms, sources, v_ext, interaction)
+        return cls.open(cell_trace(given, sampling))
 
     @classmethod
     def from_wave_function(

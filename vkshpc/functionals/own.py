@@ -25,6 +25,8 @@ class KohnShamState:
     Arrays are whole on every rank, in the units of a `Result`. With spin, `spins` names the channels. The density and
     the current then have one more axis in front, and the orbitals and occupations are lists.
 
+    For a crystal, `cell` has its vectors as rows, and the `axes` are distances along those. It has no `orbitals`.
+
     For a molecule in a Gaussian basis a field is a list of values, at the `points`, which are shaped `(P, 3)`. Sums
     with the `weights` are integrals. There are no `axes` then, and `hartree` takes only multiples of the densities.
     """
@@ -33,7 +35,7 @@ class KohnShamState:
         self._electrons, self._instant, self._grid = electrons, instant, electrons.space.grid
         self._gather = electrons.hamiltonian.layout.gather
         self.time, self.memory, self.spins = instant.time, instant.memory, electrons.spins
-        self.axes = self._grid.labels
+        self.axes, self.cell = self._grid.labels, None if self._grid.directions is None else self._grid.lattice
         self.occupations = self._by_spin([each.copy() for each in electrons.occupations])
         self.density: Array = self._by_spin(self._gather(instant.densities) / self._grid.unit_volume)
 

@@ -103,7 +103,7 @@ class Eigenproblem:
     def _iteratively(self, count: int, guess: Array | None, tolerance: float, known: Array) -> Array:
         """States orthogonal to the `known` ones."""
         starts = self.starts(count, guess, len(known))
-        if self._project is None and not self._asked:
+        if self._project is None and (not self._asked or np.iscomplexobj(starts)):
             _, starts, converged = self.refined(starts, tolerance, MOST_REFINEMENTS, known)
             if converged or np.iscomplexobj(starts):  # SLEPc's scalars are real.
                 return starts

@@ -10,9 +10,10 @@ import numpy as np
 
 from ..basis.algebra import from_complex, to_complex
 from ..basis.basis import Basis
+from ..basis.bloch import BlochWaves
 from ..basis.grid import GridBasis
 from ..basis.plane_waves import PlaneWaves
-from ..basis.term import Flying, Term
+from ..basis.term import Flying, RowTerm, Term
 from ..parallel.backend import Array
 from ..parallel.bands import SPLITTING, Bands, band_groups
 from ..parallel.layout import compact_grid, padded_block
@@ -29,16 +30,18 @@ from .projectors import NonLocal
 class Description(Protocol):
     """A term apart from its basis, and from how that is spread over ranks."""
 
-    def on(self, basis: Basis) -> Term: ...
+    def on(self, basis: Basis) -> Term | RowTerm: ...
 
 
 class Hamiltonian:
-    """`terms` are the Hermitian ones: the basis's T, then one for each description that is not None."""
+    """`terms` are the Hermitian ones: the basis's T, then those of the descriptions, unless they act `among_rows`."""
 
     def __init__(self, basis: Basis, *descriptions: Description | None) -> None:
         self.basis, self.space, self.layout, self.team = basis, basis.space, basis.space.layout, basis.space.team
         self.grid, self.descriptions = self.space.grid, [each for each in descriptions if each is not None]
-        self._others = [each.on(basis) for each in self.descriptions]
+        built = [each.on(basis) for each in self.descriptions]
+        self._others: list[Term] = [term for term in built if not hasattr(term, "on_rows")]  # type: ignore[misc]
+        self.among_rows: list[RowTerm] = [term for term in built if hasattr(term, "on_rows")]  # type: ignore[misc]
         self.non_local = next((term for term in self._others if isinstance(term, NonLocal)), None)
         self.projectors = None if self.non_local is None else self.non_local.projectors
         self.absorber: Absorber | None = None
@@ -78,14 +81,19 @@ class Hamiltonian:
     @cached_property
     def kinetic_limit(self) -> float:
         """The largest eigenvalue of T, plus the other terms' ranges: a bound on the fastest free motion."""
-        return self.basis.kinetic_limit + sum(term.width for term in self._beside_kinetic)
+        terms: list[Flying | RowTerm] = [*self._beside_kinetic, *self.among_rows]
+        return self.basis.kinetic_limit + sum(term.width for term in terms)
 
     def _add(self, terms: Sequence[Flying], fields: Array, total: Array) -> Array:
         return reduce(lambda total, term: term.add(fields, total), terms, total)
 
     def __call__(self, potential: Array | None, fields: Array) -> Array:
         """The Hermitian H times fields within the basis."""
-        return self.basis.project(self._add(self._others, fields, self.basis.kinetic(fields, potential)))
+        images = self.basis.project(self._add(self._others, fields, self.basis.kinetic(fields, potential)))
+        for term in self.among_rows:
+            rows = self.basis.from_points(fields.reshape(-1, *self.layout.local_shape))
+            images += self.basis.to_points(term.on_rows(rows)).reshape(fields.shape)
+        return images
 
     def generator(self, potential: Array | None, orbitals: Array) -> Array:
         """i dc/dt: H c with the absorber."""
@@ -99,7 +107,7 @@ class Hamiltonian:
             total = self._add(self._others, given, total)
             return total if more is None else np.add(total, more, total)
 
-        return self.basis.product(potential, rows, given, add)
+        return sum((term.on_rows(rows) for term in self.among_rows), self.basis.product(potential, rows, given, add))
 
     def flight(self, duration: float) -> Linear:
         """exp(-i H duration) without a local potential, by a symmetric splitting of the terms, in single precision."""
@@ -160,3 +168,8 @@ def hamiltonian_on(team: Team, grid: Grid, *descriptions: Description | None, co
     long_line = len(grid.shape) == 1 and grid.shape[0] > LONGEST_DENSE
     space = Space(team, grid, long_line and grid.has_stencil and not any(descriptions), compact)
     return Hamiltonian(GridBasis(space) if grid.cutoff is None else PlaneWaves(space, grid.cutoff), *descriptions)
+
+
+def bloch_hamiltonian(space: Space, k: Array, *descriptions: Description | None) -> Hamiltonian:
+    """That of a crystal at one k-point, on a space of one rank."""
+    return Hamiltonian(BlochWaves(space, k), *descriptions)

@@ -55,11 +55,11 @@ def _ritz(projected: Array, count: int) -> tuple[Array, Array, Array]:
 
 @logged("VksEigenstates")
 def lobpcg(
-    team: Team, product: Linear, precondition: Linear, guess: Array, known: Array, tolerance: float, most: int
+    team: Team, product: Linear, precondition: Linear, guess: Array, known: Array, tolerance: float | Array, most: int
 ) -> Refined:
     """The lowest states orthogonal to the `known` ones, to a residual of `tolerance`, in up to `most` iterations.
 
-    States are rows of this rank's numbers. All work has the precision of the `guess`.
+    States are rows of this rank's numbers. Each may have its own tolerance. All work has the precision of the `guess`.
     """
     count, fixed = len(guess), len(known)
     # The known states, the present ones, their last steps, and new directions.

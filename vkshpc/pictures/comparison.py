@@ -1,6 +1,7 @@
 """Figures of an approximation beside the exact answer."""
 
 from collections.abc import Mapping, Sequence
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -39,32 +40,30 @@ def _under_a_strip(rows: int, columns: int, strips: int) -> tuple[Any, Any, list
     return figure, panels[:rows], [figure.add_subplot(place[0, k]) for k in range(strips)]
 
 
-def _legend_on_top(panel: Any) -> None:
+def legend_on_top(panel: Any) -> None:
     panel.figure.legend(*panel.get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     panel.figure.suptitle(" ", fontsize="xx-large")  # It makes room.
 
 
-def cuts_of(result: Result) -> list[tuple[Any, ...]]:
-    """The indices of the line that a figure shows along each axis."""
-    return [View(result, Look(["density"], name), 1).cut for name in AXIS_NAMES[: len(result.axes)]]
-
-
 def lines_of(result: Result) -> list[Array]:
-    """The points of those lines, each shaped (points, D)."""
-    axes, cuts = View(result, Look(["density"]), 1).result.axes, cuts_of(result)
-    return [np.stack(np.broadcast_arrays(*(axis[k] for axis, k in zip(axes, cut, strict=True))), -1) for cut in cuts]
+    """The points of the line that a figure shows along each axis, each shaped (points, D)."""
+    views = (View(result, Look(["density"], name), 1) for name in AXIS_NAMES[: len(result.axes)])
+    return [np.stack(np.broadcast_arrays(*map(getitem, view.result.axes, view.cut)), -1) for view in views]
 
 
 def functional_figure(
     result: Result,
     name: str,
-    fields: Mapping[float, Sequence[Array]],
+    fields: Mapping[float, list[Array] | Array],
     along: str | None,
     time: Array,
     typical: Array,
     bar: Array,
 ) -> Any:
-    """`fields` has the functional's v_xc, shifted to the exact one's mean: by time, axis of its line, and channel."""
+    """`fields` has the functional's v_xc, shifted to the exact one's mean, by time and then by channel.
+
+    It is on the whole grid, or else there is a list with its values on the line along each axis.
+    """
     view = View(result.on_frames(), Look(["v_xc"], along), 1)
     figure, panels, strips = _under_a_strip(len(view.fields), len(fields), int(len(time) > 1))
     (x,), shown, steps = view.coordinates, [], [view.result.index(moment) for moment in fields]
@@ -72,7 +71,10 @@ def functional_figure(
     for row, field in zip(panels, view.fields, strict=True):
         curves = []
         for panel, moment, step in zip(row, fields, steps, strict=True):
-            shifted = fields[moment][view.axes[0]][field.channel]
+            given = fields[moment]
+            shifted = (
+                given[view.axes[0]][field.channel] if isinstance(given, list) else view.cut_of(given[field.channel])
+            )
             shown.append(exact := view.values(field, [step])[0])
             panel.plot(x, exact, label="exact", **EXACT_STYLE, **view.markers)
             if ERROR in view.result:
@@ -83,7 +85,7 @@ def functional_figure(
             view.mark_atoms(panel)
             panel.set(title=view.caption(f"$t$ = {moment:.4g}"), xlabel=view.axis_label(0), xlim=limits[0])
         scale_line(view, field, row[0], np.swapaxes(curves, 0, 1), steps)
-    _legend_on_top(panels[0, 0])
+    legend_on_top(panels[0, 0])
     for strip in strips:
         strip.plot(time, typical, label="the difference", color="C3")
         if np.isfinite(bar).any():
@@ -136,7 +138,7 @@ def propagation_figure(trace: Stored, exact: Stored | None, times: Sequence[floa
         panel.set_xlim(view.limits(frames[shown])[0])
     panels[0].set_ylabel(view.label(Shown("density")))
     strips[0].set(xlabel=TIME_LABEL, ylabel=f"dipole along ${AXIS_NAMES[axis]}$ ({view.unit})")
-    _legend_on_top(strips[0])
+    legend_on_top(strips[0])
     if exact is not None:
         strips[1].plot(time, density_errors(trace, exact), color="C3")
         strips[1].set(xlabel=TIME_LABEL, ylabel="density error\n(for each electron)", ylim=(0, None))

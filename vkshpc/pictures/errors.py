@@ -39,7 +39,7 @@ def _of_one_frame(result: Result) -> Any:
     top.set(xlabel="error (atomic units)", xlim=(LEAST, 1e3 * max(figures.values(), default=1)))
     for panel in rest:
         view = View(result, Look([ERROR]), 1)
-        panel.semilogy(view.coordinates[0], view.values(Shown(ERROR), [0])[0])
+        panel.semilogy(view.coordinates[0], abs(view.values(Shown(ERROR), [0])[0]))
         panel.set(xlabel=view.axis_label(0), ylabel=view.label(Shown(ERROR)), title=view.title)
     return figure
 

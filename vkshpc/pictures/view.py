@@ -12,7 +12,8 @@ from ..errors import InputError, suggestion
 from ..parallel.backend import Array
 from ..potentials.atoms import SYMBOLS
 from ..space.grid import AXIS_NAMES
-from .close_up import close_up
+from . import sections
+from .close_up import CloseUp, close_up
 from .style import (
     CURRENT,
     ERROR,
@@ -53,6 +54,7 @@ class Look:
     limits: Sequence[Range] | None = None
     value_range: Range | None = None
     log: bool = False
+    through: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         for name, ranges in (("limits", self.limits), ("value-range", self.value_range and [self.value_range])):
@@ -60,8 +62,22 @@ class Look:
                 raise InputError(f"--{name}: each range must go from a lower number to a higher one")
 
 
+def _section(result: Stored, look: Look, rank: int) -> sections.Section | None:
+    """None for the stored grid itself."""
+    grid, atoms = result._grid, result._atoms
+    if look.through is not None:
+        if look.along or any(len(each) != len(grid.shape) or not np.isfinite(each).all() for each in look.through):
+            raise InputError(f"--through: takes points of {len(grid.shape)} finite coordinates each, and no --along")
+        return (sections.path_through, sections.plane_through)[rank - 1](grid, atoms, np.array(look.through, float))
+    if result.cell is not None:
+        return (sections.around_an_atom if look.along else sections.along_a_bond)(grid, atoms, rank)
+    return None if result._setting is None else sections.finer(grid, atoms, rank)
+
+
 def _centre(result: Stored) -> list[int]:
     """The grid point at the heaviest atom, or without atoms the densest one."""
+    if isinstance(result, CloseUp):
+        return [int(abs(axis - at).argmin()) for axis, at in zip(result.axes, result._section.centre, strict=True)]
     if result._atoms and len(result.axes) == 3:
         heaviest = max(result._atoms, key=lambda atom: atom.number)
         return [int(abs(axis - at).argmin()) for axis, at in zip(result.axes, heaviest.position, strict=True)]
@@ -101,24 +117,27 @@ class View:
     """Along the line (`rank` 1) or in the plane (`rank` 2) through the centre of a result or a trace."""
 
     def __init__(self, result: Stored, look: Look, rank: int, as_stored: bool = False) -> None:
-        result = result if as_stored or look.own else close_up(result, rank)
         self._own = {name: _by_frame_and_spin(name, values, result) for name, values in look.own.items()}
         # The channels' inner times differ, and a user's array has none. Then only the frames are shown.
-        self._channels = (result.on_frames() if len(result._channels()) > 1 or look.own else result)._channels()
+        self._stored = (result.on_frames() if len(result._channels()) > 1 or look.own else result)._channels()
+        section = None if as_stored else _section(result, look, rank)
+        self._channels = [each if section is None else close_up(each, section, rank) for each in self._stored]
+        self._names = () if section is None else section.names
         self.result = result = self._channels[0]
         self.look, self.dimension, self.time = look, len(result.axes), result.time
         if look.change and len(self.time) == 1:
             raise InputError("--change: needs at least two frames")
         self.fields = [Shown(name, k) for name in self._field_names() for k in range(len(self._channels))]
         names = AXIS_NAMES[: self.dimension]
-        along = look.along or _widest_axes(result, rank)
+        along = look.along or (names[:rank] if self._names else _widest_axes(self._stored[0], rank))
         if len(set(along) & set(names)) != rank or len(along) != rank:
             raise InputError(f"along: this plot needs {rank} of the axes '{names}', not '{along}'")
         if look.limits is not None and len(look.limits) != rank:
             raise InputError(f"--limits: this plot needs {rank} range{'s' * (rank > 1)}, one for each of its axes")
         self.axes = sorted(names.index(name) for name in along)
         self.cut = through(_centre(result), self.axes)
-        self.coordinates, self.title = [result.axes[axis] for axis in self.axes], cut_title(result.axes, self.cut)
+        self.coordinates = [result.axes[axis] for axis in self.axes]
+        self.title = "" if self._names else cut_title(result.axes, self.cut)
         chain = "hopping" in result.attributes
         self.unit, self.markers = "site" if chain else "bohr", {"marker": "o", "markersize": 4} if chain else {}
 
@@ -147,11 +166,16 @@ class View:
             return masked(result, shown.name, step, (component, *self.cut) if shown.name == CURRENT else self.cut)
         values = self._own[shown.own][step, shown.channel]
         if shown.name not in POTENTIALS:
-            return values[self.cut]
+            return self.cut_of(values)
         # A potential has an arbitrary constant. The user's gets that of the field beside it, and the same mask.
-        exact = masked(result, shown.name, step, ())
-        weights = result.frame("density", step) * np.isfinite(exact - values) + 1e-300
-        return (values + np.average(np.nan_to_num(exact - values), weights=weights) + 0 * exact)[self.cut]
+        exact = masked(whole := self._stored[shown.channel], shown.name, step, ())
+        weights = whole.frame("density", step).clip(0) * np.isfinite(exact - values) + 1e-300
+        shifted = values + np.average(np.nan_to_num(exact - values), weights=weights)
+        return np.asarray(self.cut_of(shifted) + 0 * masked(result, shown.name, step, self.cut))
+
+    def cut_of(self, field: Array) -> Array:
+        """What the figure shows of a field on the stored grid."""
+        return self.result.cut_of(field, self.cut) if isinstance(self.result, CloseUp) else field[self.cut]
 
     def values(self, shown: Shown, steps: Sequence[int] | Array, component: int = 0) -> Array:
         """A current is taken along the `component`-th of the axes that are shown."""
@@ -210,7 +234,7 @@ class View:
         return shown.name == CURRENT or (self.look.change and shown.name != ERROR)
 
     def axis_label(self, number: int) -> str:
-        return axis_label(self.axes[number], self.unit)
+        return f"{self._names[number]} ({self.unit})" if self._names else axis_label(self.axes[number], self.unit)
 
     def label(self, shown: Shown) -> str:
         symbol, unit = field_label(shown.name, self.dimension, self.unit).split(" (")
@@ -229,14 +253,14 @@ class View:
         return ", ".join(filter(None, [*more, self.title]))
 
     def mark_atoms(self, panel: Any) -> None:
-        """Those within NEAR_CUT of the line or plane. The others are faint in a plane, and left out of a line."""
+        """Those within NEAR_CUT of the line or plane. Others are faint in a molecule's plane, or else left out."""
         for atom in self.result._atoms if self.dimension == 3 else ():
             fixed = [(axis, k) for axis, k in enumerate(self.cut) if axis not in self.axes]
             near = np.linalg.norm([atom.position[axis] - self.result.axes[axis][k] for axis, k in fixed]) < NEAR_CUT
             place = [atom.position[axis] for axis in self.axes]
-            if len(place) == 2:
+            if len(place) == 2 and (near or not self._stored[0]._grid.periodic):
                 draw_atom(panel, SYMBOLS[atom.number], place, "data", 1.0 if near else 0.45)
-            elif near:
+            elif near and len(place) == 1:
                 draw_atom(panel, SYMBOLS[atom.number], [place[0], 0.07], ("data", "axes fraction"), 1.0)
 
     def hides(self, stacks: Sequence[Array], limits: Sequence[Range]) -> bool:

@@ -166,7 +166,7 @@ def _evaluated(field: SpaceTime, coordinates: Sequence[Array], time: float, dtyp
 
 
 def whole_field(grid: Grid, field: SpaceTime, time: float) -> Array:
-    return _evaluated(field, np.ix_(*grid.labels), time, float)
+    return _evaluated(field, grid.coordinates(), time, float)
 
 
 def values_at(field: SpaceTime, places: Array, time: float) -> Array:
@@ -177,6 +177,5 @@ def values_at(field: SpaceTime, places: Array, time: float) -> Array:
 def evaluate_on(space: Space, field: SpaceTime, time: float, dtype: type = float) -> Array:
     """This rank's block of the field, checked to be finite, and real unless `dtype` is complex."""
     with space.team.together(lambda error: InputError(f"{field.name}: failed with {error!r}")):
-        places = [axis[index] for axis, index in zip(space.grid.labels, space.layout.indices(), strict=True)]
-        values = _evaluated(field, places, time, dtype)
+        values = _evaluated(field, space.grid.coordinates(space.layout.indices()), time, dtype)
     return values

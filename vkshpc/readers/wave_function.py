@@ -146,7 +146,7 @@ def molecule_trace(
             raise InputError(f"frame {number}: its electrons or spins are not those of the first frame")
         recorder.record(store, float(time[number]), columns, channels, pairs)
     store.attrs.update(
-        stamp(TRACE, gaussians=True), **({} if ionisation is None else {"ionisation_energy": float(ionisation)})
+        stamp(TRACE, beyond_grids=True), **({} if ionisation is None else {"ionisation_energy": float(ionisation)})
     )
     return store.arrays()
 

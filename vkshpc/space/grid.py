@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,9 @@ class Grid:
     kinetic: str = "sinc"
     cutoff: float | None = None  # the largest kinetic energy of a plane wave in the orbitals
     hopping: float | None = None  # J, if the points are the sites of a Hubbard chain; see `chain`
+    # For a crystal, the unit vectors of its cell, as rows. Each axis then has the distances along its vector, plus one
+    # coordinate of the origin.
+    directions: Array | None = None
 
     def __post_init__(self) -> None:
         if self.kinetic not in KINETIC_FORMS:
@@ -42,6 +46,11 @@ class Grid:
                     f"grid/{name}: is uneven, with spacings from {steps.min():.6g} to {steps.max():.6g}; "
                     "the grid must be uniform"
                 )
+        if self.directions is not None:
+            if len(self.axes) != 3 or not self.periodic:
+                raise InputError("a crystal needs a 3D grid and the kinetic form 'fourier'")
+            if not abs(np.linalg.det(self.directions)) > 1e-3:
+                raise InputError("cell: its three vectors must be finite, and span a volume")
         if self.cutoff is not None:
             self._check_cutoff(self.cutoff)
         if self.hopping is not None and (
@@ -81,7 +90,43 @@ class Grid:
     @property
     def cell(self) -> float:
         """The volume of one site."""
-        return prod(self.spacings)
+        return prod(self.spacings) * (1.0 if self.directions is None else abs(float(np.linalg.det(self.directions))))
+
+    @property
+    def volume(self) -> float:
+        return self.cell * prod(self.shape)
+
+    @property
+    def origin(self) -> Array:
+        return np.array([axis[0] for axis in self.axes])
+
+    @property
+    def steps(self) -> Array:
+        """From one point to the next along each axis, as rows."""
+        return np.diag(self.spacings) if self.directions is None else np.diag(self.spacings) @ self.directions
+
+    @property
+    def lattice(self) -> Array:
+        """The vectors of a periodic box, as rows."""
+        return np.asarray(np.diag(self.shape) @ self.steps)
+
+    @property
+    def reciprocal(self) -> Array:
+        return np.asarray(2 * np.pi * np.linalg.inv(self.lattice).T)
+
+    def coordinates(self, indices: Sequence[Any] | None = None) -> list[Array]:
+        """The Cartesian ones that users see, at these indices or at all. They broadcast against each other."""
+        indices = np.ix_(*map(np.arange, self.shape)) if indices is None else indices
+        if self.directions is None:
+            return [axis[index] for axis, index in zip(self.labels, indices, strict=True)]
+        return [
+            np.asarray(at + sum(map(np.multiply, row, indices)))
+            for at, row in zip(self.origin, self.steps.T, strict=True)
+        ]
+
+    def points(self) -> Array:
+        """The same, shaped (*grid, D)."""
+        return np.stack(np.broadcast_arrays(*self.coordinates()), -1)
 
     @property
     def unit_length(self) -> float:
@@ -101,14 +146,19 @@ class Grid:
     def wave_energies(self, indices: Sequence[Array]) -> Array:
         """The kinetic energies of a periodic box's waves, at these indices of a discrete Fourier transform."""
         axes = zip(self.shape, self.spacings, indices, strict=True)
-        return np.asarray(sum(2 * (np.pi * np.fft.fftfreq(size, step)[k]) ** 2 for size, step, k in axes))
+        parts = [np.pi * np.fft.fftfreq(size, step)[k] for size, step, k in axes]
+        if self.directions is not None:
+            parts = [sum(map(np.multiply, row, parts)) for row in np.linalg.inv(self.directions)]
+        return np.asarray(sum(2 * part**2 for part in parts))
 
     def position(self, index: Sequence[int]) -> tuple[float, ...]:
-        return tuple(float(axis[k]) for axis, k in zip(self.labels, index, strict=True))
+        return tuple(map(float, self.coordinates(index)))
 
     def matches(self, other: Grid) -> bool:
         pairs = zip(self.axes, other.axes, self.spacings, strict=False)
-        return self.shape == other.shape and all(abs(a - b).max() <= UNEVENNESS * step for a, b, step in pairs)
+        if self.shape != other.shape or abs(self.steps - other.steps).max() > UNEVENNESS * max(self.spacings):
+            return False
+        return all(abs(a - b).max() <= UNEVENNESS * step for a, b, step in pairs)
 
 
 def _site_spacing(hopping: float) -> float:
@@ -123,6 +173,14 @@ def chain(sites: Sequence[Array], hopping: float) -> Grid:
     if not np.allclose(grid.spacings, 1, UNEVENNESS, 0):
         raise InputError(f"--hopping: the sites must be numbered in steps of one, not {max(grid.spacings):g}")
     return Grid(tuple(axis * _site_spacing(hopping) for axis in sites), "fd3", hopping=float(hopping))
+
+
+def in_cell(cell: Array, shape: Sequence[int], origin: Array, cutoff: float | None = None) -> Grid:
+    """A crystal's, whose vectors are the rows of `cell`."""
+    if not (np.isfinite(lengths := np.linalg.norm(cell, axis=1)) & (lengths > 0)).all():
+        raise InputError("cell: its three vectors must be finite, and span a volume")
+    axes = tuple(at + length * np.arange(size) / size for at, length, size in zip(origin, lengths, shape, strict=True))
+    return Grid(axes, "fourier", cutoff, directions=cell / lengths[:, None])
 
 
 def place_name(position: Sequence[float] | Array) -> str:

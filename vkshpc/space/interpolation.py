@@ -23,6 +23,8 @@ def _weights(grid: Grid, axis: int, places: Array) -> Array:
 
 def interpolated(grid: Grid, fields: Array, places: Array) -> Array:
     """Stacked fields at places that are shaped (points, D). A mask takes the value of the nearest point."""
+    if grid.directions is not None:
+        places = grid.origin + (places - grid.origin) @ np.linalg.inv(grid.directions)
     low, high = (np.array([x[end] + sign * (x[1] - x[0]) / 2 for x in grid.labels]) for end, sign in ((0, -1), (-1, 1)))
     if not grid.periodic and (outside := ((places < low) | (places > high)).any(1)).any():
         raise InputError(f"points: {place_name(places[outside][0])} lies outside the grid")

@@ -1,6 +1,7 @@
 """The project's own formats: their names and versions, and what they have in common."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,15 +11,17 @@ from ..errors import InputError
 from ..parallel.backend import Array
 from ..potentials.atoms import Atom
 from ..potentials.interaction import Interaction
-from ..space.grid import AXIS_NAMES, Grid
-from .hdf5 import attribute, number_attribute, vector
+from ..space.grid import AXIS_NAMES, UNEVENNESS, Grid
+from .hdf5 import attribute, dataset, number_attribute, vector
 from .molecule import atom_datasets
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
 VERSIONS = {TRACE: 4, RESULT: 4, CHECKPOINT: 3, SPECTRUM: 1}
 SPINS = ("up", "down")
 TABLE = ("interaction/r", "interaction/w")
-LOSSES, BASIS_ERROR = "renormalised_loss", "basis_error"
+LOSSES, BASIS_ERROR, CELL = "renormalised_loss", "basis_error", "crystal/cell"
+# The attribute that names the elements whose pseudopotentials have a core correction.
+CORE_CORRECTION = "core_correction"
 # Attributes that describe the density's source, and so pass from a trace to its result and on to a propagation.
 DOUBLE_GRID = "xc_double_grid"
 INHERITED = ("hard_walls", DOUBLE_GRID)
@@ -33,10 +36,13 @@ NOISES = ("relative_noise", "absolute_noise")
 
 
 def stamp(
-    kind: str, non_local: bool = False, absorbs: bool = False, cutoff: float | None = None, gaussians: bool = False
+    kind: str, non_local: bool = False, absorbs: bool = False, cutoff: float | None = None, beyond_grids: bool = False
 ) -> dict[str, Any]:
-    """A trace or result has the lowest version that can hold it, so that older programs read all that they can."""
-    least = 4 if gaussians else 3 if absorbs or cutoff else 2 if non_local else 1
+    """A trace or result has the lowest version that can hold it, so that older programs read all that they can.
+
+    Molecules in Gaussians and crystals are `beyond_grids`.
+    """
+    least = 4 if beyond_grids else 3 if absorbs or cutoff else 2 if non_local else 1
     header = {"format": kind, "version": least if kind in (TRACE, RESULT) else VERSIONS[kind]}
     return header | ({"cutoff": float(cutoff)} if cutoff else {})
 
@@ -53,14 +59,26 @@ def check_format(data: Any, *kinds: str) -> str:
     return kind
 
 
+def holds_crystal(data: Any) -> bool:
+    return CELL in data
+
+
 def read_grid(data: Any) -> Grid:
     dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if f"grid/{name}" in data), default=1)
     axes = tuple(vector(data, f"grid/{name}") for name in AXIS_NAMES[:dimension])
-    return Grid(axes, str(attribute(data, "kinetic", "sinc")), attribute(data, "cutoff"), attribute(data, "hopping"))
+    grid = Grid(axes, str(attribute(data, "kinetic", "sinc")), attribute(data, "cutoff"), attribute(data, "hopping"))
+    if not holds_crystal(data):
+        return grid
+    cell = np.array(dataset(data, CELL, (3, 3))[...], float)
+    grid = replace(grid, directions=cell / (np.linalg.norm(cell, axis=1)[:, None] + 1e-300))
+    if not np.allclose(grid.lattice, cell, 0, UNEVENNESS * abs(cell).max()):
+        raise InputError(f"{CELL}: the lengths of its vectors are not those of the grid's axes")
+    return grid
 
 
 def grid_datasets(grid: Grid) -> dict[str, Array]:
-    return {f"grid/{name}": axis for name, axis in zip(AXIS_NAMES, grid.axes, strict=False)}
+    axes = {f"grid/{name}": axis for name, axis in zip(AXIS_NAMES, grid.axes, strict=False)}
+    return axes if grid.directions is None else axes | {CELL: grid.lattice}
 
 
 def read_interaction(data: Any) -> Interaction | None:

@@ -16,7 +16,7 @@ from ..functionals.own import OwnFunctional
 from ..inversion.scales import BULK
 from ..parallel.backend import Array
 from ..parallel.team import Team
-from ..pictures.comparison import cuts_of, functional_figure, shown_frames
+from ..pictures.comparison import functional_figure, shown_frames
 from ..storage.hdf5 import Origin
 from .progress import Progress, warn
 
@@ -41,7 +41,7 @@ class Comparison:
     unresolved: Array
     _origin: Origin = field(repr=False)
     _fields: dict[int, Array] = field(repr=False)
-    _curves: dict[int, list[Array]] = field(repr=False, default_factory=dict)
+    _curves: dict[int, list[Array] | Array] = field(repr=False, default_factory=dict)
 
     @property
     def v_xc(self) -> Array:
@@ -86,7 +86,7 @@ def compare(
     frames = StoredFrames(StoredRun(team, origin))
     name, functional, warning = chosen(xc, frames.electrons)
     warn(team, warning)
-    layout, rows, fields, curves, cuts = frames.run.space.layout, [], {}, {}, cuts_of(Result(origin))
+    layout, rows, fields, curves = frames.run.space.layout, [], {}, dict[int, list[Array] | Array]()
     kept = range(len(frames.time)) if whole else shown_frames(frames.time, times)
     with Progress(team, frames.time[0], frames.time[-1]) as progress:
         for frame, instant in enumerate(frames.instants()):
@@ -97,7 +97,7 @@ def compare(
             rows.append(figures)
             if frame in kept:
                 fields[frame] = layout.gather(v_xc)
-                curves[frame] = [fields[frame][(slice(None), *cut)] - offsets[:, None] for cut in cuts]
+                curves[frame] = (fields[frame].T - offsets).T
             progress.update(instant.time)
     typical, worst, bar, unresolved = np.transpose(rows)
     return Comparison(name, frames.time, typical, worst, bar, unresolved, origin, fields, curves)

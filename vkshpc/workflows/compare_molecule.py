@@ -9,6 +9,7 @@ from ..datasets.result import Result
 from ..functionals.at_points import chosen_at
 from ..functionals.own import OwnFunctional
 from ..molecules.points import Points
+from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..pictures.comparison import lines_of, shown_frames
 from ..storage.hdf5 import Origin
@@ -29,7 +30,8 @@ def compare_molecule(
     )
     spins = tuple(prefix[:-1] for prefix in run.prefixes if prefix)
     name, functional = chosen_at(xc, team, points, weights, [*run.occupations.values()], spins)
-    kept, rows, fields, curves = range(len(run.time)) if whole else shown_frames(run.time, times), [], {}, {}
+    kept, rows, fields = range(len(run.time)) if whole else shown_frames(run.time, times), [], {}
+    curves: dict[int, list[Array] | Array] = {}
     with Progress(team, run.time[0], run.time[-1]) as progress:
         for row, time in enumerate(run.time):
             v_xc = functional(float(time), [run.fields(prefix, row, points) for prefix in run.prefixes])

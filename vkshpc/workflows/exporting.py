@@ -13,7 +13,11 @@ from ..storage.schema import RESULT_FIELDS
 from ..writers.csv import write_csv
 from ..writers.cube import write_cube
 from ..writers.xdmf import geometry_path, write_geometry, write_xdmf
+from ..writers.xsf import write_xsf
 from .plotting import open_stored, read_array
+
+# The formats that take a file for each field and time.
+VOLUMES = {".cube": write_cube, ".xsf": write_xsf}
 
 
 def export_at(
@@ -48,16 +52,16 @@ def export(
     result, suffix = Result(source), output.suffix.lower()
     result = result.spin(spin) if spin else result
     steps = result.frames if times is None else np.array([result.index(time) for time in times])
-    fields = fields or ([name for name in RESULT_FIELDS if name in result] if suffix != ".cube" else ["v_ks"])
+    fields = fields or ([name for name in RESULT_FIELDS if name in result] if suffix not in VOLUMES else ["v_ks"])
     for name in fields:
         if result.frame(name, 0).shape != tuple(map(len, result.axes)):
             raise InputError(f"{source}: '{name}' is not a scalar field; choose from {', '.join(RESULT_FIELDS)}")
-    if suffix == ".cube":
+    if suffix in VOLUMES:
         if len(result.axes) != 3:
-            raise InputError(f"{source}: is {len(result.axes)}D, and a cube file needs 3D; use .csv")
+            raise InputError(f"{source}: is {len(result.axes)}D, and a {suffix[1:]} file needs 3D; use .csv")
         parts = [f".{name}" * (len(fields) > 1) for name in fields]
         numbers = [f".{k:05d}" * (len(steps) > 1) for k in range(len(steps))]
-        names = (output.with_name(f"{output.stem}{part}{number}.cube") for part, number in product(parts, numbers))
+        names = (output.with_name(f"{output.stem}{part}{number}{suffix}") for part, number in product(parts, numbers))
         cubes = dict(zip(names, product(fields, steps), strict=True))
         paths = list(cubes)
     elif suffix in (".csv", ".xdmf", ".xmf"):
@@ -65,13 +69,15 @@ def export(
             raise InputError(f"{source}: XDMF would show the density of a Hubbard chain per bohr; use .csv")
         paths = [output] if suffix == ".csv" else [output, geometry_path(output)]
     else:
-        raise InputError(f"{output}: unknown format '{suffix}'; end the name in .xdmf, .cube or .csv, or give --at")
+        raise InputError(
+            f"{output}: unknown format '{suffix}'; end the name in .xdmf, .cube, .xsf or .csv, or give --at"
+        )
     for path in paths:
         check_output(path, overwrite, source)
-    for path in paths if suffix == ".cube" else [output]:
+    for path in paths if suffix in VOLUMES else [output]:
         with replacing(path, overwrite) as partial:
-            if suffix == ".cube":
-                write_cube(result, *cubes[path], partial)
+            if suffix in VOLUMES:
+                VOLUMES[suffix](result, *cubes[path], partial)
             elif suffix == ".csv":
                 write_csv(result, fields, steps, partial)
             else:

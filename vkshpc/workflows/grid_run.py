@@ -9,6 +9,7 @@ from typing import Any
 
 from ..analysis.adiabatic import Adiabatic
 from ..analysis.parts import Parts
+from ..analysis.start_warnings import core_warning
 from ..analysis.summary import method_history
 from ..errors import InputError, naming
 from ..inversion.initial.start import InitialState, stationary_levels
@@ -73,6 +74,8 @@ class GridRun(Run):
             say(self._team, advice)
         if (drift := self._survey.drift) > 1e-9:
             say(self._team, f"the particle number drifts by up to {drift:.1e} of itself, and is renormalised")
+        for text in core_warning(trace.reader.data):
+            self._channels.warn(text)
         if (self._request.store_every or 1) > 1:
             self._channels.warn(
                 "the output is thinned in time, so `verify` is less accurate, by the fourth power of the spacing"

@@ -9,17 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.start_warnings import core_warning
 from ..errors import InputError
 from ..inversion.data.quality import DRIFT_LIMIT, steady_loss
 from ..inversion.data.rounding import rounding_of
 from ..parallel.backend import Array
 from ..potentials.atoms import Atom
 from ..potentials.interaction import Interaction, on_grid
-from ..potentials.pseudopotentials import Species, ionic_terms
+from ..potentials.ions import ionic_terms
+from ..potentials.pseudopotentials import Species
 from ..readers.arguments import checked_shots
 from ..readers.checks import check_occupations, check_times
+from ..readers.crystal import IN_TIME, Sampling, core_attributes
 from ..readers.files.electrons import atoms_warning, count_electrons
-from ..readers.files.ions import pseudo_atoms, pseudo_files, read_geometry, species_warnings
+from ..readers.files.espresso import SaveFolder, save_folder
+from ..readers.files.ions import pseudo_atoms, pseudo_files, read_geometry
 from ..readers.files.series import check_no_gap, find_series, read_file, read_time_file
 from ..readers.files.snapshot import Hints, Snapshot, unrounded
 from ..readers.files.unit_names import TIMES, known_unit
@@ -28,6 +32,7 @@ from ..storage.hdf5 import open_file
 from ..storage.molecule import projector_datasets
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import LOSSES, NOISES, TRACE, noise_attributes, stamp, wall_attributes, write_system
+from .import_crystal import finish_crystal, shared_electrons, write_error
 from .side_files import Clock, field_files, field_frames, read_absorber_field, write_external
 from .source_basis import Source
 
@@ -35,6 +40,9 @@ logger = logging.getLogger("vkshpc")
 
 # Below this fraction of the peak a negative value is not noise.
 NOT_A_DENSITY = 1e-2
+
+# From "", or from "up/" and "down/", to their files and occupations.
+Channels = dict[str, tuple[Sequence[str | Path], Sequence[float] | None]]
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,9 @@ class ImportOptions:
     hard_walls: bool = False
     cutoff: str | None = None
     basis: Sequence[str] = ()
+    sampling: Sampling = field(default_factory=Sampling)
+    error: Path | None = None
+    down_error: Path | None = None
 
 
 def default_occupations(electrons: int, spin_resolved: bool) -> Array:
@@ -79,8 +90,8 @@ def _warn(texts: Iterable[str | None]) -> None:
 class _Series:
     """The files of one spin channel."""
 
-    def __init__(self, sources: Sequence[str | Path], options: ImportOptions) -> None:
-        self._options = options
+    def __init__(self, sources: Sequence[str | Path], options: ImportOptions, spin: str) -> None:
+        self._options, self._spin = options, spin
         self.paths, self.counters, notes, unproven = find_series(sources)
         self._listed = None if options.times is None else read_time_file(options.times)
         self._snapshots = self._read()
@@ -100,7 +111,7 @@ class _Series:
         options, spacing = self._options, self._options.geometry.spacing or ()
         listed = max(len(spacing), len(options.geometry.origin or ()), 3 * bool(options.atoms))
         dimension = options.geometry.dimension or (listed if listed > 1 else None)
-        hints = Hints(dimension, len(self.paths) > 1, options.transpose, options.column, options.axis)
+        hints = Hints(dimension, len(self.paths) > 1, options.transpose, options.column, options.axis, spin=self._spin)
         for path in self.paths:
             yield from read_file(path, hints)
 
@@ -261,20 +272,59 @@ def _add_ions(file: Any, ions: Array) -> None:
         external[frame] += ions
 
 
-def import_density(
-    channels: dict[str, tuple[Sequence[str | Path], Sequence[float] | None]],
-    output: Path,
-    options: ImportOptions,
-    overwrite: bool,
-) -> None:
-    """`channels` maps "", or "up/" and "down/", to their files and occupations."""
-    everything = {prefix: _Series(sources, options) for prefix, (sources, _) in channels.items()}
+def _as_in_pw(channels: Channels, options: ImportOptions) -> tuple[Channels, ImportOptions]:
+    """A save folder says all that the user does not."""
+    (source, *others), _ = next(iter(channels.values()))
+    if (folder := save_folder(Path(source))) is None:
+        return channels, options
+    if others or len(channels) > 1:
+        raise InputError(f"{folder}: holds one whole density, with its spins, so give no other file")
+    run, sampling, given = SaveFolder(folder), options.sampling, channels[""][1]
+    if run.polarised and given is not None:
+        raise InputError(f"--occupations: {folder} has two spins, and the electrons of each")
+    if sampling.smearing is None:
+        sampling = replace(sampling, smearing=run.smearing, smearing_kind=run.smearing_kind)
+    geometry = replace(options.geometry, crystal=bool(abs(run.kpoints[:, :3]).max() > 1e-9))
+    pseudo, cutoff = options.pseudo or [*map(str, run.pseudopotentials)], options.cutoff or f"{run.cutoff!r}Ha"
+    options = replace(options, geometry=geometry, sampling=sampling, pseudo=pseudo, cutoff=cutoff)
+    return dict.fromkeys(("up/", "down/") if run.polarised else ("",), ([run.density_file], given)), options
+
+
+def _geometry(options: ImportOptions, series: _Series) -> Geometry:
+    """A 3D density with stated errors and a cutoff, as from Monte Carlo, is a crystal's too."""
+    alone = series.first.values.ndim == 3 and len(series.paths) == 1
+    marks = options.sampling.kpoints, options.sampling.smearing, alone and options.error and options.cutoff
+    return replace(options.geometry, crystal=options.geometry.crystal or any(marks))
+
+
+def _occupations(channels: Channels, firsts: list[Snapshot], placement: Placement, options: ImportOptions) -> list[Any]:
+    stated = [occupations for _, occupations in channels.values()]
+    if len(stated) == 2 and options.sampling.smearing and stated == [None, None]:
+        return shared_electrons(firsts, placement, options.values, options.renormalise)
+    return stated
+
+
+def _finish_on_grid(file: Any, source: Source, options: ImportOptions) -> None:
+    grid = replace(source.grid, cutoff=None if options.basis else source.cutoff(options.cutoff))
+    source.describe(source.correct(options.basis) if options.basis else None, grid.cutoff)
+    ions, projectors = ionic_terms(grid, source.atoms, source.species) if source.species else (None, None)
+    file.attrs.update(stamp(TRACE, projectors is not None, options.absorber is not None, grid.cutoff))
+    file.update(projector_datasets(projectors, grid))
+    if ions is not None:
+        _add_ions(file, ions)
+
+
+def import_density(channels: Channels, output: Path, options: ImportOptions, overwrite: bool) -> None:
+    channels, options = _as_in_pw(channels, options)
+    everything = {prefix: _Series(sources, options, prefix[:-1]) for prefix, (sources, _) in channels.items()}
     inputs = [path for series in everything.values() for path in series.paths]
     inputs += field_files(options.v_ext) + field_files(options.absorber)
-    inputs += filter(None, [options.times, options.atoms, options.interaction_table])
+    inputs += filter(None, [options.times, options.atoms, options.interaction_table, options.error, options.down_error])
     check_output(output, overwrite, *inputs, *pseudo_files([*options.pseudo, *options.basis]))
     first = (leader := next(iter(everything.values()))).first
-    placement = Placement(first, options.geometry)
+    placement = Placement(first, _geometry(options, leader))
+    if placement.grid.directions is not None and len(leader.paths) > 1:
+        raise InputError(f"{first.where}: {IN_TIME.format(frames=len(leader.paths))}")
     _warn(placement.warnings)
     for series in everything.values():
         _check_units(series.first, first, ["length"])
@@ -283,11 +333,11 @@ def import_density(
     species: dict[int, Species] = {}
     if options.pseudo:
         (species, atoms), interaction = pseudo_atoms(options.pseudo, atoms), interaction or Interaction("coulomb")
-        _warn(species_warnings(species))
     if interaction is not None:
         on_grid(interaction, grid)
-    if options.basis and options.cutoff:
-        raise InputError("--basis is for Gaussians and --cutoff for plane waves; give one of them")
+    if options.basis and (options.cutoff or grid.directions is not None):
+        raise InputError("--basis is for a molecule in Gaussians, and --cutoff for plane waves; give one of them")
+    occupations = _occupations(channels, [each.first for each in everything.values()], placement, options)
     with replacing(output, overwrite) as partial, open_file(partial, "w") as file:
         write_system(file.attrs, file, grid, interaction, atoms)
         file.attrs.update(wall_attributes(grid, options.hard_walls))
@@ -297,19 +347,19 @@ def import_density(
         if options.absorber is not None:
             file["absorber"] = read_absorber_field(options.absorber, placement)
         times, *others = [
-            _write_channel(file, prefix, series, placement, channels[prefix][1], options, fixed, atoms or first.atoms)
-            for prefix, series in everything.items()
+            _write_channel(file, prefix, series, placement, own, options, fixed, atoms or first.atoms)
+            for (prefix, series), own in zip(everything.items(), occupations, strict=True)
         ]
         if any(other.shape != times.shape or not np.allclose(other, times) for other in others):
             raise InputError(f"the spin channels have different times: {len(times)} frames up, {len(others[0])} down")
         electrons = sum(file[f"{prefix}initial/occupations"][()].sum() for prefix in channels)
         _warn([atoms_warning(replace(first, atoms=atoms or first.atoms), electrons, exact=bool(options.pseudo))])
-        source = Source(file, grid, atoms, species, first.basis)
-        grid = replace(grid, cutoff=None if options.basis else source.cutoff(options.cutoff))
-        source.describe(source.correct(options.basis) if options.basis else None, grid.cutoff)
-        ions, projectors = ionic_terms(grid, atoms, species) if species else (None, None)
-        file.attrs.update(stamp(TRACE, projectors is not None, options.absorber is not None, grid.cutoff))
-        file.update(projector_datasets(projectors, grid) | {"time": times})
+        file["time"] = times
+        file.attrs.update(core_attributes(species))
+        _warn(core_warning(file))
+        for prefix, series in everything.items():
+            if path := (options.down_error if prefix == "down/" else None) or options.error:
+                write_error(file, prefix, path, placement, series.first)
         if options.v_ext is not None:
             clock = Clock(times, leader.stated_times, leader.counters, leader.time_unit)
             write_external(file, field_frames(options.v_ext, placement, clock, fixed.listed), grid.shape, len(times))
@@ -317,11 +367,13 @@ def import_density(
             stack = given[None] if given.ndim == first.values.ndim else given
             frames = (placement.values(Snapshot(f"{first.where}, v_ext", frame)) for frame in stack)
             write_external(file, frames, grid.shape, len(times))
-        if ions is not None:
-            _add_ions(file, ions)
+        if grid.directions is None:
+            _finish_on_grid(file, Source(file, grid, atoms, species, first.basis), options)
+        else:
+            finish_crystal(file, grid, atoms, species, options.sampling, options.cutoff, first.extras.get("kpoints"))
     if grid.hopping is not None:
         logger.info(f"hopping: {grid.hopping:g} Hartree")
-    elif not (options.geometry.kinetic or first.kinetic):
+    elif not (options.geometry.kinetic or first.kinetic or grid.periodic):
         logger.warning(
             "assumed the sinc kinetic energy; a wrong form changes the potential, so give the source's with --kinetic"
         )

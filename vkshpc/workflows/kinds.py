@@ -1,4 +1,4 @@
-"""The two kinds of trace and result, each with its own way of doing the commands' work."""
+"""The kinds of trace and result, each with its own way of doing the commands' work."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,9 +8,12 @@ from ..functionals.own import OwnFunctional
 from ..parallel.team import Team
 from ..readers.trace import OpenTrace
 from ..storage.hdf5 import Origin, label, opened
+from ..storage.schema import holds_crystal
 from ..storage.wave_functions import holds_gaussians
 from .compare import Comparison, compare
 from .compare_molecule import compare_molecule
+from .crystal_checks import compare_crystal, verify_crystal
+from .crystal_run import CrystalRun
 from .grid_run import GridRun
 from .molecule_run import MoleculeRun
 from .output import Destination
@@ -34,15 +37,15 @@ IN_GAUSSIANS = Kind(
     verify_molecule,
     compare_molecule,
 )
+CRYSTAL = Kind(
+    CrystalRun, lambda trace, request: CrystalRun(trace, request, Destination()).plan(), verify_crystal, compare_crystal
+)
 
 
 def kind_of(team: Team, origin: Origin) -> Kind:
-    def is_molecule() -> bool:
+    def marks() -> tuple[bool, bool]:
         with opened(origin) as data:
-            return holds_gaussians(data)
+            return holds_gaussians(data), holds_crystal(data)
 
-    return (
-        IN_GAUSSIANS
-        if team.on_root(is_molecule, lambda error: InputError(f"{label(origin)}: {reason(error)}"))
-        else ON_A_GRID
-    )
+    molecule, crystal = team.on_root(marks, lambda error: InputError(f"{label(origin)}: {reason(error)}"))
+    return IN_GAUSSIANS if molecule else CRYSTAL if crystal else ON_A_GRID

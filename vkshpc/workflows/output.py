@@ -58,7 +58,8 @@ class Output(ExitStack):
     ) -> None:
         super().__init__()
         self._hamiltonian, self._destination, layout = hamiltonian, destination, hamiltonian.layout
-        form = stamp(kind, bool(hamiltonian.non_local), bool(hamiltonian.absorber), hamiltonian.grid.cutoff, gaussians)
+        grid, terms = hamiltonian.grid, (bool(hamiltonian.non_local), bool(hamiltonian.absorber))
+        form = stamp(kind, *terms, grid.cutoff, gaussians or grid.directions is not None)
         self._steps, self._last_checkpoint = 0, monotonic()
         self._memory, self._journal = MemoryStore(layout), None
         self._memory.attrs.update(form | identity)

@@ -28,7 +28,7 @@ from .output import Destination
 from .plan import Request
 from .simulate import simulate
 
-KINDS = ("auto", "lines", "slices", "map", "errors", "spectrum", "animation", "paper")
+KINDS = ("auto", "lines", "slices", "map", "errors", "bands", "spectrum", "animation", "paper")
 PICTURE_SUFFIXES, FILM_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"), (".gif", ".mp4", ".webm")
 
 
@@ -54,13 +54,14 @@ def save_figure(figure: Any, output: Path, overwrite: bool) -> None:
 
 
 def view_of(result: Stored, kind: str, look: Look) -> View:
-    planar = kind == "slices" or (kind not in ("lines", "map") and len(look.along or result.axes) > 1)
+    planar = kind not in ("lines", "map") and look.through is None and len(look.along or result.axes) > 1
+    planar = planar or kind == "slices"
     return View(result, look, 2 if planar else 1)
 
 
 def figure_of(result: Stored, kind: str, look: Look, times: Sequence[float] | None) -> Any:
-    if kind not in KINDS[:5]:
-        raise InputError(f"kind: unknown value '{kind}'; {suggestion(kind, KINDS[:5])}")
+    if kind not in KINDS[:6]:
+        raise InputError(f"kind: unknown value '{kind}'; {suggestion(kind, KINDS[:6])}")
     if kind == "errors":
         if look.change:
             raise InputError("--change: has no meaning for a plot of the kind 'errors'")

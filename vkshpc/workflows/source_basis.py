@@ -19,9 +19,10 @@ from ..parallel.team import Team
 from ..potentials.atoms import Atom
 from ..potentials.hartree import Hartree
 from ..potentials.interaction import Interaction
-from ..potentials.pseudopotentials import Species, ionic_terms
+from ..potentials.ions import ionic_terms
+from ..potentials.pseudopotentials import Species
 from ..readers.files.basis_sets import read_basis
-from ..readers.files.cutoff import Spectrum, stated_cutoff
+from ..readers.files.cutoff import Spectrum, stated_energy
 from ..readers.programs.gaussians import RELIABLE, correction, molecule_of, uncorrected_error
 from ..space.grid import Grid
 from ..storage.schema import BASIS_ERROR, channel_prefixes
@@ -81,7 +82,7 @@ class Source:
         """The one that the user has stated, or else the one that the first frame shows."""
         if stated is None:
             return self._found_cutoff() if self.grid.periodic and self.named is not SourceBasis.GAUSSIANS else None
-        if (cutoff := stated_cutoff(stated)) is not None:
+        if (cutoff := stated_energy("--cutoff", stated)) is not None:
             spectrum = Spectrum(replace(self.grid, cutoff=cutoff), self._total)
             if spectrum.end > 4 * cutoff:
                 raise InputError(

@@ -12,7 +12,7 @@ from ..space.grid import AXIS_NAMES
 
 def write_csv(result: Result, fields: Sequence[str], steps: Array, output: Path) -> None:
     """One row for each time and point."""
-    points, time = [axis.ravel() for axis in np.meshgrid(*result.axes, indexing="ij")], result.time
+    points, time = result.points.reshape(-1, len(result.axes)).T, result.time
     with open(output, "wb") as file:
         file.write(",".join(["t", *AXIS_NAMES[: len(points)], *fields]).encode() + b"\n")
         for step in steps:

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from ..datasets.result import Result
 from ..potentials.atoms import Atom
 from ..version import VERSION
@@ -14,7 +12,7 @@ def write_cube(result: Result, name: str, step: int, output: Path) -> None:
     with open(output, "w", encoding="ascii") as file:
         file.write(f"vkshpc {VERSION}: {name} at t = {result.time[step]:.12g}, in atomic units\n")
         file.write("OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z\n")
-        steps = np.diag([(axis[-1] - axis[0]) / (len(axis) - 1) for axis in result.axes])
+        steps = result._grid.steps / result._grid.unit_length
         # Many readers need an atom, so without any a dummy one stands at the origin.
         atoms = result._atoms or [Atom(0)]
         for count, vector in [

@@ -17,14 +17,16 @@ def geometry_path(output: Path) -> Path:
     return output.with_name(output.stem + ".grid.h5")
 
 
-def _three_axes(result: Result) -> list[Array]:
-    return [*result.axes, *[np.zeros(1)] * (3 - len(result.axes))]
+def _three_sizes(result: Result) -> tuple[int, ...]:
+    return (*map(len, result.axes), 1, 1)[:3]
 
 
 def write_geometry(result: Result, output: Path) -> None:
     with open_file(output, "w") as file:
         file.attrs.update(format="vkshpc-geometry", version=1)
-        file["points"] = np.stack(np.meshgrid(*_three_axes(result), indexing="ij"), -1)
+        file["points"] = np.pad(
+            result.points.reshape(*_three_sizes(result), -1), [*[(0, 0)] * 3, (0, 3 - len(result.axes))]
+        )
 
 
 def write_xdmf(
@@ -38,7 +40,7 @@ def write_xdmf(
     data = os.path.relpath(source.resolve(), output.resolve().parent)
     if ":" in data + geometry.name:
         raise InputError(f"{source}: XDMF cannot refer to a file with a colon in its name")
-    shape = tuple(map(len, _three_axes(result)))
+    shape = _three_sizes(result)
 
     def item(parent: Element, dimensions: Sequence[int], text: str | None = None, **attributes: str) -> Element:
         element = SubElement(parent, "DataItem", attributes, Dimensions=" ".join(map(str, dimensions)))

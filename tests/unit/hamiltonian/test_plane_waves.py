@@ -9,7 +9,8 @@ from samples import PlaneWaveModel, periodic_cube
 from vkshpc.hamiltonian.eigenstates import lowest_states
 from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
 from vkshpc.potentials.atoms import Atom
-from vkshpc.potentials.pseudopotentials import gth_species, ionic_terms
+from vkshpc.potentials.ions import ionic_terms
+from vkshpc.potentials.pseudopotentials import gth_species
 from vkshpc.readers.files.cutoff import Spectrum
 from vkshpc.space.grid import Grid
 

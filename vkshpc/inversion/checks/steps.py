@@ -136,7 +136,7 @@ class Checks:
         elif quality.coarse and quality.doubt > 1e-3:
             advice = "The frames are too far apart for its motion; store the density more often"
         elif not self._problem.hamiltonian.basis.complete:
-            advice = "Check the cutoff and the occupations, and that the source used no k-points"
+            advice = "Check the cutoff and the occupations, and import with any --kpoints and --smearing of the source"
         else:
             advice = (
                 "Check that the kinetic form is the source's. If the density has a near-node or a fast current "

@@ -52,9 +52,9 @@ def read_chgcar(path: Path) -> Iterator[Snapshot]:
         atoms = [Atom(number, 0.0, tuple(place)) for number, place in zip(elements, positions, strict=False)]
         shape = tuple(map(int, sizes))
         check_size(shape, where, file_bytes(path))
-        axes = box_axes(np.zeros(3), cell / np.array(shape)[:, None], shape, where)
+        axes, directions = box_axes(np.zeros(3), cell / np.array(shape)[:, None], shape, where)
         values = read_values(lines, prod(shape), where).reshape(shape, order="F") / abs(np.linalg.det(cell))
         more = any(line.split() == sizes for line in lines)
     notes = [f"{where}: not used: the grids after its first, such as the magnetisation"] * more
     units = {"length": "Angstrom", "values": "1/A^3"}
-    yield Snapshot(where, values, axes, None, units, kinetic="fourier", atoms=atoms, notes=notes)
+    yield Snapshot(where, values, axes, None, units, kinetic="fourier", atoms=atoms, notes=notes, directions=directions)

@@ -75,11 +75,11 @@ def read_cubes(path: Path) -> Iterator[Snapshot]:
                 raise InputError(f"{where}: has several values a voxel ({header[0][4]:g}); a density has one")
             shape, notes = tuple(abs(int(points)) for points in box[:, 0]), list[str]()
             check_size(shape, where, file_bytes(path))
-            axes = box_axes(np.array(origin), box[:, 1:], shape, where)
+            axes, directions = box_axes(np.array(origin), box[:, 1:], shape, where)
             listed: list[Atom] = []
             values = read_values(_after_atoms(lines, int(atoms), where, notes, listed), prod(shape), where)
             doubt = NEGATIVE_COUNT if box[:, 0].min() < 0 else None
             snapshot = Snapshot(where, values.reshape(shape), axes, usual_length="bohr", doubt=doubt, atoms=listed)
-            snapshot.notes, snapshot.title = notes, title
+            snapshot.notes, snapshot.title, snapshot.directions = notes, title, directions
             yield snapshot
             count += 1

@@ -30,13 +30,13 @@ CLEARLY = 0.25
 Model = Callable[[float], Array]
 
 
-def stated_cutoff(text: str) -> float | None:
+def stated_energy(option: str, text: str) -> float | None:
     """In Hartree, from a number with its unit. None is for "none"."""
     if text.strip().lower() in ("none", "off"):
         return None
     found = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\D*)", text)
     if not found or (unit := known_unit("energy", found[2])) is None:
-        raise InputError(f"--cutoff: must be an energy with its unit, such as 25Ry, 12.5Ha or 340eV, not '{text}'")
+        raise InputError(f"{option}: must be an energy with its unit, which is Ry, Ha or eV, not '{text}'")
     return float(found[1]) * ENERGIES[unit]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from ...errors import InputError
 from .text import unpacked
 
-SUPPORTED = "The supported formats are cube, XSF, CHGCAR, .npy, .npz and text tables"
+SUPPORTED = "The supported formats are cube, XSF, CHGCAR, pw.x's save folder, .npy, .npz and text tables"
 BEGINNINGS = {
     rb"\x89HDF": "an HDF5 or NetCDF-4",
     rb"CDF[\x01\x02\x05]": "a NetCDF",

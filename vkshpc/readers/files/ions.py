@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, reason
+from ...extras import extra
 from ...parallel.backend import Array
 from ...potentials.atoms import SYMBOLS, Atom, atomic_number
 from ...potentials.pseudopotentials import Radial, Shell, Species, gth_species
@@ -33,13 +33,6 @@ def small_text(path: Path) -> str:
         return "".join(lines)
 
 
-def _parser(module: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(f"this needs {module}: run `make setup`, or install vkshpc with its [ions] extra") from None
-
-
 def read_geometry(path: Path, dimension: int) -> list[Atom]:
     """From an XYZ file, in Angstrom, or from any file of a density that lists atoms."""
     if dimension != 3:
@@ -47,7 +40,7 @@ def read_geometry(path: Path, dimension: int) -> list[Atom]:
     if ".xyz" not in path.name.lower() and ".extxyz" not in path.name.lower():
         atoms = Placement(first := next(read_file(path, Hints())), Geometry()).atoms(first)
     else:
-        reader, text = _parser("ase.io"), small_text(path)
+        reader, text = extra("ase.io"), small_text(path)
         # The second line is free text, unless it declares the columns of an extended XYZ file.
         lines = text.lstrip().splitlines()
         lines[1:2] = [line if "Properties=" in line else "" for line in lines[1:2]]
@@ -115,7 +108,7 @@ def _tabulated(r: Array, values: Array, beyond: Radial) -> Radial:
     return lambda at: np.asarray(np.where(at <= r[-1], spline(at.clip(0, r[-1])), beyond(at.clip(r[-1]))))
 
 
-def _upf_species(upf: Mapping[str, Any]) -> Species:
+def _upf_species(upf: Mapping[str, Any], core: Array) -> Species:
     """UPF has energies in Rydberg, and each projector times r."""
     r, charge = np.array(upf["mesh"]["r"], float), float(upf["header"]["z_valence"])
     rydberg, part = ENERGIES["rydberg"], upf.get("nonlocal") or {}
@@ -140,7 +133,9 @@ def _upf_species(upf: Mapping[str, Any]) -> Species:
             Shell(int(momentum), radials, strengths[momenta == momentum][:, momenta == momentum], r[max(ends) - 1])
         )
     tabulated = _tabulated(r[inner], local[inner], lambda at: -charge / at)
-    return Species(charge, tabulated, r[inner][-1], shells, str(upf["header"]["core_correction"]).strip(".")[0] in "Tt")
+    corrected = str(upf["header"]["core_correction"]).strip(".")[0] in "Tt"
+    density = _tabulated(r[inner], core[: len(r)][inner], np.zeros_like) if corrected else None
+    return Species(charge, tabulated, r[inner][-1], shells, density)
 
 
 def _values_alone(beta: re.Match[str]) -> str:
@@ -157,7 +152,8 @@ def _from_upf(path: Path, text: str) -> dict[int, Species]:
         raise InputError(f"{path}: has spin-orbit terms, which are not supported; use a scalar-relativistic one")
     if re.search(r"""is_coulomb\s*=\s*["']\s*\.?T|<PP_LOCAL[^>]*1/r""", text, re.IGNORECASE):
         raise InputError(f"{path}: is a bare Coulomb potential, which no grid resolves; use a pseudopotential")
-    parser, needed = _parser("upf_tools"), "HEADER|MESH|LOCAL" + "|NONLOCAL" * ("<PP_BETA" in text)
+    parser, needed = extra("upf_tools"), "HEADER|MESH|LOCAL" + "|NONLOCAL" * ("<PP_BETA" in text)
+    core = "".join(re.findall(r"<PP_NLCC\b[^>]*>([^<]*)", text)[-1:])
     # The other blocks are optional, and their free text or stray tags often break the parser.
     text = re.sub(r"<PP_INFO\b.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL)
     blocks = re.finditer(rf"<PP_({needed})\b(?:[^>]*/>|.*?</PP_\1>)", text, re.DOTALL)
@@ -168,7 +164,7 @@ def _from_upf(path: Path, text: str) -> dict[int, Species]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             upf = parser.UPFDict.from_str(text)
-        return {atomic_number(str(upf["header"]["element"]).strip()): _upf_species(upf)}
+        return {atomic_number(str(upf["header"]["element"]).strip()): _upf_species(upf, numbers(core, str(path)))}
     except Exception as error:
         raise InputError(f"{path}: cannot be read as a norm-conserving UPF file ({reason(error)})") from None
 
@@ -200,11 +196,3 @@ def pseudo_atoms(sources: Sequence[str], atoms: Sequence[Atom]) -> tuple[dict[in
     if missing := [number for number in wanted if number not in species]:
         raise InputError(f"--pseudo: none is given for {', '.join(SYMBOLS[number] for number in missing)}")
     return species, [atom._replace(charge=species[atom.number].charge) for atom in atoms]
-
-
-def species_warnings(species: Mapping[int, Species]) -> list[str]:
-    return [
-        f"the pseudopotential of {SYMBOLS[number]} has a core correction, so v_xc includes that of its core density"
-        for number, kind in species.items()
-        if kind.core_correction
-    ]

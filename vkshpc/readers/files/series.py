@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...parallel.backend import Array
 from .chgcar import is_chgcar, read_chgcar
 from .cube import read_cubes
+from .espresso import SaveFolder, save_folder
 from .foreign import refuse_foreign
 from .numpy_files import load_arrays, read_numpy
 from .snapshot import TIME_NAMES, Hints, Snapshot
@@ -128,6 +129,9 @@ def check_no_gap(paths: list[Path], counters: Array) -> None:
 def read_file(path: Path, hints: Hints) -> Iterator[Snapshot]:
     """The frames of a file. Their notes name any hint that its format has no use for."""
     suffix, used = _suffix(path), tuple[str, ...]()
+    if (folder := save_folder(path)) is not None:
+        yield from _noting(path, iter([SaveFolder(folder).density(hints.spin)]), hints, used)
+        return
     if suffix in (".cube", ".cub", ".xsf", ".axsf"):
         try:
             yield from _noting(path, read_xsf(path) if "xsf" in suffix else read_cubes(path), hints, used)

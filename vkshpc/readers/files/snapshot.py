@@ -37,6 +37,7 @@ class Hints:
     column: str | None = None
     axis: str | None = None
     names: tuple[str, ...] = DENSITY_NAMES
+    spin: str = ""  # the channel to take from a file that has both
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Snapshot:
     """Values and coordinates are in the file's own units.
 
     `stated` has the units of "length", "time" and "values" as the file spells them, and `usual_length` the
-    format's own. `doubt` says why the length unit must be asked for. `extras` holds v_ext or occupations.
+    format's own. `doubt` says why the length unit must be asked for. `extras` holds v_ext, occupations or k-points.
     """
 
     where: str
@@ -59,6 +60,7 @@ class Snapshot:
     notes: list[str] = field(default_factory=list)
     extras: dict[str, Array] = field(default_factory=dict)
     title: str = ""
+    directions: Array | None = None  # of the axes, as in a `Grid`
 
     @property
     def basis(self) -> SourceBasis | None:
@@ -94,14 +96,16 @@ def check_size(shape: tuple[int, ...], where: str, file_bytes: int | None = None
     check_memory(prod(shape), where)
 
 
-def box_axes(origin: Array, steps: Array, shape: tuple[int, ...], where: str) -> tuple[Array, ...]:
-    """The axes of a box whose step vectors are the rows of `steps`."""
-    spacings = steps.diagonal()
+def box_axes(origin: Array, steps: Array, shape: tuple[int, ...], where: str) -> tuple[tuple[Array, ...], Array | None]:
+    """The axes of a box whose step vectors are the rows of `steps`, and their directions unless x, y and z."""
+    spacings, directions = steps.diagonal(), None
     if abs(steps).sum() - abs(spacings).sum() > 1e-5 * abs(steps).max():
-        raise InputError(
-            f"{where}: its axes are skewed or rotated; only a rectangular cell along x, y and z is supported"
-        )
-    return tuple(start + step * np.arange(count) for start, step, count in zip(origin, spacings, shape, strict=False))
+        spacings = np.linalg.norm(steps, axis=1)
+        if steps.shape != (3, 3) or not abs(np.linalg.det(steps)) > 1e-3 * spacings.prod():
+            raise InputError(f"{where}: its axes are skewed or rotated, and are not those of a 3D cell")
+        directions = steps / spacings[:, None]
+    axes = zip(origin, spacings, shape, strict=False)
+    return tuple(start + step * np.arange(count) for start, step, count in axes), directions
 
 
 def unrounded(values: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError, naming, suggestion
 from ...parallel.backend import Array
 from ...potentials.atoms import Atom
-from ...space.grid import AXIS_NAMES, Grid, chain
+from ...space.grid import AXIS_NAMES, UNEVENNESS, Grid, chain
 from .snapshot import Snapshot
 from .unit_names import LENGTHS, known_unit
 
@@ -28,6 +28,7 @@ class Geometry:
     dimension: int | None = None
     kinetic: str | None = None
     hopping: float | None = None
+    crystal: bool = False  # even if the cell is rectangular
 
     def __post_init__(self) -> None:
         given = {"--length-unit": self.length_unit, "--spacing": self.spacing, "--kinetic": self.kinetic}
@@ -63,6 +64,11 @@ def _same_axis(axis: Array, other: Array) -> bool:
     return bool(abs(axis - other).max() < 1e-2 * np.ptp(other) / len(other))
 
 
+def _same_directions(first: Array | None, second: Array | None) -> bool:
+    first, second = (np.eye(3) if each is None else each for each in (first, second))
+    return bool(abs(first - second).max() < UNEVENNESS)
+
+
 class Placement:
     """The grid of the first snapshot, which all others must share. `assumed` says that nothing has given its `unit`."""
 
@@ -76,11 +82,19 @@ class Placement:
         axes = list(self._axes(geometry))
         own = first.axes if first.axes and len(first.axes) == 3 else None
         self._shift = None if own is None else np.array([new[0] - old[0] for new, old in zip(axes, own, strict=True)])
+        directions = first.directions
+        if directions is None and geometry.crystal:
+            directions = np.diag([1.0 if axis[-1] >= axis[0] else -1.0 for axis in axes])
+            axes = [axis[0] + abs(axis - axis[0]) for axis in axes]
+        if directions is not None and (geometry.crop or geometry.hopping or geometry.kinetic not in (None, "fourier")):
+            cause = "a crystal" if geometry.crystal else "its axes are skewed or rotated, so it is a crystal, which"
+            raise InputError(f"{first.where}: {cause} takes the whole cell and --kinetic fourier")
         self._flips = tuple(slice(None, None, -1 if axis[-1] < axis[0] else 1) for axis in axes)
         axes = [axis[flip] for axis, flip in zip(axes, self._flips, strict=True) if len(axis) > 1]
         if not axes:
             raise InputError(f"{first.where}: has a single grid point")
         self._box = np.array([np.ptp(axis) * len(axis) / (len(axis) - 1) for axis in axes]) * LENGTHS[self.unit]
+        self._box = np.diag(self._box) if directions is None or len(axes) != 3 else np.diag(self._box) @ directions
         self._overridden = geometry.length_unit is not None
         as_read = [np.sort(axis) for axis in first.axes or () if len(axis) > 1]
         layouts = [axes, as_read] if [*map(len, as_read)] == [*map(len, axes)] else [axes]
@@ -95,7 +109,8 @@ class Placement:
         with naming(first.where):
             cropped = tuple(axis[part] * LENGTHS[self.unit] for axis, part in zip(axes, self._crop, strict=True))
             if geometry.hopping is None:
-                self.grid = Grid(cropped, geometry.kinetic or first.kinetic or "sinc")
+                kinetic = geometry.kinetic or first.kinetic or "sinc" if directions is None else "fourier"
+                self.grid = Grid(cropped, kinetic, directions=directions)
             else:
                 self.grid = chain(cropped, geometry.hopping)
 
@@ -138,6 +153,8 @@ class Placement:
                 raise InputError(
                     f"{snapshot.where}: the grid has changed: its {name} axis is not that of {first.where}"
                 )
+        if snapshot.axes and first.axes and not _same_directions(snapshot.directions, first.directions):
+            raise InputError(f"{snapshot.where}: the grid has changed: its cell is not that of {first.where}")
         if not np.isfinite(snapshot.values).all():
             raise InputError(f"{snapshot.where}: holds NaN or infinity")
         return snapshot.values[self._flips].squeeze()[self._crop]
@@ -154,7 +171,7 @@ class Placement:
     def distances(self, first: Array, second: Array) -> Array:
         """Between positions, or their nearest images in the box before any crop."""
         offsets = np.subtract(first, second)
-        return np.linalg.norm(offsets - self._box * np.round(offsets / self._box), axis=-1)
+        return np.linalg.norm(offsets - np.round(offsets @ np.linalg.inv(self._box)) @ self._box, axis=-1)
 
     def alike(self, atoms: Sequence[Atom], others: Sequence[Atom]) -> bool:
         """Whether they are the same, in any order."""
@@ -167,7 +184,10 @@ class Placement:
         if snapshot.axes is None or snapshot.values.shape != self._first.values.shape:
             return self.values(snapshot), []
         unit = settled_unit(snapshot, "length", None)[0] or (None if self._overridden else snapshot.usual_length)
-        own = Placement(replace(snapshot, doubt=None, stated={}), Geometry(unit or self.unit))
+        geometry = Geometry(unit or self.unit, crystal=self.grid.directions is not None)
+        own = Placement(replace(snapshot, doubt=None, stated={}), geometry)
+        if not _same_directions(own.grid.directions, self.grid.directions):
+            raise InputError(f"{snapshot.where}: its cell is not that of {self._first.where}")
         # It may have the density's coordinates from before or after --spacing and --origin.
         if not any(all(map(_same_axis, own.grid.axes, axes)) for axes in self._whole_axes):
             ranges = ", ".join(f"{axis[0]:.5g} to {axis[-1]:.5g}" for axis in own.grid.axes)

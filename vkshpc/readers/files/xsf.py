@@ -70,14 +70,20 @@ def _grid(lines: Iterator[str], dimension: int, structure: _Structure, path: Pat
     shape = tuple(int(points) for points in header[:dimension])
     check_size(shape, where, file_bytes(path))
     origin, spans = header[dimension : dimension + 3], header[dimension + 3 :].reshape(dimension, 3)
-    axes = box_axes(origin, spans / (np.array(shape)[:, None] - 1), shape, where)
+    axes, directions = box_axes(origin, spans / (np.array(shape)[:, None] - 1), shape, where)
     values = read_values(lines, prod(shape), where).reshape(shape, order="F")
     if not next(lines, "").lstrip().upper().startswith("END_"):
         raise InputError(f"{where}: END_DATAGRID does not follow its values; it is truncated or has too many")
     kept = tuple(slice(-1 if structure.repeats(values, spans, axis) else None) for axis in range(dimension))
     axes = tuple(axis[part] for axis, part in zip(axes, kept, strict=True))
     snapshot = Snapshot(
-        where, values[kept], axes, usual_length="angstrom", atoms=structure.atoms, title=structure.title
+        where,
+        values[kept],
+        axes,
+        usual_length="angstrom",
+        atoms=structure.atoms,
+        title=structure.title,
+        directions=directions,
     )
     # Octopus titles its blocks "units: coords = b, function = b^-3".
     spelled = {"length": r"coords\s*=\s*([^\s,]+)", "values": r"function\s*=\s*([^\s,]+)"}

@@ -14,7 +14,8 @@ from ...parallel.backend import Array
 from ...parallel.team import Team
 from ...potentials.atoms import Atom, atomic_number
 from ...potentials.interaction import Interaction
-from ...potentials.pseudopotentials import RADII, Species, gth_species, ionic_terms
+from ...potentials.ions import ionic_terms
+from ...potentials.pseudopotentials import RADII, Species, gth_species
 from ...space.grid import Grid
 from ...storage.schema import SPINS
 from ..arguments import numeric

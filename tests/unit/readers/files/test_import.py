@@ -57,7 +57,7 @@ GOOD = cube(VOLUMES[0])
     "text, message",
     [
         (GOOD.replace("\n7 ", "\n-7 "), "negative voxel count"),
-        (GOOD.replace("7 1.000000 0.000000", "7 1.000000 0.200000"), "skewed"),
+        (GOOD.replace("7 1.000000 0.000000", "7 0.000000 1.000000"), "not those of a 3D cell"),
         (GOOD.replace("-2.0 -2.0", "-2.0 -2.0 3"), "several values a voxel"),
         (cube(VOLUMES[0], "-1", "1 1.0 0.0 0.0 0.0\n2 5 6\n"), "several values a voxel"),
         (cube(VOLUMES[1] - VOLUMES[0]), "difference density"),

@@ -243,7 +243,6 @@ def test_a_chgcar_written_by_ase(imported, refused, tmp_path):
     for name, spin in (("CHGCAR", False), ("h2.vasp", True)):
         check(trace := imported(chgcar(tmp_path / name, spin=spin)), VOLUMES[:1], [axis - axis[0] for axis in AXES])
         assert trace.attributes["kinetic"] == "fourier" and ("magnetisation" in imported.messages) == spin
-    assert "only a rectangular cell" in refused(chgcar(tmp_path / "CHGCAR", skew=0.3))
     assert "LOCPOT" in refused(chgcar(tmp_path / "LOCPOT"))
 
 

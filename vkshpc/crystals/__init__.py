@@ -1,0 +1,1 @@
+"""The static inversion of a crystal: any cell, k-points and metals."""
