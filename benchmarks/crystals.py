@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import vkshpc
-from measure import HERE, ROUNDS, best_time, invert, python, ratio, result_of, table
+from measure import HERE, best_time, invert, python, ratio, result_of, table
 
 sys.path.append(str(HERE.parent / "tests"))
 import bloch
@@ -73,12 +73,12 @@ def crystal_ranks(options: Namespace) -> None:
         print("not run: needs Quantum ESPRESSO\n")
         return
     rows = []
-    for mesh, cutoff in ((4, 20), (8, 40)):
+    for mesh, cutoff in ((4, 20), (8, 30)):
         trace = _imported(
             options, "silicon", {"4 4 4": f"{mesh} {mesh} {mesh}", "ecutwfc = 20": f"ecutwfc = {cutoff}"}
         )[0]
         one, two = np.transpose(
-            [[invert(trace, "--error-bars", "on", ranks=each) for each in (1, 2)] for _ in range(ROUNDS)]
+            [[invert(trace, "--error-bars", "on", ranks=each) for each in (1, 2)] for _ in range(2)]
         )
         rows.append([f"{mesh} x {mesh} x {mesh}, {cutoff} Ry", one.mean(), ratio(one, two)])
     table(["mesh and cutoff", "one rank, s", "two ranks, times as fast"], rows)

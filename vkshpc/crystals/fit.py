@@ -66,7 +66,7 @@ class Fit:
         self.filling, self.channel, self._team, stars = filling, channel, filling.bands.team, filling.stars
         self._stars, self._count = stars, min(len(stars.squares), MOST_STARS)
         operations = filling.bands.crystal.operations
-        self._white = self._team.agreed(whitening, stars, operations, channel.density, channel.scatter, self._count)
+        self._white = whitening(self._team, stars, operations, channel.density, channel.scatter, self._count)
         self._shapes = stars.amplitudes(channel.shapes, self._count)
         self._weights = (density := stars.symmetrised(channel.density).clip(0)) / density.sum()
         self._matrix = np.empty((0, 0))

@@ -5,6 +5,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from ..inversion.scales import ENOUGH
 from ..parallel.backend import Array
+from ..parallel.team import Team
 from .crystal import Operations
 from .stars import Stars
 from .symmetry import mismatches
@@ -23,7 +24,7 @@ def _colour(stars: Stars, density: Array, white: float, count: int) -> Array:
     return np.asarray((found / white).clip(1)[np.digitize(stars.squares[:count], edges)])
 
 
-def whitening(stars: Stars, operations: Operations, density: Array, scatter: Array, count: int) -> Array:
+def whitening(team: Team, stars: Stars, operations: Operations, density: Array, scatter: Array, count: int) -> Array:
     """The matrix that makes the noise of the first `count` amplitudes independent, with a variance of one.
 
     `scatter` is each point's standard error. Points that are exact images of each other have the same error, as after
@@ -33,6 +34,8 @@ def whitening(stars: Stars, operations: Operations, density: Array, scatter: Arr
     variances, points = scatter**2 + ENOUGH**2 * np.mean(scatter**2), scatter.size
     within = variances.mean() * stars.waves.sphere.mean()
     copies = (mismatches(stars.waves, operations, density) < ENOUGH * within).sum()
-    covariance = np.concatenate([stars.amplitudes(variances * each, count) for each in stars.batches(np.eye(count))])
+    own = stars.batches(np.array_split(np.eye(count), team.size)[team.rank])
+    rows = [stars.amplitudes(variances * each, count) for each in own]
+    covariance = np.concatenate([each for part in team.collect(rows) for each in part])
     roots = np.sqrt(_colour(stars, density, variances.mean() / points, count) * copies * points)
-    return np.asarray(solve_triangular(cholesky(covariance, lower=True), np.diag(1 / roots), lower=True))
+    return np.asarray(team.agreed(lambda: solve_triangular(cholesky(covariance).T, np.diag(1 / roots), lower=True)))
