@@ -148,7 +148,7 @@ class Grid:
         axes = zip(self.shape, self.spacings, indices, strict=True)
         parts = [np.pi * np.fft.fftfreq(size, step)[k] for size, step, k in axes]
         if self.directions is not None:
-            parts = [sum(map(np.multiply, row, parts)) for row in np.linalg.inv(self.directions)]
+            parts = [np.asarray(sum(map(np.multiply, row, parts))) for row in np.linalg.inv(self.directions)]
         return np.asarray(sum(2 * part**2 for part in parts))
 
     def position(self, index: Sequence[int]) -> tuple[float, ...]:
