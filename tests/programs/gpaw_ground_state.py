@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 from ase.build import molecule
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 from gpaw import GPAW
 
 import vkshpc
@@ -18,7 +18,8 @@ atoms.calc = GPAW(**settings, convergence=tight, txt=None)
 atoms.get_potential_energy()
 atoms.calc.write(sys.argv[1], mode="all")
 density = np.array(atoms.calc.density.nt_sG[0])
-traces = [vkshpc.Trace.from_gpaw(each, density) for each in (atoms.calc, GPAW(sys.argv[1], txt=None))]
+sources = (atoms.calc, density), (GPAW(sys.argv[1], txt=None), atoms.calc.get_pseudo_density() * Bohr**3)  # padded
+traces = [vkshpc.Trace.from_gpaw(*source) for source in sources]
 result, dense = vkshpc.invert(traces[1], error_bars=False, tolerance=1e-5), density > 1e-3 * density.max()
 misses = (result.v_ks[0] - atoms.calc.get_effective_potential()[1:, 1:, 1:] / Hartree)[dense]
 print("potential", abs(misses - np.average(misses, weights=density[dense])).max())

@@ -15,7 +15,11 @@ SAMPLED_TIMES = 16
 BASIS_WARNINGS: dict[SourceBasis | None, str] = {
     SourceBasis.PLANE_WAVES: (
         "the density is from a plane-wave code, but the trace has no cutoff, so the potential will have ripples that "
-        "only imitate that basis. Import it with --kinetic fourier and --pseudo, or state --cutoff"
+        "only imitate that basis. Import it with the source's --cutoff, or import pw.x's save folder"
+    ),
+    SourceBasis.ATOMIC: (
+        "the density seems to be from a basis of atomic orbitals, whose error ends up in the potential; the error bars "
+        "have only a typical value for that error. If the run used plane waves instead, import it with their --cutoff"
     ),
     SourceBasis.GAUSSIANS: (
         "the density is from a Gaussian basis, whose error ends up in the potential; the error bars have only a "

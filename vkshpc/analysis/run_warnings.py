@@ -60,7 +60,9 @@ def horizon(data: Any, prefix: str) -> float | None:
     if len(shares) == 1 or holds_gaussians(data) or not (diverged.any() or shares[-1] > MOST):
         return None
     lost = diverged.argmax() if diverged.any() else np.flatnonzero(shares <= MOST).max(initial=0)
-    return float(data[f"{prefix}time"][np.flatnonzero(shares[: lost + 1] <= SOME).max(initial=0)])
+    # The breakdown starts where the unresolved share leaves what has been usual in this run.
+    usual = min(SOME + 2 * np.median(shares[: lost + 1]), 0.5)
+    return float(data[f"{prefix}time"][np.flatnonzero(shares[: lost + 1] <= usual).max(initial=0)])
 
 
 def _episode(data: Any, prefix: str, start: float, end: float, *place: float) -> str:
@@ -85,6 +87,8 @@ def _cause_of_bars(data: Any, prefix: str) -> str:
         return "the kinetic form does not fit"
     if attribute(data, "counting_noise", 0):
         return "the counts are too few"
+    if "filtered_ions" in data.attrs:
+        return "the ions' potential is not the source's"
     if "basis" in data.attrs:
         return "the source's basis leaves its error in it"
     if "cutoff" in data.attrs and attribute(data, "relative_noise", 0) + attribute(data, "absolute_noise", 0) < 1e-4:

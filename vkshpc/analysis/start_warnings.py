@@ -27,6 +27,11 @@ LOSS = (
     "crop does that. No real potential removes electrons, so this one is wrong once the loss begins. State an "
     "absorbing boundary with --absorber"
 )
+FILTERED_IONS = (
+    "the grid is too coarse for the pseudopotentials: their values at its points are not those that the source used, "
+    "and v_xc takes up the difference near the nuclei. The error bars include it. Use a finer grid, or give the "
+    "source's own local potential as v_ext, as from_gpaw does"
+)
 NO_BARS = "error bars are off, so the result has no v_ks_error, and `resolved` only marks where there is density"
 
 
@@ -63,9 +68,9 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int, fitted
 def _has_core_hole(space: Space, density: Array) -> bool:
     """Whether the density doubles within a short way in all six directions from some point, as at a pseudo-atom."""
     lowest = np.full(density.shape, np.inf)
-    for axis, (size, spacing) in enumerate(zip(space.grid.shape, space.grid.spacings, strict=True)):
+    for axis, spacing in enumerate(space.grid.spacings):
         for sign in (-1, 1):
-            shift = np.eye(size, k=sign * max(1, round(CORE_RADIUS / spacing)))
+            shift = space.neighbours(axis, [1], sign * max(1, round(CORE_RADIUS / spacing)))
             lowest = np.minimum(lowest, space.along(axis, shift, density))
     return space.layout.peak(lowest * (lowest > 2 * density)) > 0.1 * space.layout.peak(density)
 
@@ -128,6 +133,8 @@ def start_warnings(inversion: Inversion, state: InitialState, form: BetterForm |
         found.append(
             f"the initial state misses n' by {state.rate_error:.1e}, which adds an error to the first potentials"
         )
+    if inversion.checks.filtered_ions:
+        found.append(FILTERED_IONS)
     if inversion.checks.wall:
         found.append(inversion.checks.wall)
     if form:

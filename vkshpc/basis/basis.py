@@ -13,6 +13,7 @@ import numpy as np
 
 from ..parallel.backend import Array
 from ..parallel.shell import Linear
+from ..space.banded import Matrix
 from ..space.space import Space
 from .algebra import from_complex, to_complex
 from .term import KineticTerm
@@ -68,6 +69,10 @@ class Basis(ABC):
     def flight(self, duration: float) -> Linear:
         """exp(-i T duration) within the basis, for orbitals in single precision."""
         return self.kinetic.flight(duration)
+
+    def confined(self, matrix: Matrix) -> Matrix:
+        """A matrix among the points of a line, as it acts within a complete basis."""
+        return matrix
 
     def project(self, fields: Array) -> Array:
         """The part of any fields that the basis holds."""

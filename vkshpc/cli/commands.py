@@ -24,7 +24,8 @@ from ..workflows.batch import SUMMARY, invert_batch
 from ..workflows.describe import file_facts, installation
 from ..workflows.exporting import export, export_at
 from ..workflows.import_orbitals import import_orbitals
-from ..workflows.importing import Channels, ImportOptions, import_density
+from ..workflows.import_series import Channels, ImportOptions
+from ..workflows.importing import import_density
 from ..workflows.kinds import kind_of
 from ..workflows.plan import Request
 from ..workflows.spectrum import spectra
@@ -152,9 +153,12 @@ def _import_density(options: Namespace) -> None:
     sampling = Sampling(options.kpoints, options.kshift, width, **picked(options, "smearing_kind"))
     names = (each.name for each in fields(ImportOptions) if each.name not in ("geometry", "interaction", "sampling"))
     settings = ImportOptions(geometry, interaction=_interaction(options), sampling=sampling, **picked(options, *names))
-    channels: Channels = {"up/" if options.down else "": (options.files, options.occupations)}
-    if options.down:
-        channels["down/"] = options.down, options.down_occupations
+    if options.down and options.spin_density:
+        raise InputError("--down is one spin's density, and --spin-density the difference of both; give one of them")
+    second = options.down or options.spin_density
+    channels: Channels = {"up/" if second else "": (options.files, options.occupations)}
+    if second:
+        channels["down/"] = second, options.down_occupations
     else:
         unused(options, "without --down", "down_occupations", "down_error")
     on_one_rank(lambda: import_density(channels, options.output, settings, options.overwrite))

@@ -170,6 +170,7 @@ def _import(add: Any) -> None:
     add("--kinetic", KINETIC_FORMS, "the source's kinetic energy (default sinc); a wrong one changes the answer")
     add("--occupations F[,F...]", occupations, "one an orbital, as 2,2,1 or 5*2 (default: closed shells)")
     add("--down FILE", str, "the spin-down density; the other files are then spin up", nargs="+")
+    add("--spin-density FILE", str, "spin up less spin down; the other files are then their sum", nargs="+")
     add("--down-occupations F[,F...]", occupations)
     add("--hopping J", finite, "the values are site occupations of a Hubbard chain with this hopping")
     add("--hard-walls", bool, "the edges of the box are real, as for an open chain, and no crop")

@@ -3,6 +3,7 @@
 import logging
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from .. import api
 from ..datasets.result import Result
 from ..datasets.trace import Trace
+from ..errors import InputError
 from ..parallel.backend import Array
 from ..parallel.team import Team, on_one_rank
 from ..pictures.comparison import density_errors, propagation_figure, shared_frames
@@ -24,11 +26,19 @@ from .report import show, show_table
 logger = logging.getLogger("vkshpc")
 
 
-def _check_plot(options: Namespace, overwrite: bool) -> None:
+def _check_plot(options: Namespace, *others: Path) -> None:
+    """`others` are the command's other files. A run that goes on from its own output may draw its picture again."""
+
+    def check() -> None:
+        if any(options.plot.resolve() == Path(each).resolve() for each in others):
+            raise InputError(f"{options.plot}: is also the input or the output; give --plot a name of its own")
+        again = getattr(options, "resume", False) and options.output.exists()
+        plotting.check_picture(options.plot, "lines", options.overwrite or again)
+
     if options.plot is None:
         unused(options, "without --plot", "time", "along")
     else:
-        on_one_rank(lambda: plotting.check_picture(options.plot, "lines", overwrite))
+        on_one_rank(check)
 
 
 def _plot(options: Namespace, figure: Callable[[], Any]) -> None:
@@ -38,7 +48,7 @@ def _plot(options: Namespace, figure: Callable[[], Any]) -> None:
 
 
 def compare_command(options: Namespace) -> None:
-    _check_plot(options, options.overwrite)
+    _check_plot(options, options.result)
     with Team() as team:
         found = kind_of(team, options.result).compare(team, options.result, options.xc, False, options.time)
     columns = {name: getattr(found, name) for name in ("time", "typical", "worst", "bar", "unresolved")}
@@ -61,7 +71,7 @@ def _motion(trace: Trace, exact: Result | None) -> dict[str, Array]:
 
 
 def propagate_command(options: Namespace) -> None:
-    _check_plot(options, options.overwrite or options.resume)
+    _check_plot(options, options.source, options.output)
     stop_on_signals()
     trace = api.propagate(options.source, options.xc, options.output, **picked(options, "dt", "step", *LONG_RUN))
     logger.info(f"wrote {options.output}")

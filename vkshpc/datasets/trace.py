@@ -37,6 +37,7 @@ from ..storage.schema import (
     BASIS_ERROR,
     DERIVATIVES,
     DOUBLE_GRID,
+    IONS,
     SPINS,
     TRACE,
     noise_attributes,
@@ -177,10 +178,13 @@ class Trace(Stored):
     def from_gpaw(cls, calculator: Any, density: ArrayLike, time: ArrayLike = (0.0,)) -> Trace:
         """From a spin-paired finite-difference GPAW calculator, and densities per bohr^3 on its coarse grid.
 
+        The densities may have the planes of zeros with which GPAW pads them.
+
         The atoms, the projectors of norm-conserving setups, v_ext and the interaction carry over. A field
         that is on during the run does not; pass v_ext to `invert` for that.
         """
-        return cls(density, time=time, **gpaw.trace_keywords(calculator))._with({DOUBLE_GRID: 1})
+        keywords = gpaw.trace_keywords(calculator, density)
+        return cls(time=time, **keywords)._with({DOUBLE_GRID: 1} | ({IONS: "alone"} if "atoms" in keywords else {}))
 
     @classmethod
     def from_cell(
@@ -288,5 +292,5 @@ class Trace(Stored):
             times = np.atleast_1d(numeric("time", time)) if function.moves else [0.0]
             keywords["v_ext"] = keywords["v_ext"] + np.squeeze([whole_field(grid, function, t) for t in times])
         basis = SourceBasis.CORRECTED if correct else SourceBasis.GAUSSIANS
-        source = {"reliable_from": RELIABLE, "basis": basis.value}
+        source = {"reliable_from": RELIABLE, "basis": basis.value, IONS: "alone"}
         return cls(time=time, **keywords)._with(source, **{BASIS_ERROR: error})

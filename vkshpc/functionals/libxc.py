@@ -11,12 +11,15 @@ import numpy as np
 from ..errors import InputError, suggestion
 from ..parallel.backend import Array
 from ..space.banded import Matrix
+from ..space.derivatives import gradient_matrix
 from ..space.space import Space
 
 # From libxc's xc.h: the flags of a functional that has an energy, and of each dimension; and the kinetic kind.
 HAS_ENERGY, DIMENSIONS, KINETIC = 1, {1: 1 << 5, 2: 1 << 6, 3: 1 << 7}, 3
 # Below this density a gradient is mostly the grid's error, so a GGA's term in it fades out.
 GRADIENT_FLOOR = 1e-8
+# The stencil for the gradient on a grid that has none of its own.
+LOCAL_FORM = "fd9"
 # Lagrange's weights on six sites for the point in their middle, as in GPAW.
 MIDPOINT = np.array([3, -25, 150, 150, -25, 3]) / 256
 
@@ -64,7 +67,7 @@ def _parts(name: str, others: tuple[str, ...]) -> list[int]:
         advice = suggestion(name.lower(), [*others, *known])
         advice = advice if len(advice) < 80 else f"give {', '.join(others)}, or names of libxc as 'gga_x_pbe,gga_c_pbe'"
         raise InputError(f"--xc: unknown functional '{name}'; {advice}")
-    if libxc.is_hybrid_xc(name) or libxc.is_nlc(name) or libxc.xc_type(name) not in ("LDA", "GGA"):
+    if any(exact) or libxc.is_hybrid_xc(name) or libxc.is_nlc(name) or libxc.xc_type(name) not in ("LDA", "GGA"):
         raise InputError(f"--xc: '{name}' is no LDA or GGA, so it has no local potential")
     return numbers
 
@@ -115,9 +118,24 @@ class Libxc:
         space, densities = self._space, densities.clip(0)
         if not self._pointwise.gradients:
             return self._pointwise(densities[:, None])[0]
-        local, fluxes = self._pointwise(np.concatenate([densities[None], space.gradient(densities)]).swapaxes(0, 1))
-        axes = enumerate(zip(space.gradient_matrices, fluxes, strict=True))
-        return local - sum(space.along(axis, matrix, flux) for axis, (matrix, flux) in axes)
+        slopes = [space.along(axis, matrix, densities) for axis, matrix in enumerate(self._derivatives)]
+        local, fluxes = self._pointwise(np.array([densities, *slopes]).swapaxes(0, 1))
+        return local - sum(
+            space.along(axis, *each) for axis, each in enumerate(zip(self._derivatives, fluxes, strict=True))
+        )
+
+    @cached_property
+    def _derivatives(self) -> list[Matrix]:
+        """A density has twice the waves of its orbitals, which only a grid under a cutoff holds.
+
+        On any other, a derivative across the whole grid would carry the bulk's aliasing into the tails.
+        """
+        space, grid = self._space, self._space.grid
+        if grid.has_stencil or grid.cutoff:
+            return space.gradient_matrices
+        size = int(LOCAL_FORM.removeprefix("fd"))
+        rows = (gradient_matrix(LOCAL_FORM, size, step)[size // 2] for step in grid.spacings)
+        return [space.neighbours(axis, list(row), -(size // 2)) for axis, row in enumerate(rows)]
 
     @cached_property
     def _shifts(self) -> list[Matrix]:

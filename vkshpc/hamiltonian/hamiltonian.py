@@ -11,6 +11,7 @@ import numpy as np
 from ..basis.algebra import from_complex, to_complex
 from ..basis.basis import Basis
 from ..basis.bloch import BlochWaves
+from ..basis.box import BoxBasis
 from ..basis.grid import GridBasis
 from ..basis.plane_waves import PlaneWaves
 from ..basis.term import Flying, RowTerm, Term
@@ -67,7 +68,7 @@ class Hamiltonian:
             return None
         absorber = np.zeros(self.layout.shape) if self.absorber is None else self.layout.gather(self.absorber.values)
         matrix = sum((term.matrix() for term in self._others), self.basis.kinetic.matrix())
-        return Line(matrix, absorber, self.kinetic_limit)
+        return Line(self.basis.confined(matrix), absorber, self.kinetic_limit)
 
     @property
     def has_dense_line(self) -> bool:
@@ -167,7 +168,9 @@ def hamiltonian_on(team: Team, grid: Grid, *descriptions: Description | None, co
     """In the basis that the grid asks for."""
     long_line = len(grid.shape) == 1 and grid.shape[0] > LONGEST_DENSE
     space = Space(team, grid, long_line and grid.has_stencil and not any(descriptions), compact)
-    return Hamiltonian(GridBasis(space) if grid.cutoff is None else PlaneWaves(space, grid.cutoff), *descriptions)
+    if grid.cutoff is not None:
+        return Hamiltonian(PlaneWaves(space, grid.cutoff), *descriptions)
+    return Hamiltonian(GridBasis(space) if grid.inside is None else BoxBasis(space, grid.inside), *descriptions)
 
 
 def bloch_hamiltonian(space: Space, k: Array, *descriptions: Description | None) -> Hamiltonian:

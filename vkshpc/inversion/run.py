@@ -43,7 +43,7 @@ class Inversion:
         first = self.checks.accepted(outcome.state, self._work.iterations - began)
         form = better_form(problem, first, type(outcome.state), guess) if knows_external else None
         if error_bars:
-            self.bars = ErrorBars.begun(problem, outcome.state, initial, form, bool(self.checks.ripples))
+            self.bars = ErrorBars.begun(problem, outcome.state, initial, form, self.checks)
         return self._commit(first, outcome, reason), initial, form
 
     @logged("VksStep")

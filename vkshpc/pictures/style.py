@@ -26,6 +26,8 @@ POTENTIALS = {
     "v_kinetic": r"$v_\mathrm{kin}$",
     "v_response": r"$v_\mathrm{resp}$",
 }
+# On a grid these are differences of potentials that each have a constant of their own.
+CORRELATION = ("v_c", "v_c_kinetic", "v_c_interaction")
 ERROR, CURRENT, INVERTED = "v_ks_error", "current", ("v_ks", "v_xc", "v_c")
 FIELDS = {"density": "$n$", CURRENT: "$j$"} | POTENTIALS | {ERROR: r"error of $v_\mathrm{KS}$"}
 TIME_LABEL = r"$t$ ($\hbar$/Hartree)"

@@ -15,6 +15,7 @@ from ..space.grid import AXIS_NAMES
 from . import sections
 from .close_up import CloseUp, close_up
 from .style import (
+    CORRELATION,
     CURRENT,
     ERROR,
     FIELDS,
@@ -160,17 +161,31 @@ class View:
         host = "v_xc" if "v_xc" in names else names[-1]
         return [Shown(host, shown.channel, own) for own in self._own if shown.name == host]
 
+    def _is_centred(self, shown: Shown) -> bool:
+        """Whether it is a part of v_xc whose constant is arbitrary, and is taken out."""
+        whole = self._stored[shown.channel]
+        return shown.name in CORRELATION and whole._setting is None and "diagnostics/tail_misfit" not in whole
+
+    def _constant(self, shown: Shown, step: int) -> float:
+        """Its mean over the electrons, if that is taken out."""
+        if not self._is_centred(shown):
+            return 0.0
+        values = masked(whole := self._stored[shown.channel], shown.name, step, ())
+        weights = whole.frame("density", step).clip(0) * np.isfinite(values) + 1e-300
+        return float(np.average(np.nan_to_num(values), weights=weights))
+
     def _at(self, shown: Shown, step: int, component: int) -> Array:
         result = self._channels[shown.channel]
         if shown.own is None:
-            return masked(result, shown.name, step, (component, *self.cut) if shown.name == CURRENT else self.cut)
+            cut = (component, *self.cut) if shown.name == CURRENT else self.cut
+            return masked(result, shown.name, step, cut) - self._constant(shown, step)
         values = self._own[shown.own][step, shown.channel]
         if shown.name not in POTENTIALS:
             return self.cut_of(values)
         # A potential has an arbitrary constant. The user's gets that of the field beside it, and the same mask.
         exact = masked(whole := self._stored[shown.channel], shown.name, step, ())
         weights = whole.frame("density", step).clip(0) * np.isfinite(exact - values) + 1e-300
-        shifted = values + np.average(np.nan_to_num(exact - values), weights=weights)
+        shifted = values + np.average(np.nan_to_num(exact - values), weights=weights) - self._constant(shown, step)
         return np.asarray(self.cut_of(shifted) + 0 * masked(result, shown.name, step, self.cut))
 
     def cut_of(self, field: Array) -> Array:
@@ -242,6 +257,7 @@ class View:
             symbol = f"$j_{AXIS_NAMES[self.axes[0]]}$"
         symbol = r"$\Delta$ " * self.look.change + (symbol if shown.own is None else as_text(shown.own))
         symbol = f"|{symbol}|" if shown.name == CURRENT and len(self.axes) == 2 else symbol
+        symbol += " less its mean" * self._is_centred(shown)
         spin = f", {self._channels[shown.channel]._prefix[:-1]}" * (len(self._channels) > 1)
         return f"{symbol}{spin} ({unit}"
 

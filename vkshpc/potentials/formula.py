@@ -49,11 +49,12 @@ Term = Callable[[Mapping[str, Any]], Any]
 
 @dataclass(frozen=True)
 class SpaceTime:
-    """`function` takes one coordinate array an axis, then t."""
+    """`function` takes one coordinate array an axis, then t. If it is `pointwise`, they may have any shapes."""
 
     name: str
     function: Callable[..., Any]
     moves: bool
+    pointwise: bool = False
 
 
 def _term(node: ast.AST, names: list[str]) -> Term:
@@ -103,7 +104,7 @@ def _formula(text: str, name: str, dimension: int, parameters: Mapping[str, floa
         with np.errstate(all="ignore"):
             return term(values)
 
-    return SpaceTime(name, function, "t" in used)
+    return SpaceTime(name, function, "t" in used, True)
 
 
 def space_time(source: Any, name: str, dimension: int, parameters: Mapping[str, float] | None = None) -> SpaceTime:

@@ -46,18 +46,38 @@ def _sampled_periodic(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, S
     return far + near.reshape(grid.shape)
 
 
-def _local_potential(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> Array:
-    if grid.periodic:
-        return (periodic_potential if grid.cutoff else _sampled_periodic)(grid, atoms, species)
-    potential = np.zeros(grid.shape)
+def _sampled_alone(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> Array:
+    potential, lengths = np.zeros(grid.shape), np.multiply(grid.shape, grid.spacings)
     for atom in atoms:
-        squares = sum((x - centre) ** 2 for x, centre in zip(np.ix_(*grid.axes), atom.position, strict=True))
+        # A periodic code may list an image outside its cell.
+        position = grid.origin + (atom.position - grid.origin) % lengths if grid.periodic else atom.position
+        squares = sum((x - centre) ** 2 for x, centre in zip(np.ix_(*grid.axes), position, strict=True))
         potential += species[atom.number].local(np.sqrt(squares))
     return potential
 
 
-def ionic_terms(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> tuple[Array, Projectors | None]:
-    """The whole local potential, and the projectors. `species` is keyed by atomic number."""
+def sampling_error(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species]) -> Array:
+    """What the local potential gains if it is built from the waves that the grid holds, and not sampled at its points.
+
+    Most programs do that, or filter the pseudopotential to a like effect. Only the short range differs.
+    """
+    periodic = Grid(grid.axes, "fourier", grid.cutoff)
+    return periodic_potential(periodic, atoms, species) - _sampled_periodic(periodic, atoms, species)
+
+
+def _local_potential(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species], alone: bool) -> Array:
+    if grid.periodic and not alone:
+        return (periodic_potential if grid.cutoff else _sampled_periodic)(grid, atoms, species)
+    return _sampled_alone(grid, atoms, species) + (sampling_error(grid, atoms, species) if grid.cutoff else 0)
+
+
+def ionic_terms(
+    grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species], alone: bool = False
+) -> tuple[Array, Projectors | None]:
+    """The whole local potential, and the projectors. `species` is keyed by atomic number.
+
+    Ions that are `alone` have no images, even on a periodic grid.
+    """
     supports, blocks = [], []
     shells = {
         number: [without_short_waves(each, grid) if grid.cutoff else each for each in kind.shells]
@@ -74,4 +94,4 @@ def ionic_terms(grid: Grid, atoms: Sequence[Atom], species: Mapping[int, Species
                 supports += [(sites[chosen], values) for chosen, values in kept]
                 blocks.append(shell.strengths)
     projectors = Projectors(sparse_rows(supports, prod(grid.shape)), block_diag(*blocks)) if blocks else None
-    return _local_potential(grid, atoms, species), projectors
+    return _local_potential(grid, atoms, species, alone), projectors

@@ -4,12 +4,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..inversion.data.quality import Quality
+from ..inversion.scales import EXACT
 from ..parallel.backend import Array
 from ..space.grid import place_name
 from ..space.space import Space
 
 # Negative values down to this fraction of the peak, or six times the noise, count as round-off.
 NEGATIVE_LIMIT = 1e-6
+# So many steps between two frames take hours on the smallest grid.
+MOST_TURNS = 1e7
 
 
 def check_finite(space: Space, name: str, values: Array, when: str = "") -> None:
@@ -72,6 +75,21 @@ def check_times(time: Array) -> None:
         k = int(np.argmax(steps <= 0))
         raise InputError(
             f"time: does not increase from frame {k} (t = {time[k]:g}) to frame {k + 1} (t = {time[k + 1]:g})"
+        )
+
+
+def check_pace(name: str, time: Array, fastest: float) -> None:
+    """Refuse frames that a wrong unit has put absurdly far apart or close. `fastest` is the grid's highest energy."""
+    spacings = np.diff(time)
+    if spacings.max(initial=0) > MOST_TURNS / fastest:
+        raise InputError(
+            f"{name}: frames are {spacings.max():.3g} apart, and would each take over {MOST_TURNS:.0e} steps on this "
+            "grid; check the unit, which is 24.2 attoseconds"
+        )
+    if spacings.min(initial=np.inf) < EXACT / fastest:
+        raise InputError(
+            f"{name}: frames are {spacings.min():.3g} apart, in which time no density moves by more than its "
+            "round-off; check the unit, which is 24.2 attoseconds"
         )
 
 

@@ -31,6 +31,16 @@ def checked_orbitals(gaussians: Gaussians, orbitals: Any) -> Array:
     return given
 
 
+def seems_among_orbitals(matrix: Array, overlap: Array) -> bool:
+    """Whether a matrix that should be among the basis functions has the whole trace of one among orthonormal orbitals.
+
+    Its count with the overlap may well be right too, since such a matrix is nearly diagonal.
+    """
+    trace = matrix.trace().real
+    whole = round(trace) > 0 and abs(trace - round(trace)) < SLOPPY**2 * 10 * trace
+    return bool(whole and abs(matrix @ overlap - matrix).max() > 100 * SLOPPY)
+
+
 def _listed(name: str, given: Any, size: int, rank: int, spins: int) -> list[Array]:
     """One matrix, or those of the spins."""
     parts = given if isinstance(given, tuple | list) and np.ndim(given[0]) == rank else None
@@ -98,6 +108,8 @@ def checked_matrices(
     advice = advice if orbitals is None else "it seems to be among the basis functions (AO), so leave out `orbitals`"
     ones = _listed("one_body", one_body, size, 2, 2)
     counts, twos = _counts(ones, metric, other, advice), None
+    if orbitals is None and seems_among_orbitals(np.sum(ones, 0), metric):
+        raise InputError(f"one_body: its plain trace is the number of electrons; {advice}")
     if counts.sum() < 1 or (len(ones) == 1 and counts[0] % 2) or counts[-1] > counts[0]:
         raise InputError(
             f"one_body: holds {' and '.join(map(str, counts))} electrons. An open shell needs one matrix for each "

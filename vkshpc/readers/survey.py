@@ -14,11 +14,13 @@ from ..parallel.scramble import mix_bits, scrambled
 from ..potentials.walls import check_walls
 from ..storage.block_reader import run_length
 from ..storage.molecule import projector_datasets
-from ..storage.schema import BASIS_ERROR, interaction_datasets
+from ..storage.schema import BASIS_ERROR, ION_ERROR, interaction_datasets
 from .checks import check_finite, check_particle_number, check_sign
 from .trace import Channel, OpenTrace
 
 SAMPLE_VALUES = 2**21
+# What a trace's header says of its quality.
+STATED = ("reliable_from", "basis", "hard_walls", "whole_ions", "own_grid", "frame_shots")
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class _Pass:
         check_sign(self.hamiltonian.space, name, channel.frame(worst)[0], trace.time[worst], quality)
         channel.totals = np.concatenate(totals)
         shots = trace.shots or shots_of(samples[:, 0], channel.totals / trace.grid.cell)
-        stated = {name: getattr(trace, name) for name in ("reliable_from", "basis", "hard_walls", "own_grid")}
+        stated = {name: getattr(trace, name) for name in STATED}
         quality = counted(layout, channel.frame(0)[0], replace(quality, **stated), shots)
         conserved = channel.totals[: None if self.hamiltonian.absorber is None else 1]
         loss, limit = steady_loss(conserved, quality.rounding), max(DRIFT_LIMIT, 3 * quality.noise)
@@ -95,7 +97,8 @@ def survey(trace: OpenTrace) -> Survey:
     with naming(trace.name):
         findings = [scan.channel(channel) for channel in trace.channels]
         scan.whole("v_ext", first.static_external)
-        scan.whole(BASIS_ERROR, first.basis_error())
+        for name in (BASIS_ERROR, ION_ERROR):
+            scan.whole(name, first.stated_error(name))
         scan.whole("absorber", None if trace.hamiltonian.absorber is None else trace.hamiltonian.absorber.values)
         if first.static_external is not None:
             check_walls(trace.space, "v_ext", first.static_external)

@@ -1,12 +1,13 @@
 """A density trace, open for reading on all ranks, with its header checked."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..basis.basis import Basis
-from ..errors import InputError, naming
+from ..errors import InputError, naming, reason
 from ..hamiltonian.hamiltonian import Hamiltonian, hamiltonian_on
 from ..inversion.data.quality import SourceBasis
 from ..parallel.backend import Array
@@ -20,6 +21,9 @@ from ..storage.molecule import read_atoms, read_projectors
 from ..storage.schema import (
     BASIS_ERROR,
     DERIVATIVES,
+    FRAME_SHOTS,
+    ION_ERROR,
+    IONS,
     LOSSES,
     NOISES,
     PARTS,
@@ -30,7 +34,8 @@ from ..storage.schema import (
     read_interaction,
 )
 from .arguments import checked_shots
-from .checks import check_occupations, check_times, checked_absorber, frame_range
+from .box import found_box
+from .checks import check_occupations, check_pace, check_times, checked_absorber, frame_range
 
 
 class OpenTrace:
@@ -57,9 +62,11 @@ class OpenTrace:
             self.interaction = interaction or read_interaction(data)
             self.replaced = interaction is not None
             self.interaction = self.interaction and on_grid(self.interaction, self.grid)
+            self.whole_ions = self._checked_ions(attribute(data, IONS), use_external and external is None)
             projectors, self.atoms = read_projectors(data, self.grid), read_atoms(data)
             self.stated_noise = [number_attribute(data, name, 0) for name in NOISES]
             self.shots = checked_shots(attribute(data, "shots"))
+            self.frame_shots = self._frame_shots(data) if frame is None and self.shots else ()
             self.stated_loss = number_attribute(data, "particle_loss", 0)
             # Traces of earlier releases do not say when the electrons were lost.
             untimed = np.full(len(self.time), self.stated_loss)
@@ -68,20 +75,27 @@ class OpenTrace:
             self.hard_walls = bool(number_attribute(data, "hard_walls", 0) or self.grid.hopping)
             self.own_grid = "initial_energy" in data.attrs or "functional" in data.attrs
             self.basis = next((each for each in SourceBasis if each.value == attribute(data, "basis")), None)
-            if BASIS_ERROR in data:
-                dataset(data, BASIS_ERROR, self.grid.shape)
+            for name in {BASIS_ERROR, ION_ERROR} & {*data}:
+                dataset(data, name, self.grid.shape)
             headers = {prefix: self._channel_header(data, prefix) for prefix in channel_prefixes(data)}
             self.stores_external = use_external and external is None and "v_ext" in data
             if self.stores_external:
                 dataset(data, "v_ext", self.grid.shape, (len(self.time), *self.grid.shape))
             if frame is not None and not (isinstance(frame, int | np.integer) and 0 <= frame < len(self.time)):
                 raise InputError(f"frame: must be a whole number from 0 to {len(self.time) - 1}, not {frame!r}")
+        if self.grid.inside is None:
+            box = team.on_root(
+                lambda: found_box(data, self.grid), lambda why: InputError(f"{self.name}: {reason(why)}")
+            )
+            self.grid = replace(self.grid, inside=box)
         self.hamiltonian, self.alone = hamiltonian_on(team, self.grid, projectors), frame
         self.space = self.hamiltonian.space
         if frame is None and len(self.time) > 1:
             read_absorber(self.reader, self.hamiltonian)
         with naming(self.name):
             check_non_local(self.hamiltonian)
+            if frame is None:
+                check_pace("time", self.time, self.hamiltonian.kinetic_limit)
         self.knows_external = self.stores_external or external is not None
         function = None if external is None else space_time(external, "v_ext", len(self.grid.shape))
         static, moving = self._external(function)
@@ -90,6 +104,22 @@ class OpenTrace:
             self.time, self.stated_loss = self.time[frame : frame + 1], 0.0
             headers = {prefix: ((0,), occupations) for prefix, (_, occupations) in headers.items()}
         self.channels = [Channel(self, prefix, *header, static, moving) for prefix, header in headers.items()]
+
+    def _checked_ions(self, ions: Any, used: bool) -> bool:
+        """Whether the trace has the whole of its pseudopotentials. Their images must be those of the electrons."""
+        periodic = self.interaction and self.interaction.periodic
+        if used and ions and periodic is not None and periodic != (ions == "periodic"):
+            raise InputError(
+                f"its ions are {ions}, so the electrons' boundaries must be alike: "
+                f"{'give' if periodic else 'leave out'} --open-boundaries, or import the density again"
+            )
+        return bool(ions)
+
+    def _frame_shots(self, data: Any) -> tuple[float, ...]:
+        shots = dataset(data, FRAME_SHOTS, self.time.shape)[...] if FRAME_SHOTS in data else np.empty(0)
+        if not (np.isfinite(shots) & (shots >= 1)).all():
+            raise InputError(f"{FRAME_SHOTS}: must be the electron positions in each frame, from 1")
+        return tuple(shots.tolist())
 
     def _channel_header(self, data: Any, prefix: str) -> tuple[tuple[int, ...], Array]:
         orders = tuple(order for order, name in enumerate(DERIVATIVES) if order == 0 or prefix + name in data)
@@ -171,9 +201,15 @@ class Channel:
         assert self._moving is not None
         return self._moving(index)
 
-    def basis_error(self) -> Array | None:
+    def stated_error(self, name: str) -> Array | None:
         reader = self._trace.reader
-        return abs(reader.block(BASIS_ERROR, self._trace.space.layout)) if BASIS_ERROR in reader.data else None
+        return reader.block(name, self._trace.space.layout) if name in reader.data else None
+
+    def basis_error(self) -> Array | None:
+        return None if (error := self.stated_error(BASIS_ERROR)) is None else abs(error)
+
+    def ion_error(self) -> Array | None:
+        return self.stated_error(ION_ERROR) if self._trace.stores_external else None
 
     def orbitals(self) -> Array | None:
         if self._trace.alone is not None:

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import combinations, pairwise
-from math import comb, prod
+from math import comb, log10, prod
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -38,12 +38,11 @@ def placements(sites: int, count: int) -> Array:
 def annihilators(sites: int, count: int) -> list[Matrix]:
     """For each site, the matrix that takes an electron from it. Its sign counts the electrons to the left."""
     before, after = placements(sites, count), placements(sites, count - 1)
-    bits, signs = 2 ** np.arange(sites), (-1.0) ** (before.cumsum(1) - before)
-    row_of = {code: row for row, code in enumerate(after @ bits)}
+    signs, row_of = (-1.0) ** (before.cumsum(1) - before), {each.tobytes(): row for row, each in enumerate(after)}
     matrices = []
     for site in range(sites):
         (columns,) = np.nonzero(before[:, site])
-        rows = [row_of[code] for code in before[columns] @ bits - bits[site]]
+        rows = [row_of[each.tobytes()] for each in before[columns] * (np.arange(sites) != site)]
         matrices.append(csr_matrix((signs[columns, site], (rows, columns)), (len(after), len(before))))
     return matrices
 
@@ -58,9 +57,16 @@ class HubbardChain(System):
         (sites,), self._count, team = model.grid.shape, round(model.occupations.sum()), hamiltonian.team
         counts = -(-self._count // 2), self._count // 2
         shape = [comb(sites, count) for count in counts]
+        if prod(shape) > 2**63:
+            raise InputError(
+                f"electrons.count: {self._count} electrons on {sites} sites have 1e{log10(prod(shape)):.0f} "
+                "placements, which no machine holds"
+            )
         field_bytes = 8 * prod(shape) / min(team.size, shape[0])
         team.require_memory(
-            (EIGENSOLVER_FIELDS + 2 * basis_size(2 * field_bytes)) * field_bytes + 32 * prod(shape),
+            (EIGENSOLVER_FIELDS + 2 * basis_size(2 * field_bytes)) * field_bytes
+            + 32 * prod(shape)
+            + 8 * shape[0] * 3 * (shape[0] + sites),
             f"the model, with {self._count} electrons on {sites} sites,",
         )
         self._joint = hamiltonian_on(team, Grid(tuple(np.arange(float(size)) for size in shape), "fd3"))

@@ -13,9 +13,11 @@ import numpy as np
 
 from ..functionals.protocol import Electrons, Functional, Instant
 from ..inversion.problem import STABLE_PHASE, step_towards
+from ..inversion.scales import ENOUGH
 from ..orbitals.densities import current_of
 from ..orbitals.orbitals import Orbitals
 from ..parallel.backend import Array
+from ..potentials.pulses import Watch
 from ..space.polynomials import combine, extrapolation, moments, step_weights
 
 ORDER = 4
@@ -42,13 +44,19 @@ class MeanFieldState(NamedTuple):
 
 
 class MeanField:
-    """A `step` that is given stays fixed, once the first ones have grown to it."""
+    """A `step` that is given stays fixed once the first ones have grown to it, unless the `watch` finds a pulse."""
 
     def __init__(
-        self, electrons: Electrons, functional: Functional, external: Callable[[float], Array], step: float | None
+        self,
+        electrons: Electrons,
+        functional: Functional,
+        external: Callable[[float], Array],
+        step: float | None,
+        watch: Watch | None = None,
     ) -> None:
         self.electrons, self.hamiltonian, self._layout = electrons, electrons.hamiltonian, electrons.hamiltonian.layout
         self._functional, self._external, self._adapts = functional, external, step is None
+        self._watch = watch
         self._longest = step or STABLE_PHASE / self.hamiltonian.kinetic_limit
 
     def shared(self, orbitals: Sequence[Array]) -> list[Orbitals]:
@@ -87,6 +95,8 @@ class MeanField:
         """The next state, no later than `end`."""
         start, shape = state.times[0], self._layout.local_shape
         time = step_towards(start, end, state.wanted_step)
+        while self._watch and sum(self._watch.errors(start, time)) > MISS * self._longest * ENOUGH:
+            time = (start + time) / 2
         length, times = time - start, (time, *state.times)
         guess, weights = combine(extrapolation(state.times, time), state.potentials), step_weights(times)
         inner = combine(weights, np.concatenate([guess[None, 1:], state.potentials[:, 1:]]))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 import numpy as np
 
@@ -13,14 +14,15 @@ from ..orbitals.krylov import commutator_free_step, states_at
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
 from ..potentials.formula import evaluate_on
+from ..potentials.pulses import MOST_HALVINGS, Watch
 from ..potentials.walls import check_walls
 from .measurement import histogram
 from .model import Model
 
 # The error of the state allowed in one frame, under a moving potential. Step doubling measures it.
 FRAME_ERROR = 1e-12
-CHECK_EVERY = 8
-MOST_SUBSTEPS = 1024
+# The steps in a frame, with those that fail their check.
+MOST_SUBSTEPS = 4096
 # A long Krylov basis serves many frames of a static potential, if it fits in this many bytes a rank.
 BASIS_BYTES = 4e8
 
@@ -46,6 +48,7 @@ class System(ABC):
     def __init__(self, model: Model, hamiltonian: Hamiltonian, layout: Layout) -> None:
         self.model, self.hamiltonian, self.space, self.layout = model, hamiltonian, hamiltonian.space, layout
         self.substeps, self._hermitian = 1, hamiltonian.absorber is None
+        self._watch = Watch(hamiltonian.team, model.external, model.grid)
 
     @abstractmethod
     def start(self) -> FirstState: ...
@@ -95,30 +98,38 @@ class System(ABC):
                 yield moved, self.motion(moved, potential)
 
     def _driven(self, state: Array, frame: int) -> Array:
+        """Each step is checked against two of half its length, and is halved until it passes."""
         start, end = self.model.time[frame : frame + 2]
 
-        def potential(time: float) -> Array:
-            return self.potential(self.external(time))
+        def stepped(state: Array, first: float, last: float) -> Array:
+            def potential(time: float) -> Array:
+                return self.potential(self.external(time))
 
-        def stepped(count: int) -> Array:
-            moved, step = state, (end - start) / count
-            for k in range(count):
-                moved = commutator_free_step(
-                    self.layout, self.product, potential, moved, start + k * step, step, self._hermitian
-                )
-            return moved
+            return commutator_free_step(
+                self.layout, self.product, potential, state, first, last - first, self._hermitian
+            )
 
-        coarse = stepped(self.substeps)
-        while frame % CHECK_EVERY == 0:
-            fine = stepped(2 * self.substeps)
-            error = np.sqrt(self.layout.dot(fine - coarse, fine - coarse) / len(state))
-            if error < FRAME_ERROR * max(1.0, self.substeps / 8):
-                self.substeps = max(1, self.substeps // 2) if error < FRAME_ERROR / 40 else self.substeps
-                return fine
-            if self.substeps >= MOST_SUBSTEPS:
-                raise VkshpcError(
-                    f"{self.model.external.name}: changes too abruptly after t = {start:g}; "
-                    "make it smooth in time, or let it jump exactly on a frame"
-                )
-            coarse, self.substeps = fine, 2 * self.substeps
-        return coarse
+        done, coarse = Fraction(0), None
+        for _ in range(MOST_SUBSTEPS):
+            first, middle, last = (
+                start + (end - start) * float(done + Fraction(k, 2 * self.substeps)) for k in range(3)
+            )
+            if self.substeps < 2**MOST_HALVINGS and self._watch.hides(first, last):
+                self.substeps, coarse = 2 * self.substeps, None
+                continue
+            coarse, half = stepped(state, first, last) if coarse is None else coarse, stepped(state, first, middle)
+            fine = stepped(half, middle, last)
+            # The error of a fourth-order step falls sixteenfold when it is halved.
+            error = np.sqrt(self.layout.dot(fine - coarse, fine - coarse) / len(state)) / 15
+            if not error < (allowed := FRAME_ERROR / min(self.substeps, 8)):
+                self.substeps, coarse = 2 * self.substeps, half
+                continue
+            state, coarse, done = fine, None, done + Fraction(1, self.substeps)
+            if error < allowed / 32 and done.denominator < self.substeps:
+                self.substeps //= 2
+            if done == 1:
+                return state
+        raise VkshpcError(
+            f"{self.model.external.name}: changes too abruptly after t = {start:g}; make it smoother in time, or store "
+            "more frames"
+        )

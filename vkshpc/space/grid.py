@@ -29,6 +29,7 @@ class Grid:
     # For a crystal, the unit vectors of its cell, as rows. Each axis then has the distances along its vector, plus one
     # coordinate of the origin.
     directions: Array | None = None
+    inside: Array | None = None  # true at the points within a box that does not fill the grid, such as a sphere
 
     def __post_init__(self) -> None:
         if self.kinetic not in KINETIC_FORMS:
@@ -51,6 +52,8 @@ class Grid:
                 raise InputError("a crystal needs a 3D grid and the kinetic form 'fourier'")
             if not abs(np.linalg.det(self.directions)) > 1e-3:
                 raise InputError("cell: its three vectors must be finite, and span a volume")
+        if self.inside is not None and (self.periodic or not self.inside.any()):
+            raise InputError("inside: must mark at least one point, on a grid that is not periodic")
         if self.cutoff is not None:
             self._check_cutoff(self.cutoff)
         if self.hopping is not None and (

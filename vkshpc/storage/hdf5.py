@@ -1,7 +1,7 @@
 """Named arrays with attributes, in an HDF5 file or in memory."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -57,12 +57,27 @@ def opened(origin: Origin) -> Iterator[Any]:
         yield file
 
 
+def _below(group: Any, above: tuple[Any, ...]) -> Iterator[str]:
+    for name in sorted(group):
+        if isinstance(item := group.get(name), h5py.Dataset):
+            yield name
+        elif isinstance(item, h5py.Group) and item not in (*above, group):
+            yield from (f"{name}/{each}" for each in _below(item, (*above, group)))
+
+
 def dataset_names(data: Any) -> list[str]:
-    if isinstance(data, Arrays):
-        return sorted(data)
-    names: list[str] = []
-    data.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-    return names
+    """Also those that are reached through links, which h5py's own walk passes over."""
+    return sorted(data) if isinstance(data, Arrays) else [*_below(data, ())]
+
+
+def check_links(data: Any, names: Sequence[str], depth: int = 2) -> None:
+    """Refuse a link under one of these names that leads nowhere, since its term would be left out unnoticed."""
+    for name in () if isinstance(data, Arrays) else {*names} & {*data}:
+        if (item := data.get(name)) is None:
+            link = data.get(name, getlink=True)
+            raise InputError(f"{name}: is a link to {getattr(link, 'filename', link.path)}, which cannot be opened")
+        if isinstance(item, h5py.Group) and depth:
+            check_links(item, [*item], depth - 1)
 
 
 def attribute(data: Any, name: str, default: Any = None) -> Any:

@@ -12,7 +12,7 @@ from ..parallel.backend import Array
 from ..potentials.atoms import Atom
 from ..potentials.interaction import Interaction
 from ..space.grid import AXIS_NAMES, UNEVENNESS, Grid
-from .hdf5 import attribute, dataset, number_attribute, vector
+from .hdf5 import attribute, check_links, dataset, number_attribute, vector
 from .molecule import atom_datasets
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
@@ -20,6 +20,13 @@ VERSIONS = {TRACE: 4, RESULT: 4, CHECKPOINT: 3, SPECTRUM: 1}
 SPINS = ("up", "down")
 TABLE = ("interaction/r", "interaction/w")
 LOSSES, BASIS_ERROR, CELL = "renormalised_loss", "basis_error", "crystal/cell"
+# The counts of each frame where they differ, the points within a box that is not the whole grid, and the change of the
+# ions' potential if it is built from the grid's waves.
+FRAME_SHOTS, INSIDE, ION_ERROR = "frame_shots", "inside", "ion_error"
+# Groups and datasets whose absence has a meaning.
+OPTIONAL = ("nonlocal", "atoms", "initial", "absorber", "v_ext", "grid", "crystal", INSIDE, *SPINS)
+# The attribute of a trace that has all terms of its pseudopotentials. It says if the ions are "periodic" or "alone".
+IONS = "ions"
 # The attribute that names the elements whose pseudopotentials have a core correction.
 CORE_CORRECTION = "core_correction"
 # Attributes that describe the density's source, and so pass from a trace to its result and on to a propagation.
@@ -40,7 +47,7 @@ def stamp(
 ) -> dict[str, Any]:
     """A trace or result has the lowest version that can hold it, so that older programs read all that they can.
 
-    Molecules in Gaussians and crystals are `beyond_grids`.
+    Molecules in Gaussians, crystals and boxes that are not rectangular are `beyond_grids`.
     """
     least = 4 if beyond_grids else 3 if absorbs or cutoff else 2 if non_local else 1
     header = {"format": kind, "version": least if kind in (TRACE, RESULT) else VERSIONS[kind]}
@@ -56,6 +63,7 @@ def check_format(data: Any, *kinds: str) -> str:
         raise InputError(f"attribute 'version' must be a whole number from 1, not {version!r}")
     if version > VERSIONS[kind]:
         raise InputError(f"format version {version} is newer than this vkshpc reads ({VERSIONS[kind]}); upgrade vkshpc")
+    check_links(data, OPTIONAL)
     return kind
 
 
@@ -67,6 +75,8 @@ def read_grid(data: Any) -> Grid:
     dimension = max((k + 1 for k, name in enumerate(AXIS_NAMES) if f"grid/{name}" in data), default=1)
     axes = tuple(vector(data, f"grid/{name}") for name in AXIS_NAMES[:dimension])
     grid = Grid(axes, str(attribute(data, "kinetic", "sinc")), attribute(data, "cutoff"), attribute(data, "hopping"))
+    if INSIDE in data:
+        grid = replace(grid, inside=dataset(data, INSIDE, grid.shape, kinds="biu")[...] != 0)
     if not holds_crystal(data):
         return grid
     cell = np.array(dataset(data, CELL, (3, 3))[...], float)
@@ -78,6 +88,7 @@ def read_grid(data: Any) -> Grid:
 
 def grid_datasets(grid: Grid) -> dict[str, Array]:
     axes = {f"grid/{name}": axis for name, axis in zip(AXIS_NAMES, grid.axes, strict=False)}
+    axes |= {} if grid.inside is None else {INSIDE: grid.inside}
     return axes if grid.directions is None else axes | {CELL: grid.lattice}
 
 

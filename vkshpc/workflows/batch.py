@@ -13,7 +13,7 @@ from ..readers.checks import frame_range
 from ..storage.hdf5 import attribute, opened, vector
 from ..storage.outputs import check_output, replacing
 from ..storage.schema import channel_prefixes
-from .progress import say, warn
+from .progress import say, warn, warnings_of
 from .stopping import signalled
 
 SUMMARY = "summary.csv"
@@ -96,7 +96,8 @@ def invert_batch(
             say(team, f"{number} of {len(jobs)}: {job.output}")
             left = minutes and max(minutes - team.max(monotonic() - began) / 60, 1e-9)
             try:
-                invert(job.trace, job.output, frame=job.frame, max_minutes=left, **keywords)
+                with warnings_of(job.output):
+                    invert(job.trace, job.output, frame=job.frame, max_minutes=left, **keywords)
                 outcomes.append("")
             except Interrupted:
                 raise

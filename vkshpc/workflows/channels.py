@@ -101,6 +101,8 @@ class Channels:
 
     def _suspect_projectors(self, frame: int, potential: Array | None = None) -> bool:
         targets = self._targets.values()
+        if any(each.quality.whole_ions for each in targets):
+            return False
         density, electrons = np.sum([each.given(frame) for each in targets], 0), sum(each.electrons for each in targets)
         if suspicion := projector_warning(self._hamiltonian, self._atoms, density, electrons, potential):
             self.warn(suspicion)
@@ -124,6 +126,8 @@ class Channels:
             suspected = suspected or self._suspect_projectors(frame, step.potential - problem.known(step.time))
             if basis := problem.target.quality.basis or (inversion.checks.ripples and not form and SourceBasis.UNKNOWN):
                 self.attributes["basis"] = basis.value
+            if inversion.checks.filtered_ions:
+                self.attributes["filtered_ions"] = inversion.checks.filtered_ions
             if form:
                 self.attributes["better_kinetic"] = form.name
             for warning in start_warnings(inversion, initial, form):

@@ -70,6 +70,11 @@ class GridRun(Run):
             f"{trace.name}: {frames} frame{'s' * (frames > 1)} on {shape} points, {orbitals} orbital"
             f"{'s' * (orbitals > 1)}, {trace.grid.kinetic} kinetic energy; ranks {ranks}, solver {solver.name}",
         )
+        if trace.grid.inside is not None:
+            say(
+                self._team,
+                f"{1 - trace.grid.inside.mean():.0%} of the points have no density, and count as outside the box",
+            )
         if advice := slow_build():
             say(self._team, advice)
         if (drift := self._survey.drift) > 1e-9:

@@ -59,7 +59,7 @@ class Output(ExitStack):
         super().__init__()
         self._hamiltonian, self._destination, layout = hamiltonian, destination, hamiltonian.layout
         grid, terms = hamiltonian.grid, (bool(hamiltonian.non_local), bool(hamiltonian.absorber))
-        form = stamp(kind, *terms, grid.cutoff, gaussians or grid.directions is not None)
+        form = stamp(kind, *terms, grid.cutoff, gaussians or grid.directions is not None or grid.inside is not None)
         self._steps, self._last_checkpoint = 0, monotonic()
         self._memory, self._journal = MemoryStore(layout), None
         self._memory.attrs.update(form | identity)

@@ -4,7 +4,8 @@ import logging
 import os
 import shutil
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -25,6 +26,22 @@ def say(team: Team, text: str) -> None:
 def warn(team: Team, *texts: str | None) -> None:
     for text in filter(None, texts) if team.rank == 0 else ():
         logger.warning(text)
+
+
+@contextmanager
+def warnings_of(name: object) -> Iterator[None]:
+    """Start each warning with this name, unless it does so already."""
+
+    def named(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING and not record.getMessage().startswith(f"{name}:"):
+            record.msg, record.args = f"{name}: {record.getMessage()}", ()
+        return True
+
+    logger.addFilter(named)
+    try:
+        yield
+    finally:
+        logger.removeFilter(named)
 
 
 class Progress(ExitStack):

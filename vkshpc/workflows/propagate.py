@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..functionals.choice import chosen
 from ..functionals.own import OwnFunctional
+from ..readers.checks import MOST_TURNS, check_pace
 from ..reference.self_consistent import MeanField, MeanFieldState
 from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
@@ -43,14 +44,19 @@ class Propagation:
     def __init__(self, source: Source, xc: str | OwnFunctional, step: float | None, destination: Destination) -> None:
         if step is not None and not 0 < step < np.inf:
             raise InputError(f"--step: must be positive, not {step}")
+        check_pace("time", source.time, source.electrons.hamiltonian.kinetic_limit)
+        if step is not None and np.diff(source.time).max(initial=0) > MOST_TURNS * step:
+            raise InputError(
+                f"--step: {step:g} would take over {MOST_TURNS:.0e} steps for a frame; give a longer one, or none"
+            )
         self._source, self._step, self._destination, self._own = source, step, destination, callable(xc)
         self._electrons, self._hamiltonian = source.electrons, source.electrons.hamiltonian
         self._team, self._prefixes = self._hamiltonian.team, [f"{spin}/" for spin in source.electrons.spins] or [""]
         fields = sum(2 * ORBITAL_COPIES * len(each) + STEP_FIELDS for each in source.electrons.occupations)
         self._team.require_memory(8 * fields * self._hamiltonian.layout.largest_block, "the propagation")
         self._name, functional, warning = chosen(xc, source.electrons)
-        self._mean_field = MeanField(source.electrons, functional, source.external, step)
-        warn(self._team, warning)
+        self._mean_field = MeanField(source.electrons, functional, source.external, step, source.watch)
+        warn(self._team, warning, *source.warnings)
 
     def execute(self, spacing: float | None) -> Origin:
         hamiltonian, times, stopwatch = self._hamiltonian, self._source.time, self._destination.stopwatch(self._team)

@@ -19,6 +19,7 @@ from ..parallel.team import Team
 from ..potentials.atoms import Atom
 from ..potentials.formula import evaluate_on
 from ..potentials.interaction import on_grid
+from ..potentials.pulses import Watch
 from ..potentials.walls import check_walls
 from ..readers.files.model_tables import even_times
 from ..reference.mean_field import model_orbitals
@@ -28,6 +29,11 @@ from ..storage.hdf5 import Arrays, Origin, attribute
 from ..storage.molecule import read_atoms
 from ..storage.schema import INHERITED
 from .simulate import hamiltonian_of, load
+
+THINNED = (
+    "{name}: is thinned by --store-every {every}, and v_ext is interpolated between the frames that are left. A field "
+    "with fewer than six of them in a period is then another one. Propagate from the whole result, or from the model"
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,8 @@ class Source:
     identity: str
     atoms: Sequence[Atom] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
+    watch: Watch | None = None
+    warnings: Sequence[str] = ()
 
 
 def _times(own: Array, stop: float | None, spacing: float | None) -> Array:
@@ -63,6 +71,7 @@ def _from_result(team: Team, origin: Origin, stop: float | None, spacing: float 
     if frames.moving_external and time[-1] > frames.time[-1] + 1e-6 * (time[-1] - time[0]):
         raise InputError(f"--stop: v_ext changes in time, and {run.name} has it only up to t = {frames.time[-1]:g}")
     check_walls(space, f"{run.name}: v_ext", first := frames.external(0), time[-1] - time[0])
+    every = run.settings.get("store_every") or 1
     moving = partial(Interpolated(frames.external, space.layout.local_shape), frames.time)
     return Source(
         frames.electrons,
@@ -73,6 +82,7 @@ def _from_result(team: Team, origin: Origin, stop: float | None, spacing: float 
         " ".join(str(attribute(data, name, run.name)) for name in ("input_checksum", "settings")),
         read_atoms(data),
         {name: attribute(data, name) for name in INHERITED if name in data.attrs},
+        warnings=[THINNED.format(name=run.name, every=every)] if frames.moving_external and every > 1 else [],
     )
 
 
@@ -93,6 +103,7 @@ def _from_model(team: Team, model: Model, stop: float | None, spacing: float | N
         model.external.moves,
         lambda mean_field, warnings: [model_orbitals(model, mean_field, warnings)],
         model.checksum,
+        watch=Watch(team, model.external, model.grid),
     )
 
 

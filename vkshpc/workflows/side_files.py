@@ -17,7 +17,7 @@ from ..potentials.atoms import Atom
 from ..potentials.formula import space_time, whole_field
 from ..readers.files.series import SUFFIXES, Files, find_series, read_file
 from ..readers.files.snapshot import POTENTIAL_NAMES, Hints, Snapshot
-from ..readers.files.unit_names import ENERGIES, TIMES, known_unit
+from ..readers.files.unit_names import ENERGIES, known_unit
 from ..readers.files.units import Placement, settled_unit
 
 logger = logging.getLogger("vkshpc")
@@ -33,9 +33,9 @@ class Clock(NamedTuple):
 
     def check(self, snapshot: Snapshot, frame: int) -> None:
         """A side file's time may be the trace's, or that which the density's own file states."""
-        if snapshot.time is None or frame >= len(self.times):
+        if snapshot.time_in_au(None) is None or frame >= len(self.times):
             return
-        time = snapshot.time * TIMES[settled_unit(snapshot, "time", None)[0] or self.unit or "au"]
+        time = snapshot.time_in_au(settled_unit(snapshot, "time", None)[0] or self.unit) or 0.0
         clocks = [each for each in (self.times, self.stated) if each is not None]
         if not any(abs(time - each[frame]) <= 0.05 * abs(np.diff(each)).min(initial=np.inf) for each in clocks):
             raise InputError(

@@ -12,7 +12,7 @@ from ..parallel.backend import Array
 from ..parallel.team import Team
 from ..potentials.formula import evaluate_on
 from ..potentials.walls import check_walls
-from ..readers.checks import checked_absorber
+from ..readers.checks import check_pace, checked_absorber
 from ..readers.files.model import model_from, read_model
 from ..reference.hubbard import HubbardChain
 from ..reference.independent import IndependentElectrons
@@ -91,6 +91,7 @@ def simulate(team: Team, model: Model | MoleculeModel, destination: Destination)
     if isinstance(model, MoleculeModel):
         return simulate_molecule(team, model, destination)
     began, stopwatch, system = monotonic(), destination.stopwatch(team), _system(model, hamiltonian_of(team, model))
+    check_pace("time.step", model.time, system.hamiltonian.kinetic_limit)
     with Output(system.hamiltonian, destination, TRACE, input_checksum=model.checksum) as output:
         if output.saved is None:
             with stopwatch.preparing("the initial state"):

@@ -1,5 +1,6 @@
 """Solve a molecule's model, and store the trace of its wave function."""
 
+from itertools import pairwise
 from time import monotonic
 
 import numpy as np
@@ -9,8 +10,10 @@ from ..molecules.auxiliary import Auxiliary
 from ..molecules.external import FieldMatrix
 from ..molecules.quadrature import Quadrature
 from ..parallel.team import Team
+from ..potentials.pulses import Watch
+from ..readers.checks import check_pace
 from ..readers.wave_function import Recorder, check_cores
-from ..reference.chemistry import CoupledCluster, HartreeFock, WaveFunction
+from ..reference.chemistry import LONGEST_STRIDE, CoupledCluster, HartreeFock, WaveFunction
 from ..reference.full_ci import FullCI, Singlet
 from ..reference.model import GROUND_STATE, MoleculeModel
 from ..storage.block_reader import Reader
@@ -39,7 +42,9 @@ def simulate_molecule(team: Team, model: MoleculeModel, destination: Destination
         hamiltonian_on(team, model.grid),
         Quadrature(team, model.gaussians, Auxiliary.around(model.gaussians)),
     )
+    check_pace("time.step", time, 1 / LONGEST_STRIDE)
     wave, (initial, external) = kind(model, points), (FieldMatrix(points, each) for each in model.formulas.fields())
+    watch = Watch(team, model.formulas.fields()[1], model.grid)
     recorder = Recorder(hamiltonian.space, points, model.formulas, model.counts, model.filling)
     with Output(hamiltonian, destination, TRACE, gaussians=True, input_checksum=model.checksum) as output:
         if output.saved is None:
@@ -70,7 +75,10 @@ def simulate_molecule(team: Team, model: MoleculeModel, destination: Destination
             output.stepping(stopwatch, lambda: time[frame], save),
         ):
             while frame < len(time) - 1:
-                frame, state = frame + 1, wave.advanced(state, external, time[frame], time[frame + 1])
+                moved = state
+                for start, end in pairwise(watch.smooth_pieces(time[frame], time[frame + 1], LONGEST_STRIDE)):
+                    moved = wave.advanced(moved, external, start, end)
+                frame, state = frame + 1, moved
                 recorder.record(output.store, time[frame], wave.orbitals, wave.matrices(state))
                 progress.update(time[frame])
                 if frame < len(time) - 1:

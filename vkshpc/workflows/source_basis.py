@@ -33,6 +33,8 @@ logger = logging.getLogger("vkshpc")
 COARSE = 1e-3
 # A molecule is alone if the emptiest plane across each axis has less than this share of the fullest one's electrons.
 ALONE = 1e-3
+# From this share on both faces, they cut through it.
+CUT_IN_PARTS = 0.1
 
 
 @dataclass
@@ -91,6 +93,15 @@ class Source:
                 )
         return cutoff
 
+    def check_alone(self) -> None:
+        """Without periodic images, a molecule that the box's faces cut in parts is no longer one."""
+        planes = [self._total.clip(0).sum(tuple({*range(self._total.ndim)} - {k})) for k in range(self._total.ndim)]
+        if any(min(each[0], each[-1]) > CUT_IN_PARTS * each.max() for each in planes):
+            raise InputError(
+                "--open-boundaries: the density goes on across the faces of the box, as only periodic images let it. "
+                "Have its program put the molecule in the middle"
+            )
+
     def _centring(self) -> list[int]:
         """For each axis, the roll that takes the emptiest plane of a periodic box to its edge."""
         rolls = []
@@ -113,19 +124,21 @@ class Source:
         offset = np.multiply(rolls, grid.spacings) - origin
         atoms = [atom._replace(position=tuple(origin + (offset + atom.position) % lengths)) for atom in self.atoms]
         electrons = [round(occupations.sum()) for _, occupations in self._channels]
-        molecule = molecule_of(atoms, self.species, read_basis(sources, [*self.species]), electrons)
+        valences = {number: round(kind.charge) for number, kind in self.species.items()}
+        molecule = molecule_of(atoms, self.species, read_basis(sources, [*valences], valences=valences), electrons)
         ions, projectors = ionic_terms(Grid(grid.axes), atoms, self.species)
-        with Team(MPI.COMM_SELF) as team:
-            corrected = correction(
-                hamiltonian_on(team, grid, projectors), ions, molecule, polarised, images=grid.periodic
-            )
         centred, back = (partial(np.roll, shift=np.multiply(sign, rolls), axis=(0, 1, 2)) for sign in (1, -1))
+        with Team(MPI.COMM_SELF) as team:
+            hamiltonian = hamiltonian_on(team, grid, projectors)
+            corrected = correction(hamiltonian, ions, molecule, polarised, images=grid.periodic)
+            firsts = np.array([centred(frames[0].clip(0)) for frames, _ in self._channels]) * grid.cell
+            error = corrected.error_left(hamiltonian.layout, firsts)
         for channel, (frames, _) in enumerate(self._channels):
             for index, frame in enumerate(frames):
                 better = corrected(centred(frame.clip(0)) * grid.cell, channel)
                 frames[index] = back(better) * frame.sum() / better.sum()
         logger.info(f"corrected the density for the basis {' '.join(sources)}")
-        return back(corrected.error)
+        return back(error)
 
     def describe(self, corrected: Array | None, cutoff: float | None) -> None:
         """Record the basis, if the trace's Hamiltonian lacks it, and warn of what that leaves in the potential.
@@ -133,13 +146,15 @@ class Source:
         `corrected` is the error that a correction has left.
         """
         basis = SourceBasis.CORRECTED if corrected is not None else None if cutoff else self.named
-        if basis in (SourceBasis.CORRECTED, SourceBasis.GAUSSIANS):
+        if basis in (SourceBasis.CORRECTED, SourceBasis.GAUSSIANS, SourceBasis.ATOMIC):
             self.file.attrs["reliable_from"] = RELIABLE
             error = uncorrected_error(self._total) if corrected is None else corrected
-            if (excess := Spectrum(self.grid, self._total).at_limit / COARSE) > 1:
+            if (excess := Spectrum(self.grid, self._total).at_limit / COARSE) > 1 and basis is not SourceBasis.ATOMIC:
                 basis, error = SourceBasis.COARSE, np.maximum(error, np.sqrt(excess) * uncorrected_error(self._total))
             self.file[BASIS_ERROR] = error
         if basis is not None:
             self.file.attrs["basis"] = basis.value
         if basis in BASIS_WARNINGS:
-            logger.warning(BASIS_WARNINGS[basis])
+            lacking = ["--kinetic fourier"] * (not self.grid.periodic) + ["--pseudo"] * (not self.species)
+            finding = f". With {' and '.join(lacking)}, the import may find the cutoff by itself" * bool(lacking)
+            logger.warning(BASIS_WARNINGS[basis] + finding * (basis is SourceBasis.PLANE_WAVES))

@@ -104,6 +104,9 @@ class _Fed:
     def basis_error(self) -> None:
         return None
 
+    def ion_error(self) -> None:
+        return None
+
 
 class Stream:
     """Feed frames in order, and get each potential as soon as enough later frames are there::

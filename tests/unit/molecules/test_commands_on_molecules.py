@@ -145,7 +145,7 @@ def test_what_does_not_apply_is_refused(command, folder, tmp_path, words, reason
 def test_the_other_commands(command, folder, tmp_path):
     assert "auxiliary functions" in command("invert", folder / "trace.h5", "--dry-run").out
     assert "method: force-balance" in command("info", folder / "result.h5").out
-    assert "needs a density on a grid" in command("spectrum", folder / "result.h5", status=2).err
+    assert "needs a density on a plain grid" in command("spectrum", folder / "result.h5", status=2).err
     command("export", folder / "result.h5", "-o", tmp_path / "v.cube", "--time", 0)
     command("invert", folder / "trace.h5", "--static", "-o", tmp_path / "frames", "--start", 0.5)
     adiabatic = vkshpc.Result(tmp_path / "frames" / "trace.2.h5")

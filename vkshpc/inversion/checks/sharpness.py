@@ -10,7 +10,7 @@ from ...space.banded import Matrix
 from ...space.grid import place_name
 from ...space.space import Space
 from ..data.quality import Quality
-from ..scales import BULK, FAINT, SIGMAS
+from ..scales import BULK, ENOUGH, FAINT, SIGMAS
 from ..solvers.roughness import differences
 
 # Ripples count from this size in Hartree, as a geometric mean over the bulk. A smooth v_xc has a fortieth of that.
@@ -45,6 +45,16 @@ def unexplained_ripples(space: Space, rest: Array, density: Array, quality: Qual
     sharp = sum(abs(space.along(*each, rest)) for each in enumerate(high_pass(space)))
     size = float(np.exp(layout.total(bulk * np.log(sharp + 1e-30)) / layout.total(bulk)))
     return size if size > max(RIPPLES, SIGMAS * quality.density_error * space.kinetic_diagonal) else 0.0
+
+
+def share_of(space: Space, pattern: Array | None, rest: Array, density: Array) -> float:
+    """How much of a sharp pattern a potential holds, by least squares over the electrons; or zero if it hardly does."""
+    if pattern is None:
+        return 0.0
+    sharp, own = space.sum_along(high_pass(space, SHARP_ORDER // 2), np.array([pattern, rest]))
+    common, whole, size = space.layout.total(density * np.array([sharp * own, sharp**2, pattern**2]))
+    share = abs(common) / (whole + 1e-300)
+    return float(share) if share > ENOUGH and share**2 * size > RIPPLES**2 * space.layout.total(density) else 0.0
 
 
 class Jumps:

@@ -16,7 +16,7 @@ from ..scales import FAINTEST, SIGMAS, SLACK
 from ..state import State
 from .currents import CHAIN_ADVICE, overload
 from .edges import Edges
-from .sharpness import Jumps, unexplained_ripples, wall_advice
+from .sharpness import Jumps, share_of, unexplained_ripples, wall_advice
 
 # An unexpected jump of v between neighbours is an effect of the grid from this share of the largest
 # kinetic energy on. That is the energy of a wave with a phase of 0.8 across a bond.
@@ -68,7 +68,10 @@ class Step:
 
 
 class Checks:
-    """`wall` is advice for the user if the first potential has a steep wall. `ripples` is the size of its ripples."""
+    """`wall` is advice for the user if the first potential has a steep wall. `ripples` is the size of its ripples.
+
+    `filtered_ions` is its share of the pattern that is left where the source has not sampled its ions as the trace has.
+    """
 
     def __init__(self, problem: Problem, state: State) -> None:
         self._problem, self._jumps = problem, Jumps(problem.space)
@@ -77,6 +80,7 @@ class Checks:
         # A density that the box cuts off rings too.
         cut = self._edges.cut(rest, state.density)
         self.ripples = 0.0 if cut else unexplained_ripples(problem.space, rest, state.density, problem.target.quality)
+        self.filtered_ions = share_of(problem.space, problem.target.frames.ion_error(), rest, state.density)
         self.wall = wall_advice(problem.hamiltonian, state.potential, state.density)
 
     def accepted(self, state: State, iterations: int) -> Step:

@@ -46,6 +46,9 @@ class Frames(Protocol):
     def basis_error(self) -> Array | None:
         """This rank's block of the error that the source's basis leaves in the potential, if that is known."""
 
+    def ion_error(self) -> Array | None:
+        """This rank's block of what v_ext would gain if its ions were built from waves, if they were sampled."""
+
 
 def normalised(layout: Layout, frame: Array, electrons: float) -> Array:
     """Scale n to the electron count, and take the change of that count out of its derivatives."""

@@ -19,12 +19,17 @@ def faintest_density(quality: Quality) -> float:
     return float(FAINTEST + noise + quality.reliable_from)
 
 
-def variance_of(layout: Layout, quality: Quality, density: Array) -> Array:
-    """The variance of a frame's noise at each site. With counts it is not zero where the density is."""
+def variance_of(layout: Layout, quality: Quality, density: Array, frame: int | None = None) -> Array:
+    """The variance of a frame's noise at each site. With counts it is not zero where the density is.
+
+    Without a `frame`, it is that of the noisiest one.
+    """
     peak = layout.peak(density)
     variance = (quality.relative_noise * density) ** 2 + (quality.absolute_noise * peak) ** 2
     if quality.shots:
-        count = layout.total(density) / quality.shots
+        count = layout.total(density) / (
+            quality.frame_shots[frame] if quality.frame_shots and frame is not None else quality.shots
+        )
         variance = variance + count * (density + min(count, BULK * peak))
     return np.asarray(variance)
 

@@ -37,6 +37,7 @@ class SourceBasis(StrEnum):
 
     PLANE_WAVES = "plane waves"
     GAUSSIANS = "gaussians"
+    ATOMIC = "atomic orbitals"
     COARSE = "gaussians on a coarse grid"
     CORRECTED = "gaussians, corrected"
     UNKNOWN = "unknown"  # one that shows only by the potential's ripples
@@ -52,8 +53,9 @@ class Quality:
     derivatives that are not those of the density, and are left out. `loss` is the share of the
     electrons that the source lost steadily. Below `reliable_from` of its peak, the density is smooth but not physical.
 
-    With `shots`, each frame is a histogram, and `counting` is the integral of its error for each electron. Where
-    the noise may be motion that the frames miss, `sure` is the part that is known to be noise.
+    With `shots`, each frame is a histogram of at least so many counts, and `counting` is the integral of its error for
+    each electron. `frame_shots` has the counts of each frame, where they differ. Where the noise may be motion that
+    the frames miss, `sure` is the part that is known to be noise.
     """
 
     relative_noise: float = 0.0
@@ -67,9 +69,11 @@ class Quality:
     reliable_from: float = 0.0
     shots: int = 0
     counting: float = 0.0
+    frame_shots: tuple[float, ...] = ()
     sure: tuple[float, float] | None = None
     basis: SourceBasis | None = None
     hard_walls: bool = False  # whether the user has said that the edges of the box are real
+    whole_ions: bool = False  # whether the trace has all terms of the source's pseudopotentials
     own_grid: bool = False  # whether vkshpc made the density, and so on this very grid
 
     @property

@@ -7,7 +7,6 @@ neighbouring sites, and the pieces add in squares.
 import numpy as np
 
 from ...parallel.backend import Array
-from ...space.banded import stencil_matrix
 from ..checks.sharpness import high_pass
 from ..data.noise import faintest_density
 from ..problem import Problem
@@ -41,7 +40,7 @@ class Envelope:
         self._space, self._layout, self._quality = space, space.layout, quality
         reach = round(4 * SPREAD_SITES)
         blur = np.exp(-((np.arange(-reach, reach + 1) / SPREAD_SITES) ** 2) / 2)
-        self._blurs = [space.held(stencil_matrix(blur, -reach, (size, size))) for size in space.grid.shape]
+        self._blurs = [space.neighbours(axis, list(blur), -reach) for axis in range(space.dimension)]
         self._filters = high_pass(space)
 
     def sharp(self, fields: Array) -> Array:
@@ -103,11 +102,14 @@ class Envelope:
             planes, others = np.zeros((2, size)), tuple(k for k in range(space.dimension) if k != axis)
             planes[:, self._layout.block[axis]] = errors.sum(others), weights.sum(others)
             sums, masses = space.team.sum(planes)
+            # On a ring, the two sides meet at the plane with the least weight.
+            turn = int(masses.argmin()) if space.grid.periodic else 0
+            sums, masses = np.roll([sums, masses], -turn, 1)
             profile, centre = np.empty(size), int(masses.argmax())
             for side in (slice(centre, None), slice(centre, None, -1)):
                 beyond = abs(np.cumsum(sums[side][::-1])[::-1]) if cumulative else sums[side]
                 profile[side] = np.maximum.accumulate(beyond / masses[side])
-            offsets = np.maximum(offsets, profile[index])
+            offsets = np.maximum(offsets, np.roll(profile, turn)[index])
         return offsets
 
     def misplaced(self, misfit: Array, density: Array) -> Array:

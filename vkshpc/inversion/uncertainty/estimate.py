@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...parallel.backend import Array, logged
 from ...space.grid import KINETIC_FORMS
 from ..checks.edges import Edges
-from ..checks.steps import Step
+from ..checks.steps import Checks, Step
 from ..data.quality import SourceBasis
 from ..initial.start import InitialState
 from ..method import Method, Outcome
@@ -31,16 +32,19 @@ class ErrorBars:
         self._basis_error = 0.0 if (stated := problem.target.frames.basis_error()) is None else stated
         # A basis's error changes as the density moves, and its correction does not.
         self._first = None if stated is None else np.array(problem.target.given(0))
-        self._moved = np.zeros(problem.layout.local_shape)
+        self._moved, self._filtered_ions = np.zeros(problem.layout.local_shape), 0.0
 
     @classmethod
     def begun(
-        cls, problem: Problem, state: Method, initial: InitialState, form: BetterForm | None, ripples: bool
+        cls, problem: Problem, state: Method, initial: InitialState, form: BetterForm | None, checks: Checks
     ) -> ErrorBars:
         bars, aim = cls(problem, state), state.aim(problem)
         bars._form = KINETIC_FORMS.index(form.name) if form else -1
-        bars._rippled = (ripples and not form) or problem.target.quality.basis not in (None, SourceBasis.CORRECTED)
-        rest = state.potential - problem.known(state.time)
+        bars._rippled = bool(checks.ripples and not form) or problem.target.quality.basis not in (
+            None,
+            SourceBasis.CORRECTED,
+        )
+        rest, bars._filtered_ions = state.potential - problem.known(state.time), checks.filtered_ions
         bars._ringing = bars._envelope.ringing(rest, aim, initial.misfit + 0 * aim)
         return bars
 
@@ -52,6 +56,7 @@ class ErrorBars:
         bars = cls(problem, state, snapshot)
         bars._lasting, bars._cut, bars._ringing = numbers["twin/numbers"][-3:].tolist()
         bars._form, bars._rippled = int(numbers["twin/form"]), bool(numbers.get("rippled", 0))
+        bars._filtered_ions = float(numbers.get("filtered_ions", 0))
         bars._memory, bars._moved = snapshot.fields["twin/fields"][1], snapshot.fields.get("moved", bars._moved)
         return bars
 
@@ -61,6 +66,7 @@ class ErrorBars:
         fields = {"twin/fields": np.array([own.fields.pop("difference", none), self._memory, none])}
         numbers = {"twin/numbers": np.array([0.0, self._lasting, self._cut, self._ringing]), "twin/form": self._form}
         fields["twin/orbitals"], numbers["rippled"] = state.orbitals.ungrouped(), int(self._rippled)
+        numbers["filtered_ions"] = self._filtered_ions
         return Snapshot(fields | ({} if self._first is None else {"moved": self._moved}), numbers) | own
 
     @logged("VksErrorBars")
@@ -84,9 +90,17 @@ class ErrorBars:
             self._moved = np.maximum(self._moved, self._envelope.moved(aim, self._first))
         # The stated error is what a correction leaves, which is this share of the whole.
         basis_error = self._basis_error * np.hypot(1, self._moved / ENOUGH)
-        evidence = in_squares(evidence, basis_error, self._outside(step, aim))
+        evidence = in_squares(evidence, basis_error, self._ion_bars, self._outside(step, aim))
         error = self._envelope.bars(evidence, aim, self._ringing, least)
         return replace(step, error=error, resolved=error <= RESOLVED_ERROR, diverged=self._lasting > RESOLVED_ERROR)
+
+    @cached_property
+    def _ion_bars(self) -> Array | float:
+        """They belong to v_xc, which takes up all that v_ext lacks."""
+        target = self._problem.target
+        if not self._filtered_ions or (pattern := target.frames.ion_error()) is None:
+            return 0.0
+        return self._filtered_ions * self._envelope.spread(pattern[None], target.given(0).clip(0)) / 2
 
     def _outside(self, step: Step, aim: Array) -> Array:
         """The bars for electrons that are beyond the box, or have left it. The potential must imitate their effect."""

@@ -77,7 +77,11 @@ def better_form(problem: Problem, step: Step, method: type[Method], guess: Array
         return None
     best, state, least = problem, step.state, (own := _roughness(problem, step.state))
     while (form := _promising_form(best, state)) is not None:
-        other = hamiltonian_on(hamiltonian.team, Grid(hamiltonian.grid.axes, form), *hamiltonian.descriptions)
+        other = hamiltonian_on(
+            hamiltonian.team,
+            Grid(hamiltonian.grid.axes, form, inside=hamiltonian.grid.inside),
+            *hamiltonian.descriptions,
+        )
         other.absorbing(None if hamiltonian.absorber is None else hamiltonian.absorber.values)
         rival = Problem(other, Target(other, target.frames, target.quality), problem.known, problem.settings)
         try:

@@ -43,8 +43,8 @@ class Equations:
         self.window, self.point, self.spreads, self._layout = window, point, spreads, window.problem.layout
         quality, densities = window.problem.target.quality, point.densities
         # Electrons that are missing could have been anywhere.
-        pairs = zip(densities, window.missing, strict=True)
-        self._noise = np.array([variance_of(self._layout, quality, density) + missing**2 for density, missing in pairs])
+        frames = zip(densities, window.numbers, window.missing, strict=True)
+        self._noise = np.array([variance_of(self._layout, quality, n, k) + missing**2 for n, k, missing in frames])
         # Data far above the model raise the scale of their misfit. Within the noise they must not, or low counts
         # would weigh more than high ones.
         self._level = densities + np.maximum(window.data - densities - SIGMAS * np.sqrt(self._noise), 0) / 2

@@ -93,7 +93,8 @@ class FrameWindow(Window):
         problem, state, times, target = self.problem, self._state, self.times, self.problem.target
         numbers = [target.frame_at(time) if k or self._reshapes else None for k, time in enumerate(times)]
         self.frames = np.flatnonzero([number is not None for number in numbers])
-        self.data = np.array([target.given(number).copy() for number in numbers if number is not None])
+        self.numbers = [number for number in numbers if number is not None]
+        self.data = np.array([target.given(number).copy() for number in self.numbers])
         self.missing = np.array([target.missing(time) * target.electrons for time in times[self.frames]])
         self.polynomials = quadratics(problem.space, self.data.mean(0).clip(0))
         known = np.array([problem.known(time) for time in times]) + state.prior_mean

@@ -13,6 +13,7 @@ from ...parallel.backend import Array
 from ...potentials.atoms import Atom, atomic_number
 from .snapshot import Snapshot, box_axes, check_size
 from .text import numbers, text_lines
+from .unit_names import mentioned_unit
 from .voxels import file_bytes, read_values
 
 INTEGER = re.compile(r"[+-]?\d+")
@@ -78,8 +79,9 @@ def read_cubes(path: Path) -> Iterator[Snapshot]:
             axes, directions = box_axes(np.array(origin), box[:, 1:], shape, where)
             listed: list[Atom] = []
             values = read_values(_after_atoms(lines, int(atoms), where, notes, listed), prod(shape), where)
-            doubt = NEGATIVE_COUNT if box[:, 0].min() < 0 else None
-            snapshot = Snapshot(where, values.reshape(shape), axes, usual_length="bohr", doubt=doubt, atoms=listed)
+            stated = {kind: unit for kind in ("length", "values") if (unit := mentioned_unit(kind, title))}
+            doubt = NEGATIVE_COUNT if box[:, 0].min() < 0 and "length" not in stated else None
+            snapshot = Snapshot(where, values.reshape(shape), axes, None, stated, "bohr", doubt, atoms=listed)
             snapshot.notes, snapshot.title, snapshot.directions = notes, title, directions
             yield snapshot
             count += 1

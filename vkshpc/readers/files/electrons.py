@@ -16,7 +16,7 @@ LOOSE = 0.05
 WHOLE = 0.05
 # Atoms bind at most this many electrons beyond their charge.
 MOST_EXCESS = 3
-ADVICE = "Say which with --values, check the spacing and the crop, or give --occupations and --renormalise"
+ADVICE = "Say which with --values, and check the spacing, the crop and the separators in the file's numbers"
 
 
 class Count(NamedTuple):
@@ -51,7 +51,10 @@ def count_electrons(
     fitting = [each for each in fitting if counts[each] < most + 0.5] or fitting
     if len(fitting) != 1:
         wanted = "either reading fits" if fitting else f"expected {f'{stated:g}' if stated else 'a whole number'}"
-        raise InputError(f"{where}: the number of electrons is {readings}; {wanted}. {ADVICE}")
+        # Scaling mends a density that is a little off. It would hide the misreading of one that is far off.
+        near = not fitting and min(_miss(count, stated or 0) for count in counts.values()) <= LOOSE
+        scaling = ", or give --occupations and --renormalise" * (near and not renormalise)
+        raise InputError(f"{where}: the number of electrons is {readings}; {wanted}. {ADVICE}{scaling}")
     integral = counts[meaning := fitting[0]]
     if stated:
         return Count(meaning, stated, warnings)

@@ -143,19 +143,26 @@ def _values_alone(beta: re.Match[str]) -> str:
     return beta[1] + " ".join(beta[3].split()[: int(beta[2])]) + "\n"
 
 
+def _has_spin_orbit(text: str, where: str) -> bool:
+    """Version 1 lists j for each state, and then for each projector. Zeros there stand for no such terms."""
+    rows = [row.split() for row in "".join(re.findall(r"<PP_ADDINFO>([^<]*)", text)).splitlines()]
+    listed = " ".join(row[3 if len(row) == 5 else 1] for row in rows if len(row) in (2, 5))
+    return bool(re.search(r"""has_so\s*=\s*["']\s*\.?T""", text, re.IGNORECASE) or numbers(listed, where).any())
+
+
 def _from_upf(path: Path, text: str) -> dict[int, Species]:
+    text = re.sub(r"<PP_INFO\b.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL)
     if re.search(
         r"""is_(ultrasoft|paw)\s*=\s*["']\s*\.?T|^\s*(US|PAW)\s|<PP_QIJ""", text, re.IGNORECASE | re.MULTILINE
     ):
         raise InputError(f"{path}: is ultrasoft or PAW, so its non-local term is not fixed; use a norm-conserving one")
-    if re.search(r"""has_so\s*=\s*["']\s*\.?T|<PP_ADDINFO>""", text, re.IGNORECASE):
+    if _has_spin_orbit(text, str(path)):
         raise InputError(f"{path}: has spin-orbit terms, which are not supported; use a scalar-relativistic one")
     if re.search(r"""is_coulomb\s*=\s*["']\s*\.?T|<PP_LOCAL[^>]*1/r""", text, re.IGNORECASE):
         raise InputError(f"{path}: is a bare Coulomb potential, which no grid resolves; use a pseudopotential")
     parser, needed = extra("upf_tools"), "HEADER|MESH|LOCAL" + "|NONLOCAL" * ("<PP_BETA" in text)
     core = "".join(re.findall(r"<PP_NLCC\b[^>]*>([^<]*)", text)[-1:])
     # The other blocks are optional, and their free text or stray tags often break the parser.
-    text = re.sub(r"<PP_INFO\b.*?</PP_INFO>|<!--.*?-->", "", text, flags=re.DOTALL)
     blocks = re.finditer(rf"<PP_({needed})\b(?:[^>]*/>|.*?</PP_\1>)", text, re.DOTALL)
     frame = re.search(r"<UPF\b[^>]*>", text)
     text = "\n".join([frame[0] if frame else "", *(block[0] for block in blocks), "</UPF>" if frame else ""])

@@ -12,6 +12,8 @@ from ...inversion.data.rounding import rounding_of
 from ...parallel.backend import Array
 from ...parallel.memory import node_memory, process_memory
 from ...potentials.atoms import Atom
+from .text import number
+from .unit_names import OTHERS, TIMES, known_unit
 
 MOST_POINTS, LONGEST_AXIS = 2**28, 2**14
 # Of a frame or a table, while it is imported.
@@ -21,10 +23,21 @@ TIME_NAMES = ("time", "t", "times")
 AXIS_PLACES = ("first-row", "first-column")
 # Words in the titles that programs give their files.
 PROGRAMS = {
-    SourceBasis.PLANE_WAVES: r"pwscf|abinit|cpmd|qbox",
+    SourceBasis.PLANE_WAVES: r"pwscf|abinit|cpmd|qbox|castep|jdftx|dftk",
     SourceBasis.GAUSSIANS: r"quickstep|cp2k|pyscf|psi4|\borca\b|nwchem|turbomole|molpro|multiwfn|"
-    r"from total \w+ density",
+    r"q-?chem|gamess|molcas|dalton|from (total|alpha|beta) \w+ density",
+    # Some of these can use plane waves too, which then show in the density.
+    SourceBasis.ATOMIC: r"abacus|siesta|denchar|openmx|fhi-?aims|conquest|onetep|dftb|\badf\b",
 }
+# As in "t = 2.0E-01 au". A capital T is a temperature, and 12:30 is a time of day.
+TITLE_TIME = re.compile(
+    r"(?<![\w/.-])(?:t|[Tt]ime|TIME)\s*(?:[(\[](?P<before>[^)\]]*)[)\]]\s*)?[=:]\s*"
+    r"(?P<value>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?)(?![\d:/-]|[.,]\d)[ \t]*[(\[]?(?P<after>[^\s,;=)\]]*)"
+)
+SPIN_DIFFERENCE = re.compile(r"spin[\s_-]+(\w+\s+)?(density|polari[sz]ation)|magneti[sz]ation", re.IGNORECASE)
+ONE_SPIN = re.compile(
+    r"(?<![a-z])(alpha|beta|up|down|dn|majority|minority)(?![a-z])|[:=]\s*(no|false|0)\b", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -60,12 +73,28 @@ class Snapshot:
     notes: list[str] = field(default_factory=list)
     extras: dict[str, Array] = field(default_factory=dict)
     title: str = ""
+    comments: str = ""  # above a table that holds this frame alone
     directions: Array | None = None  # of the axes, as in a `Grid`
 
     @property
     def basis(self) -> SourceBasis | None:
         """That of the program which its title names."""
         return next((basis for basis, names in PROGRAMS.items() if re.search(names, self.title, re.IGNORECASE)), None)
+
+    @property
+    def is_spin_density(self) -> bool:
+        """Whether its title says that it is spin up less spin down."""
+        return bool(SPIN_DIFFERENCE.search(self.title)) and not ONE_SPIN.search(self.title)
+
+    def time_in_au(self, unit: str | None) -> float | None:
+        """Its own time, or else that in its title. `unit` is that of a time which names none."""
+        if self.time is not None:
+            return self.time * TIMES[unit or "au"]
+        for found in TITLE_TIME.finditer(self.title or self.comments):
+            word = (found["before"] or found["after"]).rstrip(".")
+            if (own := known_unit("time", word)) or not OTHERS.fullmatch(word):
+                return number(found["value"]) * TIMES[own or unit or "au"]
+        return None
 
     @property
     def usual_energy(self) -> str | None:

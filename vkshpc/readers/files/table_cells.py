@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -18,8 +19,9 @@ from ...errors import InputError
 from ...parallel.backend import Array
 from ...space.grid import AXIS_NAMES
 from .foreign import SUPPORTED
+from .grouping import cell_value, grouping_mark
 from .snapshot import DENSITY_NAMES, TIME_NAMES, check_memory
-from .text import extent, number, text_lines
+from .text import extent, text_lines
 from .unit_names import known_unit, split_unit
 
 LARGEST_TABLE = 2**30
@@ -27,7 +29,7 @@ BATCH_CHARACTERS, SAMPLE_ROWS, MOST_IDLE_LINES = 2**20, 200, 10**5
 COMMENTS = ("#", "%", "!", "//", "```")
 # A spreadsheet's errors look like comments.
 ERROR_CELL = re.compile(r"#(N/A|(DIV/0|VALUE|NUM|REF|NULL)!|NAME\?)")
-COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
+COMMA_IN_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?")
 NO_VALUE = ("n/a", "na", "none", "null", "?")
 KEY_NAMES = (*TIME_NAMES, *AXIS_NAMES)
 
@@ -64,7 +66,7 @@ def _separator(line: str) -> str | None:
             return mark
     words = line.split()
     commas = [word.strip('"') for word in words if "," in word]
-    if commas and not (len(words) > 1 and all(map(COMMA_DECIMAL.fullmatch, commas))):
+    if commas and not (len(words) > 1 and all(map(COMMA_IN_NUMBER.fullmatch, commas))):
         return ","
     return "\t" if "\t" in line.strip() else None
 
@@ -87,14 +89,6 @@ def _is_comment(line: str) -> bool:
 
 def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
-
-
-def cell_value(cell: str) -> float | None:
-    """Once a row is split, a comma in a cell can only be a decimal one."""
-    try:
-        return number(cell.replace(",", "."))
-    except ValueError:
-        return None
 
 
 def _filled(lines: Iterator[str], path: Path) -> Iterator[Line]:
@@ -137,7 +131,9 @@ class _Parser:
         ):
             self._separator = None
         rows = [_split(line, self._separator) for line in typical]
-        numeric = Counter(k for cells in rows for k, cell in enumerate(cells) if cell_value(cell) is not None)
+        self._grouping = grouping_mark(rows)
+        self._value = partial(cell_value, grouping=self._grouping)
+        numeric = Counter(k for cells in rows for k, cell in enumerate(cells) if self._value(cell) is not None)
         self._numeric = sorted(k for k, count in numeric.items() if 2 * count >= len(rows))
         if not self._numeric:
             raise InputError(
@@ -158,7 +154,7 @@ class _Parser:
         """Otherwise the line is noted as a title or header."""
         cells = _trimmed(_split(line, self._separator))
         if not _is_comment(line):
-            values = [cell_value(cell) for cell in cells]
+            values = [self._value(cell) if self._value(cell) is not None else cell_value(cell) for cell in cells]
             missing = [column for column in self._numeric if column >= len(cells) or values[column] is None]
             named = any(self._is_named(cells) and cell_value(cells[-1]) is None for _, cells in self._headers)
             labels = None not in values and len(cells) == self._width - 1 > 3 and bool((np.diff(values) > 0).all())  # type: ignore[arg-type]
@@ -173,7 +169,7 @@ class _Parser:
 
     def _header(self) -> tuple[int, list[str] | None]:
         """The line that names the columns, joined with a line of units below it."""
-        headers = [(k, cells) for k, cells in self._headers if cells]
+        headers = [(k, cells) for k, cells in self._headers if cells and cells[1:2] != ["="]]  # t = 0.5 is a title.
         for _, cells in headers:
             # Octopus names an imaginary part also where it writes none.
             if len(cells) == self._width + 1 and cells[-1] == "Im":
@@ -229,7 +225,7 @@ class _Parser:
         cells = _split(line, self._separator)
         if _is_comment(line) or any(_trimmed(cells) == header for _, header in self._headers):
             return None
-        values = [cell_value(cell) for cell in cells]
+        values = [*map(self._value, cells)]
         if len(cells) <= self._numeric[-1] or any(value is not None for value in values[self._width :][:1]):
             cause = "the file is truncated" if last else f"it is ragged, or no table. {SUPPORTED}"
             raise InputError(
@@ -238,11 +234,13 @@ class _Parser:
         row = [np.nan if value is None else value for value in values[: self._width]]
         for column in np.flatnonzero(~np.isfinite(row)):
             flaw = f"'{cells[column][:40]}' is not a finite number" if cells[column] else "a cell is empty"
+            if self._grouping and cell_value(cells[column]) is not None and self._grouping in cells[column]:
+                flaw = f"'{cells[column][:40]}' has '{self._grouping}' as its decimal separator, unlike the first rows"
             self.table.flaws.setdefault(int(column), (k, f"{flaw}, in {self.table.title(int(column))}"))
         return row + [np.nan] * (self._width - len(row))
 
     def rows(self, batch: list[Line], last: bool) -> Array:
-        if (rows := self._quickly(batch)) is not None:
+        if self._grouping != "." and (rows := self._quickly(batch)) is not None:
             return rows
         listed = [self._row(k, line, last and k == batch[-1][0]) for k, line in batch]
         return np.array([row for row in listed if row is not None]).reshape(-1, self._width)

@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
 from ...parallel.backend import Array
+from .grouping import cell_value
 from .snapshot import TIME_NAMES, Hints, Snapshot, check_size, unrounded
-from .table_cells import Table, cell_value
+from .table_cells import Table
 from .unit_names import mentioned_unit, split_unit
 
 LABEL = re.compile(r"(?:.*=)?\s*([-+]?[\d.,]+(?:[eEdD][-+]?\d+)?)\s*[(\[]?([^\d\s()\[\]]*)[)\]]?")
+
+NUMBERED = re.compile(r"(\D+)(\d+)(\D*)")
 
 
 def counts_rows(column: Array) -> bool:
@@ -49,8 +53,26 @@ def _labels(cells: list[str]) -> tuple[Array | None, str | None]:
     return (None, None) if None in values else (np.array(values, float), found[0] and found[0][2] or None)
 
 
+def _by_number(cells: list[str], path: Path, notes: list[str]) -> Array:
+    """The order of the columns by the numbers in their names, as in n1, n10, n2. Any that fall steadily are an axis."""
+    found = [each for cell in cells if (each := NUMBERED.fullmatch(cell))]
+    values = _labels(cells)[0]
+    if values is None and len(found) == len(cells) and len({(each[1], each[3]) for each in found}) == 1:
+        values = np.array([float(each[2]) for each in found])
+        if len(steps := np.diff(np.sort(values))) and (steps.min() == 0 or np.ptp(steps)):
+            notes.append(f"{path}: the numbers in its columns' names have gaps or repeats, which are not used")
+    elif values is None or (np.diff(values) < 0).all():
+        return np.arange(len(cells))
+    return np.argsort(values, kind="stable")
+
+
 def read_matrix(table: Table, columns: list[int], hints: Hints) -> Iterator[Snapshot]:
-    path, rows = table.path, table.rows[:, columns] if table.text else table.rows
+    if table.header:  # A column that is named as the time or the axis labels the rows, wherever it stands.
+        names = [split_unit(cell)[0] for cell in table.header]
+        keyed = [k for k in columns[2:] if names[k] in (*TIME_NAMES, "x")]
+        columns = keyed + [k for k in columns if k not in keyed]
+    path, notes = table.path, list[str]()
+    rows = table.rows if columns == [*range(table.rows.shape[1])] else table.rows[:, columns]
     header = table.header and [table.header[k] for k in columns]
     if len(columns) == 1:
         table.require(columns)
@@ -78,6 +100,8 @@ def read_matrix(table: Table, columns: list[int], hints: Hints) -> Iterator[Snap
     table.require([k for k in labelled if k in table.text])
     if header and 0 < len(bad := [cell for cell in header if not LABEL.fullmatch(cell)]) < len(header) / 2:
         raise InputError(f"{path}, line {table.header_line or 1}: the label '{bad[0][:40]}' is not a finite number")
+    if header and (np.diff(order := _by_number(header, path, notes)) < 0).any():
+        rows, header = rows[:, order], [header[k] for k in order]
     column_labels, column_unit = _labels(header) if header else (None, None)
     if column_labels is not None and counts_rows(column_labels) and not (on_top or column_unit or "=" in header[0]):  # type: ignore[index]
         column_labels = None
@@ -94,4 +118,6 @@ def read_matrix(table: Table, columns: list[int], hints: Hints) -> Iterator[Snap
     found = {kind: units.get(kind) or mentioned_unit(kind, table.preamble) for kind in ("time", "length", "values")}
     stated, axes = {kind: unit for kind, unit in found.items() if unit}, None if axis is None else (unrounded(axis),)
     for k, frame in enumerate(frames):
-        yield Snapshot(f"{path}, frame {k}", frame, axes, None if times is None else float(times[k]), stated)
+        yield Snapshot(
+            f"{path}, frame {k}", frame, axes, None if times is None else float(times[k]), stated, notes=notes
+        )

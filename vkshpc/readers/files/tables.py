@@ -11,8 +11,9 @@ import numpy as np
 from ...errors import InputError, suggestion
 from ...parallel.backend import Array
 from ...space.grid import AXIS_NAMES
+from .grouping import cell_value
 from .snapshot import DENSITY_NAMES, TIME_NAMES, Hints, Snapshot, check_size, unrounded
-from .table_cells import Table, cell_value, read_cells
+from .table_cells import Table, read_cells
 from .table_matrices import counts_rows, holds_frames, is_ruler, read_matrix
 from .unit_names import ENERGIES, LENGTHS, known_unit, mentioned_unit, split_unit
 
@@ -168,7 +169,8 @@ def read_table(path: Path, hints: Hints) -> Iterator[Snapshot]:
     if columns and named and (own := [names[k] for k in columns.coordinates]) != list(AXIS_NAMES[: len(own)]):
         notes.append(f"{path}: its axes {', '.join(own)} become {', '.join(AXIS_NAMES[: len(own)])}")
     for snapshot in snapshots:
-        snapshot.stated, snapshot.notes = snapshot.stated | stated, notes
+        snapshot.stated, snapshot.notes = snapshot.stated | stated, snapshot.notes + notes
+        snapshot.comments = table.preamble * hints.one_frame
         yield snapshot
 
 

@@ -27,6 +27,7 @@ MARKS = (
 # Fortran drops the E from a three-digit exponent, and fixed-width fields may run into each other.
 BARE_EXPONENT = re.compile(r"(?<=[\d.])([+-]\d{3})(?![\d.])")
 RUN_TOGETHER = re.compile(r"(?<=\d)-(?=\d*\.\d)")
+CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f\x7f]")
 TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
 
 
@@ -37,7 +38,7 @@ def _encoding(head: bytes) -> str:
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > 0.8 * len(high_bytes) > 0:
             return encoding
-    if b"\0" in head:
+    if b"\0" in head or len(CONTROL.findall(head.decode("latin-1"))) > len(head) / 50 + 2:
         raise InputError("is not a text file")
     return "utf-8-sig"
 
@@ -84,7 +85,12 @@ def text_lines(path: Path) -> Iterator[Iterator[str]]:
     with unpacked(path) as raw:
         with naming(path):
             encoding = _encoding(raw.peek(512)[:512])
-        yield _lines(io.TextIOWrapper(raw, encoding, errors="replace"), path)
+        try:
+            yield _lines(io.TextIOWrapper(raw, encoding, errors="replace"), path)
+        except InputError as error:
+            if CONTROL.search(str(error)) or str(error).count("\ufffd") > 2:  # It quotes bytes.
+                raise InputError(f"{path}: is not a text file, or not all through") from None
+            raise
 
 
 def number(word: str) -> float:

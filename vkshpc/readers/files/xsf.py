@@ -18,7 +18,7 @@ from .voxels import file_bytes, read_values
 
 DATAGRID = re.compile(r"\s*(?:BEGIN_)?DATAGRID_?([23])D", re.IGNORECASE)
 PERIODIC_AXES = {"MOLECULE": 0, "POLYMER": 1, "SLAB": 2, "CRYSTAL": 3}
-SECTIONS = ("ATOMS", "PRIMVEC", "PRIMCOORD", "CONVVEC", "CONVCOORD", "BEGIN_", "END_")
+SECTIONS = ("ATOMS", "PRIMVEC", "PRIMCOORD", "CONVVEC", "CONVCOORD", "DIM-GROUP", "BEGIN_", "END_")
 MOST_OTHER_LINES = 10**6
 
 
@@ -26,7 +26,7 @@ MOST_OTHER_LINES = 10**6
 class _Structure:
     """What the lines outside the grids have said so far."""
 
-    periodic: int = 0
+    periodic: int | None = None  # the number of periodic axes; if it is not given, that of the cell's vectors
     cell: list[Array] = field(default_factory=list)
     atoms: list[Atom] = field(default_factory=list)
     title: str = ""
@@ -43,6 +43,8 @@ class _Structure:
             self.title = "" if word.startswith("BEGIN_") else self.title
             self.cell = [] if word == "PRIMVEC" else self.cell
             self.atoms = [] if word in ("ATOMS", "PRIMCOORD") else self.atoms
+        elif self.section == "DIM-GROUP":  # The older form, as ABINIT writes it.
+            self.periodic, self.section = int(first) if first.isdecimal() else None, ""
         elif self.section == "PRIMVEC":
             self.cell.append(numbers(line, where))
         elif self.section in ("ATOMS", "PRIMCOORD") and len(rest) >= 3:
@@ -50,7 +52,8 @@ class _Structure:
 
     def repeats(self, values: Array, spans: Array, axis: int) -> bool:
         """A grid that spans a period has its first plane again as its last. Its unit need not be the cell's."""
-        if axis >= self.periodic or not np.array_equal(values.take(0, axis), values.take(-1, axis)):
+        periodic = len(self.cell) if self.periodic is None else self.periodic
+        if axis >= periodic or not np.array_equal(values.take(0, axis), values.take(-1, axis)):
             return False
         if axis >= len(self.cell):
             return True

@@ -17,6 +17,7 @@ from ...hamiltonian.hamiltonian import Hamiltonian
 from ...inversion.ground_state.guess import one_orbital
 from ...inversion.scales import ENOUGH
 from ...parallel.backend import Array
+from ...parallel.layout import Layout
 from ...potentials.atoms import SYMBOLS, Atom
 from ...potentials.hartree import Hartree
 from ...potentials.interaction import Interaction
@@ -33,6 +34,12 @@ RELIABLE = 1e-4
 REMAINDER = ENOUGH
 # The error of the potential at the peak of an uncorrected density, in Hartree, as with a triple-zeta basis.
 UNCORRECTED = 0.03
+# The correction fades where a density exceeds the ground state's by so many times that one.
+UNLIKE = 1.5
+NO_CORRECTION = (
+    "so the density cannot be corrected for its basis. That is usual where its levels cross, at a stretched bond. "
+    "Invert the wave function with all electrons, or do without the correction (correct=False, or no --basis)"
+)
 
 
 def molecule_of(atoms: Sequence[Atom], species: Mapping[int, Species], basis: Any, electrons: Sequence[int]) -> Any:
@@ -77,7 +84,7 @@ def _lda_coefficients(molecule: Any, polarised: bool, start: Array | None) -> li
     field = (dft.UKS if polarised else dft.RKS)(molecule, xc=LDA)
     field.set(conv_tol=1e-12, conv_tol_grad=1e-7, verbose=0, chkfile=None).grids.level = 5
     if not (field.run(start).converged or (field := field.newton().run()).converged):
-        raise SolverError("the LDA does not converge for this molecule, so its density cannot be corrected")
+        raise SolverError(f"the LDA does not converge for this molecule, {NO_CORRECTION}")
     pairs = zip(field.mo_coeff, field.mo_occ, strict=True) if polarised else [(field.mo_coeff, field.mo_occ)]
     return [np.asarray(each[:, held > 0]) for each, held in pairs if held.any()]
 
@@ -95,9 +102,21 @@ class Correction(NamedTuple):
     faint: float
     error: Array  # what is left of the basis in the potential, in Hartree
 
+    def _trust(self, densities: Array, channel: int | slice) -> Array:
+        """From 1 to 0. Where a density is far above the ground state's, it comes from other functions of the basis."""
+        excess = (densities + self.faint) / (self.in_basis[channel] + self.faint) - 1
+        return np.asarray((1 + (excess.clip(0) / UNLIKE) ** 4) ** -0.5)
+
     def __call__(self, densities: Array, channel: int) -> Array:
         """In the tails the correction is a factor, and then it ends."""
-        return self.on_grid[channel] * (densities + self.faint) / (self.in_basis[channel] + self.faint)
+        trust, ratio = self._trust(densities, channel), (densities + self.faint) / (self.in_basis[channel] + self.faint)
+        return trust * self.on_grid[channel] * ratio + (1 - trust) * densities
+
+    def error_left(self, layout: Layout, densities: Array) -> Array:
+        """In the potential of these channels' densities, on the whole grid."""
+        doubt = 1 - self._trust(densities, slice(None)).min(0)
+        error, doubt, total = layout.gather(np.array([self.error, doubt, densities.sum(0)]))
+        return np.asarray(np.hypot(error, doubt * uncorrected_error(total)))
 
 
 def correction(
@@ -122,7 +141,10 @@ def correction(
     orbitals = [on_block(hamiltonian.space, molecule, np.empty(0), each, images)[1] for each in coefficients]
     occupations = [np.full(len(each), 2.0 - polarised) for each in orbitals]
     in_basis = densities_of(occupations, orbitals)
-    on_grid = densities_of(occupations, self_consistent_states(hamiltonian, potentials_of, occupations, orbitals))
+    try:
+        on_grid = densities_of(occupations, self_consistent_states(hamiltonian, potentials_of, occupations, orbitals))
+    except SolverError:
+        raise SolverError(f"the LDA does not converge on the grid, {NO_CORRECTION}") from None
     faint = TAIL * hamiltonian.layout.peak(on_grid)
     totals = [each.sum(0) + faint for each in (in_basis, on_grid)]
     effect = one_orbital(hamiltonian.space, totals[0]) - one_orbital(hamiltonian.space, totals[1])

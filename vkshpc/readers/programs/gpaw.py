@@ -4,6 +4,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from ...errors import InputError
@@ -15,6 +16,7 @@ from ...potentials.hartree import Hartree
 from ...potentials.interaction import Interaction
 from ...space.grid import Grid
 from ...space.space import Space
+from ..arguments import numeric
 
 
 def _check(calculator: Any) -> None:
@@ -72,7 +74,13 @@ def _external(calculator: Any, grid: Grid) -> Array:
         return rest - Hartree(Space(team, grid), Interaction("coulomb"))(electrons * grid.cell)
 
 
-def trace_keywords(calculator: Any) -> dict[str, Any]:
+def _unpadded(density: ArrayLike, grid: Grid) -> Array:
+    """By default GPAW's methods give a plane of zeros before each axis, for the wall of the box."""
+    values, padded = numeric("density", density), tuple(size + 1 for size in grid.shape)
+    return values[..., 1:, 1:, 1:] if values.shape[-3:] == padded else values
+
+
+def trace_keywords(calculator: Any, density: ArrayLike) -> dict[str, Any]:
     _check(calculator)
     waves, occupations = calculator.wfs, np.asarray(calculator.get_occupation_numbers())
     steps = zip(waves.gd.h_cv.diagonal(), waves.gd.N_c, strict=True)
@@ -80,6 +88,7 @@ def trace_keywords(calculator: Any) -> dict[str, Any]:
     stencil = waves.kin if hasattr(waves, "kin") else waves.hamiltonian.kin
     grid = Grid(tuple(step * np.arange(1, points) for step, points in steps), f"fd{(stencil.npoints + 2) // 3}")
     keywords = {"axes": grid.axes, "occupations": occupations[occupations > 1e-8], "kinetic": grid.kinetic}
+    keywords["density"] = _unpadded(density, grid)
     if not hasattr(waves, "setups"):  # An object that only describes the grid.
         return keywords
     scaled = calculator.atoms.get_scaled_positions()

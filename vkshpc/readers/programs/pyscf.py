@@ -19,6 +19,7 @@ from ...potentials.pseudopotentials import RADII, Species, gth_species
 from ...space.grid import Grid
 from ...storage.schema import SPINS
 from ..arguments import numeric
+from ..density_matrices import seems_among_orbitals
 from .gaussians import correction, on_block, uncorrected_error
 
 # The default spacing, over the smallest radius in the pseudopotentials.
@@ -64,9 +65,14 @@ def _matrices(molecule: Any, density_matrix: ArrayLike) -> Array:
     if given.ndim not in (2, 3, 4) or given.shape[-2:] != (size, size) or not np.isfinite(given).all():
         raise InputError(f"density_matrix: must be finite, with shape ([frames,] [2 spins,] {size}, {size})")
     matrices = (given + given.swapaxes(-1, -2)).real / 2
-    counts = (matrices * molecule.intor("int1e_ovlp")).sum((-1, -2))
+    counts = (matrices * (overlap := molecule.intor("int1e_ovlp"))).sum((-1, -2))
+    if any(seems_among_orbitals(each, overlap) for each in matrices.reshape(-1, size, size)):
+        raise InputError(
+            "density_matrix: seems to be in the MO basis, since its plain trace is the number of electrons. It must be "
+            "in the AO basis: use make_rdm1(ao_repr=True), or C @ matrix @ C.T with the orbitals' coefficients C"
+        )
     if counts.shape[-1:] == (2,) and abs(counts - molecule.nelec).max() < 1e-3 * molecule.nelectron:
-        return matrices.reshape(-1, 2, size, size).swapaxes(0, 1)[: 1 + bool(molecule.nelec[1])]
+        return matrices.reshape(-1, 2, size, size).swapaxes(0, 1)
     if molecule.spin or given.ndim == 4:
         raise InputError(
             "density_matrix: must be a pair of matrices for each time, with {} electrons up and {} down".format(
@@ -94,8 +100,6 @@ def all_electron_basis(molecule: Any) -> Gaussians:
 def density_frames(molecule: Any, density_matrix: ArrayLike) -> list[tuple[Array, None]]:
     """As `from_wave_function` takes them."""
     matrices = _matrices(molecule, density_matrix)
-    if molecule.spin:
-        matrices = np.pad(matrices, ((0, 2 - len(matrices)), (0, 0), (0, 0), (0, 0)))
     return [(each if len(each) == 2 else each[0], None) for each in matrices.swapaxes(0, 1)]
 
 
@@ -110,8 +114,9 @@ def trace_keywords(
 ) -> tuple[dict[str, Any], Array]:
     """Those of `Trace`, and the error that the basis leaves in the potential."""
     (atoms, species), matrices = _ions(molecule), _matrices(molecule, density_matrix)
-    polarised = bool(molecule.spin) or len(matrices) == 2
-    electrons = molecule.nelec[: len(matrices)] if polarised else [molecule.nelectron]
+    polarised = len(matrices) == 2
+    electrons = np.array(molecule.nelec if polarised else [molecule.nelectron])
+    electrons, spins = electrons[held := np.flatnonzero(electrons)], [SPINS[k] for k in held]
     if spacing is None:
         reaches = [kind.reach for kind in species.values()]
         spacing = SPACING / RADII * min(reaches + [shell.reach for kind in species.values() for shell in kind.shells])
@@ -128,22 +133,22 @@ def trace_keywords(
         external, projectors = ionic_terms(Grid(axes), atoms, species)
         hamiltonian = hamiltonian_on(team, Grid(axes, kinetic), projectors)
         matrices, none = team.comm.bcast(matrices), np.empty((molecule.nao, 0))
-        densities = np.array([on_block(hamiltonian.space, molecule, each, none)[0] for each in matrices])
+        densities = np.array([on_block(hamiltonian.space, molecule, each, none)[0] for each in matrices[held]])
+        shares = (hamiltonian.layout.total(densities) / electrons[:, None]).ravel()
+        if abs((worst := shares[abs(shares - 1).argmax()]) - 1) > 0.01:
+            raise InputError(f"the grid holds {worst:.1%} of the electrons; widen the margin, or lower the spacing")
+        error = uncorrected_error(hamiltonian.layout.gather(densities[:, 0].sum(0)))
         if correct:
-            start = np.pad(matrices[:, 0], ((0, 2 - len(matrices)), (0, 0), (0, 0))) if polarised else None
+            start = matrices[:, 0] if polarised else None
             corrected = correction(hamiltonian, external[hamiltonian.layout.block], molecule, polarised, start)
+            error = corrected.error_left(hamiltonian.layout, densities[:, 0])
             densities = np.array([corrected(each, channel) for channel, each in enumerate(densities)])
-        totals = hamiltonian.layout.total(densities) / np.array(electrons)[:, None]
-        if abs(totals - 1).max() > 0.01:
-            raise InputError(
-                f"the grid holds {totals[0, 0]:.1%} of the electrons; widen the margin, or lower the spacing"
-            )
+        totals = hamiltonian.layout.total(densities) / electrons[:, None]
         density = hamiltonian.layout.gather(densities / (totals * hamiltonian.grid.cell)[..., None, None, None])
-        error = hamiltonian.layout.gather(corrected.error) if correct else uncorrected_error(density[:, 0].sum(0))
     keywords = {"density": density[0], "axes": axes, "occupations": [2.0] * (molecule.nelectron // 2), "atoms": atoms}
     if polarised:
-        keywords["density"] = dict(zip(SPINS, density, strict=False))
-        keywords["occupations"] = dict(zip(SPINS, map(np.ones, electrons), strict=False))
+        keywords["density"] = dict(zip(spins, density, strict=True))
+        keywords["occupations"] = dict(zip(spins, map(np.ones, electrons), strict=True))
     keywords |= {"kinetic": kinetic, "v_ext": external, "interaction": Interaction("coulomb", periodic=False)}
     keywords |= {"projectors": projectors.values, "strengths": projectors.strengths} if projectors else {}
     return keywords, error

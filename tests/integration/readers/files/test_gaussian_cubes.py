@@ -81,3 +81,18 @@ def test_a_bad_basis_file(tmp_path, text, words):
     (path := tmp_path / "sets").write_text(text)
     with pytest.raises(vkshpc.InputError, match=words):
         read_basis([str(path)], [1])
+
+
+def test_what_cp2k_ignores_in_a_basis_file(tmp_path):
+    (path := tmp_path / "sets").write_text("H PAIR\n1\n1 0 0 2 1 0 1s\n1.5 0.3 0.0\n0.3 0.8 0.7\n0.1 0.1\n")
+    assert read_basis([str(path)], [1]) == {"H": [[0, [1.5, 0.3], [0.3, 0.8]]]}
+
+
+def test_the_valence_in_a_name_picks_the_set():
+    family = "DZVP-MOLOPT-SR-GTH"
+    try:
+        two, ten, hydrogen = (gto.basis.load(f"{family}-q{q}", each) for q, each in ((2, "Mg"), (10, "Mg"), (1, "H")))
+    except (RuntimeError, OSError):
+        pytest.skip("this PySCF lacks CP2K's names")
+    assert read_basis([f"{family}-q2"], [12, 1], valences={12: 2, 1: 1}) == {"Mg": two, "H": hydrogen}
+    assert read_basis([f"{family}-q10".lower()], [12], valences={12: 10}) == {"Mg": ten} != {"Mg": two}

@@ -124,3 +124,51 @@ def test_in_time_the_bars_grow_and_the_basis_is_blamed_for_a_correlation_that_is
     (first, last), n = result.v_ks_error[[0, -1]], result.density[-1] * result.resolved[-1]
     growth = np.sqrt((last**2 - first**2).clip(1e-12))
     assert dense.over_the_electrons(result.v_c[-1], growth, result.v_c[0], n)[1] < 0.05
+
+
+def hydrogen_molecule(**keywords):
+    return gto.M(atom="H 0 0 -0.37; H 0 0 0.37", **{"basis": "gth-dzvp", "pseudo": "gth-pade"} | keywords, verbose=0)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"basis": "cc-pvdz", "pseudo": None}])
+def test_a_matrix_among_orbitals_is_refused(keywords):
+    field = (molecule := hydrogen_molecule(**keywords)).RHF().run()
+    for matrix in (np.diag(field.mo_occ), field.MP2().run().make_rdm1()):
+        with pytest.raises(vkshpc.InputError, match="MO basis"):
+            vkshpc.Trace.from_pyscf(molecule, matrix)
+        if keywords:
+            with pytest.raises(vkshpc.InputError, match=r"\(MO\)"):
+                vkshpc.Trace.from_wave_function(molecule, [(matrix, None)])
+
+
+@pytest.mark.parametrize("correct", [True, False])
+def test_an_electron_of_either_spin(correct):
+    atoms = [gto.M(atom="H 0 0 0", basis="gth-dzvp", pseudo="gth-pade", spin=spin, verbose=0) for spin in (1, -1)]
+    keywords = {"spacing": 0.5, "margin": 5, "correct": correct}
+    up, down = (vkshpc.Trace.from_pyscf(atom, dft.UKS(atom).run().make_rdm1(), **keywords) for atom in atoms)
+    assert list(down.spins) == ["down"]
+    np.testing.assert_allclose(down.spin("down").density, up.spin("up").density, atol=1e-6)
+
+
+def test_the_correction_does_not_distort_an_excited_state():
+    orbitals = dft.RKS(molecule := hydrogen_molecule()).run().mo_coeff[:, :2]
+    keywords = {"density_matrix": orbitals @ orbitals.T, "spacing": 0.5, "margin": 7}
+    plain, corrected = (vkshpc.Trace.from_pyscf(molecule, **keywords, correct=each) for each in (False, True))
+    assert abs(corrected.density - plain.density).sum() < 0.08 * plain.density.sum()
+    assert np.average(corrected.read("basis_error"), weights=plain.density[0]) > 0.01
+
+
+def test_a_gga_on_a_grid_that_aliases_the_density():
+    matrix = dft.RKS(molecule := hydrogen_molecule(basis="gth-aug-tzv2p"), xc="blyp").run().make_rdm1()
+    trace = vkshpc.Trace.from_pyscf(molecule, matrix, spacing=0.4, margin=7, correct=False)
+    bulk = trace.density[0] > 1e-3 * trace.density.max()
+    places = np.stack(np.meshgrid(*trace.axes, indexing="ij"), -1)[bulk]
+
+    def terms(points):
+        given = dft.numint.eval_rho(molecule, dft.numint.eval_ao(molecule, points, deriv=1), matrix, xctype="GGA")
+        local, by_square = dft.libxc.eval_xc("blyp", given)[1][:2]
+        return np.vstack([2 * by_square * given[1:], local])
+
+    slopes = [(terms(places + shift) - terms(places - shift))[k] / 2e-4 for k, shift in enumerate(1e-4 * np.eye(3))]
+    own = vkshpc.compare(vkshpc.invert(trace, error_bars=False, tolerance=1e-3), "blyp").v_xc[0][bulk]
+    assert dense.potential_error(own[None], terms(places)[3] - sum(slopes), trace.density[:, bulk]) < 0.04

@@ -166,3 +166,11 @@ def test_atoms_reach_exported_cubes_and_plots(files, command):
     assert atoms.get_chemical_symbols() == ["He"]
     np.testing.assert_allclose(atoms.positions[0], PLACE * Bohr, atol=1e-5)
     assert "He" in [text.get_text().strip() for text in vkshpc.plot("out.h5").axes[0].texts]
+
+
+def test_spin_orbit_terms_are_those_with_a_j(files, imported, refused):
+    block = "<PP_ADDINFO>\n3S 1 0 {0:.2f} 2.00\n0 {0:.2f}\n0 {0:.2f}\n1 {0:.2f}\n-7.0 20.0 14.0 0.0125\n</PP_ADDINFO>\n"
+    (files / "si.upf").write_text(upf(1).replace("r < 1", "US or PAW is not this\nr < 1") + block.format(0))
+    assert len(imported("n.cube", "--pseudo", "si.upf").read("nonlocal/strengths")) == 5
+    (files / "si.upf").write_text(upf(1) + block.format(0.5))
+    assert "spin-orbit" in refused("n.cube", "--pseudo", "si.upf")
