@@ -74,6 +74,8 @@ def _episode(data: Any, prefix: str, start: float, end: float, *place: float) ->
         cause = f"where the solver stopped at a residual of {residual:.0e} (check its choice, and any PETSc options)"
     elif trouble == Trouble.MISSED:
         cause = "where no smooth potential gives the density exactly"
+    elif trouble == Trouble.PATTERN:
+        cause = "where the frames' misfit is not like white noise, so the error bars have been widened"
     else:
         cause = "where the grid is too coarse for it"
     when = f"at t = {start:.4g}" if start == end else f"from t = {start:.4g} to {end:.4g}"

@@ -60,6 +60,9 @@ def quality_notes(quality: Quality, orders: tuple[int, ...], frames: int, fitted
     if quality.doubt > DOUBTFUL and not fitted:
         cause = "the density is too noisy" if quality.noise and not quality.coarse else "the frames are too far apart"
         warnings.append(f"{cause} to determine the potential well: n'' / n is uncertain by up to {quality.doubt:.0e}")
+    if quality.sudden and len(orders) < 3:
+        times = ", ".join(f"{time:.4g}" for time in quality.sudden[:5])
+        warnings.append(f"the potential changes suddenly near t = {times}, and is smoothed over a few frames there")
     if quality.loss:
         warnings.append(LOSS.format(share=quality.loss))
     return notes, warnings

@@ -57,6 +57,11 @@ class State:
         return self.potentials[0]
 
     @property
+    def excess(self) -> float:
+        """How many times its noise's variance the misfit of the frames is worth about now, where a method tests that."""
+        return 1.0
+
+    @property
     def occupations(self) -> Array:
         return self.orbitals.all_occupations
 

@@ -76,6 +76,7 @@ class MoleculeMethod(Candidate[MoleculeData], ABC):
         doubts, sizes = zip(
             *map(source.centred, (self.doubt(molecule, solved), source.hole_change(distortion))), strict=True
         )
-        return solved.fields.changed(
-            doubts=np.array(doubts), typical_doubt=np.array(np.linalg.norm(sizes)), distortion=distortion
-        )
+        # A basis that distorts the states gets their beats wrong by that share. Their rate is an energy.
+        motion = source.centred(distortion)[1] * source.unrest
+        typical = np.array(np.linalg.norm([*sizes, motion]))
+        return solved.fields.changed(doubts=np.array(doubts), typical_doubt=typical, distortion=distortion)

@@ -1,7 +1,7 @@
 """Orbitals carried through several steps, under a potential that is known in advance."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..basis.algebra import from_complex, to_complex
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..hamiltonian.line import Line
 from ..parallel.backend import Array
-from ..space.polynomials import combine, moments
+from ..space.polynomials import combine, moments, nearest_nodes, within_steps
 from .krylov import halves
 from .orbitals import Orbitals
 
@@ -32,15 +32,27 @@ class Path:
     """The potential is a sum of terms. Each has a function that gives weights at any times, and fields for those.
 
     On a line the steps are those of a replay, since across a neck even their errors matter. Elsewhere they are Magnus
-    steps, which take one exponential and not two.
+    steps, which take one exponential and not two. Any `sampled` fields, one at each of the times, are one more term.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, times: Array, *functions: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, hamiltonian: Hamiltonian, times: Array, *functions: Callable[[Array], Array], sampled: Array | None = None
+    ) -> None:
         self._hamiltonian, self._times = hamiltonian, times
-        self._weights = [(moments if hamiltonian.line is None else halves)(each, times) for each in functions]
+        rule, self._sampled = moments if hamiltonian.line is None else halves, sampled
+        self._weights = [rule(each, times) for each in functions]
+        if sampled is not None:
+            self._near, self._local = nearest_nodes(len(times)), rule(partial(within_steps, times), times)
+            self._sampled = sampled if hamiltonian.line is None else hamiltonian.layout.gather(sampled)
 
     def _potentials(self, fields: Sequence[Array], steps: int | slice = slice(None)) -> Array:
-        return reduce(np.add, (combine(each[:, steps], own) for each, own in zip(self._weights, fields, strict=True)))
+        terms = [combine(each[:, steps], own) for each, own in zip(self._weights, fields, strict=True)]
+        if self._sampled is not None and isinstance(steps, slice):
+            terms.append(np.einsum("hsn,snp->hsp", self._local, self._sampled[self._near]))
+        elif self._sampled is not None:
+            first, last = self._near[steps][[0, -1]]
+            terms.append(combine(self._local[:, steps], self._sampled[first : last + 1]))
+        return reduce(np.add, terms)
 
     def on_line(self, orbitals: Array, *fields: Array) -> Array:
         """For whole arrays, on this rank alone."""

@@ -58,6 +58,13 @@ class _Leak:
         turned = _kicked(np.zeros_like(self._orbitals), self._orbitals, angle)
         return real_product(self._weights, self._orbitals, self._basis.project(turned))
 
+    def dense(self) -> Array:
+        """On a line, with a row for each site of the angle."""
+        orbitals = to_complex(self._orbitals)
+        return np.asarray(
+            (orbitals.T * self._weights @ orbitals.conj()).imag * self._basis.project(np.eye(orbitals.shape[1]))
+        )
+
 
 class _EndRule(NamedTuple):
     """What the trapezoid rule lacks at a frame: an operator of this `parity`, on a `share` of v or of its last kick."""
@@ -99,6 +106,7 @@ class Tangent:
         """`path` gives the orbitals at each time, and `potential` takes a time's index."""
         self._times, self._frames, self._potential, self._stride = times, frames.tolist(), potential, stride
         self._steps, self._halves = np.append(np.diff(times), 0), trapezoid(times)
+        self._framed = set(self._frames)
         self._held: list[Stage] = []
         self._stretch: tuple[int, list[Stage]] = -1, []
         densities = []
@@ -107,7 +115,7 @@ class Tangent:
                 self._shared, self._rule = shared, _end_rule(shared.hamiltonian.basis)
             if k % stride == 0:
                 self._held.append(self._staged(k, shared.values.astype(SINGLE), *shared.inward(potential(k))))
-            if k in self._frames:
+            if k in self._framed:
                 densities.append(shared.density())
         self.densities, self._weights = np.array(densities), self._shared.occupations.astype(SINGLE)
         lengths = np.round(self._steps[:-1] / self._steps.max(), 6)
@@ -117,7 +125,7 @@ class Tangent:
     def _staged(self, k: int, orbitals: Array, potential: Array) -> Stage:
         angles = np.multiply.outer([-self._halves[k], -self._steps[k] / 2], potential).astype(SINGLE)
         cosines, sines = np.cos(angles), np.sin(angles)
-        end = self._rule.operator(self._shared.within_group(orbitals)) if k in self._frames else None
+        end = self._rule.operator(self._shared.within_group(orbitals)) if k in self._framed else None
         return Stage(rotated(orbitals, cosines[1], sines[1]), (cosines[0].copy(), sines[0].copy()), end)
 
     def _stage(self, k: int) -> Stage:
@@ -183,7 +191,7 @@ class Tangent:
                 turned = flights[self._flights[k - 1]] * (cosine + 1j * sine)[sites]
                 begun[...] = (begun.reshape(-1, count) @ turned).reshape(begun.shape)
             changes[:, each, :, each] -= 1j * kicks[k, :, None] * orbitals.T[:, None]
-            if isinstance(balance, BalanceOperator):
+            if balance is not None:
                 products = (begun * (2 * self._weights[:, None] * orbitals.conj())).real.sum(2)
                 end = balance.dense()[sites, sites].astype(SINGLE)
                 yield products + np.multiply.outer(next(shares)[: len(begun)], end)

@@ -29,6 +29,19 @@ def interpolation(times: Array, at: Array) -> Array:
     return np.array([taylor_weights(times, each, np.ptp(times))[0] for each in at])
 
 
+def nearest_nodes(count: int) -> Array:
+    """For each step between `count` times, the indices of the six nearest."""
+    width = min(6, count)
+    return (np.arange(count - 1) + 1 - width // 2).clip(0, count - width)[:, None] + np.arange(width)
+
+
+def within_steps(times: Array, at: Array) -> Array:
+    """For one time in each step, the weights of the polynomial through that step's `nearest_nodes`."""
+    nodes = times[nearest_nodes(len(times))]
+    own = np.eye(nodes.shape[1], dtype=bool)
+    return np.where(own, 1, (at[:, None, None] - nodes[:, None]) / (nodes[:, :, None] - nodes[:, None] + own)).prod(2)
+
+
 def extrapolation(times: tuple[float, ...], to: float) -> Array:
     return taylor_weights(times, to, to - times[0])[0]
 

@@ -34,7 +34,8 @@ def open_file(path: Path, mode: str, **keywords: Any) -> Any:
     try:
         return h5py.File(path, mode, **keywords)
     except OSError as error:
-        if "unable to lock" not in str(error).lower():
+        # The second is what HDF5 says if this process has the file open without a lock already.
+        if not any(words in str(error).lower() for words in ("unable to lock", "locking flag values")):
             raise
         if f"errno = {errno.EAGAIN}," in str(error):
             raise InputError(f"{path}: another program has it open, and locks it") from None

@@ -16,7 +16,7 @@ from .hdf5 import attribute, check_links, dataset, number_attribute, vector
 from .molecule import atom_datasets
 
 TRACE, RESULT, CHECKPOINT, SPECTRUM = "vkshpc-trace", "vkshpc-result", "vkshpc-checkpoint", "vkshpc-spectrum"
-VERSIONS = {TRACE: 4, RESULT: 4, CHECKPOINT: 3, SPECTRUM: 1}
+VERSIONS = {TRACE: 4, RESULT: 4, CHECKPOINT: 4, SPECTRUM: 1}
 SPINS = ("up", "down")
 TABLE = ("interaction/r", "interaction/w")
 LOSSES, BASIS_ERROR, CELL = "renormalised_loss", "basis_error", "crystal/cell"

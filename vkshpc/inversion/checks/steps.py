@@ -32,6 +32,7 @@ class Trouble(IntEnum):
     MISSED = 1
     SOLVER = 2
     SHARP = 3
+    PATTERN = 4
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,11 @@ class Checks:
             Trouble(Trouble.MISSED * (step.density_error > SLACK * close + SIGMAS * scatter)),
             Trouble(Trouble.SOLVER * (step.state.residual > 1e3 * problem.tolerance)),
         )
+        # Without noise, all misfit is the model's own, and the bars have it as that.
+        patterned = (
+            problem.noisy and step.state.excess > SLACK**2 / SIGMAS and step.density_error > problem.close / SIGMAS
+        )
+        trouble = max(trouble, Trouble(Trouble.PATTERN * patterned))
         worst = misfit / np.sqrt(step.density + FAINTEST * peak) if trouble else jumps
         if layout.peak(jumps) > SHARP * hamiltonian.kinetic_limit and hamiltonian.grid.hopping is None:
             trouble = Trouble.SHARP

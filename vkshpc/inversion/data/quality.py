@@ -10,7 +10,7 @@ from ...parallel.backend import Array
 from ...parallel.layout import Layout
 from ...parallel.scramble import random_field
 from ...space.polynomials import hermite_weights
-from ..scales import EXACT, HARMLESS, NEGLIGIBLE, ROUND_OFF, SIGMAS
+from ..scales import EXACT, HARMLESS, NEGLIGIBLE, ROUND_OFF, SIGMAS, WEAK
 from .stencil import Stencil
 
 # Noise below this harms only if it is differentiated. Where n' and n'' are given, it may well be fast true motion.
@@ -71,6 +71,7 @@ class Quality:
     counting: float = 0.0
     frame_shots: tuple[float, ...] = ()
     sure: tuple[float, float] | None = None
+    sudden: tuple[float, ...] = ()  # the times at which the potential changes within one interval
     basis: SourceBasis | None = None
     hard_walls: bool = False  # whether the user has said that the edges of the box are real
     whole_ions: bool = False  # whether the trace has all terms of the source's pseudopotentials
@@ -187,15 +188,42 @@ def _best_stencil(times: Array, samples: Array, noise: float) -> Stencil:
     return STENCILS[np.flatnonzero(good)[-1]]
 
 
-def _doubt(times: Array, samples: Array, stencil: Stencil, derivative: int) -> float:
-    """How much n'' / n changes at most with the degree of the fit; `samples` is (2, frames, points)."""
+def _sudden_times(times: Array, samples: Array) -> tuple[float, ...]:
+    """Those at which the potential jumps or has a kink, if the frames are close enough to show that it is smooth between.
+
+    A high difference then stands far out in just those runs of frames that hold the time.
+    """
+    if len(times) < 3 * DIFFERENCE_ORDER:
+        return ()
+    weights = _difference_weights(times, DIFFERENCE_ORDER)
+    runs = sliding_window_view(samples, DIFFERENCE_ORDER + 1, axis=0)
+    sizes = abs(np.einsum("tk,tpk->tp", weights / np.linalg.norm(weights, axis=1, keepdims=True), runs)).sum(1)
+    around, reach = np.pad(sizes, DIFFERENCE_ORDER), DIFFERENCE_ORDER // 2 + 1
+    near = sliding_window_view(around, 2 * DIFFERENCE_ORDER + 1)
+    beside = np.maximum(near[:, : DIFFERENCE_ORDER - reach].max(1), near[:, reach - DIFFERENCE_ORDER :].max(1))
+    sudden = (sizes == near.max(1)) & (WEAK * sizes > np.maximum(beside, np.median(sizes)))
+    sudden &= sizes > HARMLESS * abs(samples).sum(1).max()
+    # At the ends of a trace, a steady rise would look the same.
+    middles = sliding_window_view(
+        np.pad(times[DIFFERENCE_ORDER // 2 :][: len(sizes)], DIFFERENCE_ORDER, "edge"), 2 * DIFFERENCE_ORDER + 1
+    )
+    return tuple(float(np.average(middles[k], weights=near[k])) for k in 2 + np.flatnonzero(sudden[2:-2]))
+
+
+def _doubt(times: Array, samples: Array, stencil: Stencil, derivative: int, sudden: tuple[float, ...]) -> float:
+    """How much n'' / n changes at most with the degree of the fit; `samples` is (2, frames, points).
+
+    Fits across a `sudden` change do not count.
+    """
     lower = Stencil(stencil.half_width, max(min(stencil.degree, len(times) - 1) - 2, 0))
     frames, changes = _probe_frames(len(times) - 1), []
     for time in (times[0], *(times[frames] + times[frames + 1]) / 2, times[-1]):
         (first, fine), (_, rough) = stencil.weights(times, time), lower.weights(times, time)
+        if any(times[max(first - 1, 0)] < each < times[: first + fine.shape[1] + 1][-1] for each in sudden):
+            continue
         change = (fine - rough)[derivative] @ samples[1, first : first + fine.shape[1]]
         changes.append(abs(change).sum() / abs(samples[0]).sum(1).max())
-    return float(max(changes))
+    return float(max(changes, default=1.0))
 
 
 def _disagrees(times: Array, density: Array, derivative: Array, order: int, noise: float) -> bool:
@@ -249,7 +277,10 @@ def assess(times: Array, samples: Array, orders: tuple[int, ...], rounding: tupl
     stencil = STENCILS[0]
     if relative + absolute and len(times) >= FEW:
         stencil = _best_stencil(times, density, relative + absolute)
-    doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1])
+    sudden = _sudden_times(times, density)
+    doubt = _doubt(times, np.array([density, samples[:, -1]]), stencil, 2 - orders[-1], sudden)
     # A fit of lower degree shares much of the error that wide spacing causes.
     doubt *= 10 if coarse else 1
-    return Quality(relative, absolute, stencil, doubt, coarse, jump, disagreeing, sure=rounding if moving else None)
+    return Quality(
+        relative, absolute, stencil, doubt, coarse, jump, disagreeing, sure=rounding if moving else None, sudden=sudden
+    )

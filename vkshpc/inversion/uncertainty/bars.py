@@ -48,13 +48,13 @@ class Envelope:
         return np.asarray(sum(abs(self._space.along(*each, fields)) for each in enumerate(self._filters)))
 
     def _centred(self, sample: Array, density: Array) -> tuple[Array, float]:
-        """A sample's modulus after the constant that suits most electrons is taken out, and its typical value."""
-        weight = density
+        """The modulus of each sample after the constant that suits most electrons is taken out, and its typical value."""
+        weight = np.broadcast_to(density, sample.shape)
         for _ in range(3):
             total, moment = self._layout.total(np.array([weight, weight * sample]))
-            size = abs(sample - moment / total)
+            size = abs(sample - np.reshape(moment / total, (*np.shape(total), *[1] * density.ndim)))
             weight = density / (1 + (size / RESOLVED_ERROR) ** 2)
-        return size, self._layout.dot(weight, size) / float(self._layout.total(weight))
+        return size, self._layout.dot(weight, size) / float(self._layout.total(weight).sum())
 
     def evidence(self, sample: Array, misfit: Array, sharp: Array, density: Array) -> tuple[Array, float]:
         """The bars from a sample of the error and from the density's own `misfit`, and their typical size.
@@ -76,7 +76,7 @@ class Envelope:
 
     def spread(self, samples: Array, density: Array) -> Array:
         """The bars from several samples of the error, by their root mean square nearby."""
-        squares = np.mean([self._centred(sample, density)[0] ** 2 for sample in samples], 0)
+        squares = (self._centred(samples, density)[0] ** 2).mean(0)
         weight = density + VOID * self._layout.peak(density)
         sums, weights = self._space.product_along(self._blurs, np.array([weight * squares, weight]))
         return SIGMAS * np.sqrt(np.maximum(squares, sums / weights))

@@ -16,9 +16,10 @@ from .window import MOST_UNKNOWNS
 
 def direct_sites(hamiltonian: Hamiltonian, determined: Array, count: int) -> slice | None:
     """The part of a line on which the data matter, if one rank has it and its `count` fields are few enough."""
-    if not hamiltonian.has_dense_line or hamiltonian.team.size > 1:
+    if hamiltonian.space.dimension > 1 or hamiltonian.space.banded or hamiltonian.team.size > 1:
         return None
-    (sites,) = np.nonzero(determined > 0.1 * min(determined.max(), 1))
+    # No part of the line is closed under a cutoff.
+    (sites,) = np.nonzero((determined > 0.1 * min(determined.max(), 1)) | (not hamiltonian.basis.complete))
     return slice(sites[0], sites[-1] + 1) if len(sites) and count * (np.ptp(sites) + 1) <= MOST_UNKNOWNS else None
 
 
@@ -35,9 +36,9 @@ class Direct:
         within = stiffness[sites, sites] + self._continued @ stiffness[outer, sites]
         count = len(within)
         normal, blocks = np.zeros((fields * count,) * 2, order="F"), zip(point.matrix(sites), weights, strict=True)
-        # Frames that the same fields have reached are taken together.
-        for _, group in groupby(blocks, lambda pair: len(pair[0])):
-            rows = np.hstack([block.reshape(-1, count) * np.sqrt(weight[sites]) for block, weight in group])
+        # Frames that the same fields have reached are taken together, in no more memory than the result takes.
+        for _, group in groupby(enumerate(blocks), lambda each: (len(each[1][0]), each[0] // fields)):
+            rows = np.hstack([block.reshape(-1, count) * np.sqrt(weight[sites]) for _, (block, weight) in group])
             normal[: len(rows), : len(rows)] += dsyrk(1.0, rows.T, trans=1)
         for first in range(0, len(normal), count):
             normal[first : first + count, first : first + count] += within

@@ -7,6 +7,7 @@ The variance is the data's known noise, plus 4 n misfit^2 for all that the model
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import ceil, sqrt
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from ...parallel.backend import Array, PETSc, logged
 from ...parallel.shell import solve_once
 from ..data.noise import variance_of
-from ..scales import BULK, FEATURE_SITES, SIGMAS, SLACK
+from ..scales import BULK, ENOUGH, FEATURE_SITES, RESOLVED_ERROR, ROUGH, SIGMAS, SLACK
 from .direct import Direct, direct_sites
 from .frames import FrameWindow, Linearised
 from .oscillators import OscillatorModel
@@ -26,6 +27,8 @@ from .window import LEAD
 WINDOW_ITERATIONS = 60
 # The intervals of a window that are kept.
 KEPT = 3
+# The spread of a step of the potential across a neck, in Hartree. Frames may not see one, so they cannot tell its size.
+NECK_STEP = RESOLVED_ERROR / 2
 
 
 class Spreads(NamedTuple):
@@ -50,11 +53,41 @@ class Equations:
         self._level = densities + np.maximum(window.data - densities - SIGMAS * np.sqrt(self._noise), 0) / 2
         self.variance = self._variance(spreads)
         self.weights = spreads.field**2 / self.variance
-        self.prior = FieldPrior(window.waves, window.polynomials, spreads.trend / spreads.field)
+        shapes = np.concatenate([window.polynomials, window.steps * (NECK_STEP / spreads.trend)])
+        self.prior = FieldPrior(window.waves, shapes, spreads.trend / spreads.field)
         self.model = OscillatorModel(window.oscillators, self.prior, (4 * densities**2 * self.weights).mean(0))
-        sites = direct_sites(window.problem.hamiltonian, self.model.determined, window.size)
-        self._borrowed = direct is not None
-        self.direct = direct or (None if sites is None else Direct(point, self.weights, self.prior, sites, window.size))
+        self._borrowed = direct
+
+    @cached_property
+    def direct(self) -> Direct | None:
+        sites = direct_sites(self.window.problem.hamiltonian, self.model.determined, size := self.window.size)
+        return self._borrowed or (None if sites is None else Direct(self.point, self.weights, self.prior, sites, size))
+
+    @property
+    def information(self) -> float:
+        """The logarithm of the determinant of the normal equations, over that of the prior alone."""
+        return self.model.information + len(self.window.polynomials) * self.model.trend_information
+
+    @property
+    def evidence(self) -> float:
+        """The logarithm of the frames' probability under this prior, by Laplace's approximation about the point."""
+        scatter = float(self._layout.total(np.log(self.variance)).sum())
+        return -(self.cost(self.point) / self.spreads.field**2 + self.information + scatter) / 2
+
+    @cached_property
+    def excess(self) -> Array:
+        """For each frame, how many times its variance the residuals are worth, or 1 if they are like white noise.
+
+        Residuals that are alike from frame to frame, or from site to site, do not average out. Each such direction
+        counts as a first-order autoregression does, by (1 + r) / (1 - r) for the correlation r of neighbours.
+        """
+        layout, space, shares = self._layout, self.window.problem.space, self._level / self.variance
+        scaled = (self.point.densities - self.window.data) * np.sqrt(shares / self.variance)
+        squares = layout.total(scaled**2)
+        pairs = [(scaled[1:], scaled[:-1])]
+        pairs += [(scaled, space.along(k, space.neighbours(k, [1], 1), scaled)) for k in range(space.dimension)]
+        alike = np.clip([layout.dot(*pair) / (squares.sum() + 1e-300) for pair in pairs], 0, 1 - ENOUGH)
+        return np.maximum(squares / layout.total(shares) * np.prod((1 + alike) / (1 - alike)), 1)
 
     def _variance(self, spreads: Spreads) -> Array:
         return self._noise + 4 * spreads.misfit**2 * (self._level + spreads.misfit**2)
@@ -108,15 +141,17 @@ class Equations:
         least /= layout.total(np.sqrt(densities[0]))
         # Relative noise in the bulk disturbs the orbitals everywhere, so the tails are not as exact as they seem.
         least += problem.target.quality.relative_noise * sqrt(BULK * layout.peak(densities[0]))
-        trends = float((self.prior.amplitudes(unknowns) ** 2).sum())
-        squares = max(layout.dot(unknowns, self.prior(unknowns)) - trends / self.prior.spread**2, 0)
-        counts = layout.total(model.determined), len(self.prior.polynomials) * model.determined_trend
+        shapes, quadratics = (self.prior.amplitudes(unknowns) ** 2).sum(0), len(self.window.polynomials)
+        trends = shapes[:quadratics].sum()
+        squares = max(layout.dot(unknowns, self.prior(unknowns)) - shapes.sum() / self.prior.spread**2, 0)
+        counts = layout.total(model.determined), quadratics * model.determined_trend
         # Noise can hide a potential of about this size. One invented term of it keeps the spreads from collapsing.
         hidden = min(10 * problem.target.quality.noise, 0.1) * problem.noisy
         # A potential as large as the grid's kinetic energies is no smooth one, whatever the misfit asks for.
         variances = (np.array([squares, trends]) + hidden**2) / (np.array(counts) + 1)
         field, trend = np.sqrt(variances).clip(tolerance, problem.space.kinetic_diagonal)
-        return Spreads(max(misfit, least), float(field), float(max(trend, field)))
+        # Beside a quadratic, a field that is smaller still would be lost in the Jacobian's error.
+        return Spreads(max(misfit, least), float(max(field, ROUGH * trend)), float(max(trend, field)))
 
     def shift(self, spreads: Spreads) -> float:
         """The logarithm of the factor by which other spreads would change the data's weights, over the electrons."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property, partial
 from itertools import chain
 from math import isqrt
@@ -24,7 +25,7 @@ from ..problem import Problem
 from ..state import State
 from .oscillators import Oscillators
 from .spline import START, Spline
-from .waves import Waves, quadratics
+from .waves import Waves, neck_steps, quadratics
 from .window import Window
 
 
@@ -32,7 +33,8 @@ class Opening(NamedTuple):
     """What a run's first window may do to the first orbitals: a factor exp(a - i b), with unknown fields a and b."""
 
     rescales: bool  # whether a is free, and not zero
-    share: float  # of the prior's spread, for b and the first potential
+    phase: float  # the spread of b, over that of the prior's potential; so it is a time
+    potential: float  # the share of the prior's spread that the first potential has
 
 
 def window_bytes(steps: float, orbitals: int, hamiltonian: Hamiltonian, stride: int = 1) -> float:
@@ -43,7 +45,10 @@ def window_bytes(steps: float, orbitals: int, hamiltonian: Hamiltonian, stride: 
 
 def longest_step(problem: Problem, waves: Waves) -> float:
     """In an incomplete basis the Jacobian is of lower order in the time step, so the step is halved."""
-    return min(problem.longest_step / (1 if problem.hamiltonian.basis.complete else 2), waves.in_time.tau / 8)
+    return min(
+        problem.longest_step / (1 if problem.hamiltonian.basis.complete else 2),
+        min(waves.in_time.tau, waves.natural) / 8,
+    )
 
 
 class FrameWindow(Window):
@@ -67,29 +72,50 @@ class FrameWindow(Window):
         team.require_memory(needed(self._stride), f"the window fit at t = {state.time:g}")
         #: Whether it continues a fitted window, and another will follow.
         self.in_between = len(start) == START and tied > 0
-        self._open(opening)
+        self.opening = opening
+        #: Whether the first frame can change. In an incomplete basis even a phase changes the density.
+        self._reshapes = opening is not None and (opening.rescales or not problem.hamiltonian.basis.complete)
         self._read()
+        self._open(opening)
+
+    def under(self, waves: Waves) -> FrameWindow:
+        """The same knots and frames under another prior."""
+        other, scales = copy(self), (waves.in_time.tau / self.waves.in_time.tau) ** np.arange(len(self.start))
+        other.waves = waves
+        other.start = self.start * scales.reshape(-1, *[1] * (self.start.ndim - 1))
+        other._expand(Spline(self.spline.knots, waves.in_time))
+        other._open(self.opening)
+        vars(other).pop("oscillators", None)
+        return other
+
+    def over(self, knots: Array, tied: int) -> FrameWindow:
+        """The same start and prior with other knots."""
+        return FrameWindow(self.problem, self._state, self.waves, knots, self.start, tied, self.opening)
+
+    def like(self, other: FrameWindow, unknowns: Array) -> Array:
+        """The unknowns that do here what some do in another window with the same start."""
+        own = self.following(other.spline, other.coefficients(unknowns))
+        for mine, theirs in ((self.phases, other.phases), (self.amplitudes, other.amplitudes)):
+            own[mine > 0] = combine(theirs, unknowns) / (mine.sum() or 1)
+        return own
 
     def _open(self, opening: Opening | None) -> None:
         """`phases` and `amplitudes` are what each unknown adds to b and to a."""
         knots, first = self.spline.knots, 0 if opening is None else 1 + opening.rescales
+        #: The unknown that is the first potential.
+        self.first = first
         self.free = np.pad(self.free, ((0, 0), (first, 0)))
         self.phases, self.amplitudes = np.zeros((2, self.size))
         if opening is not None:
-            tau = self.waves.in_time.tau
-            self.phases[0], self.amplitudes[1] = tau * opening.share, tau * opening.rescales
-            self.free[:, first] *= opening.share
-        #: Whether the first frame can change. In an incomplete basis even a phase changes the density.
-        self._reshapes = opening is not None and (opening.rescales or not self.problem.hamiltonian.basis.complete)
+            self.phases[0], self.amplitudes[1] = opening.phase, self.waves.natural * opening.rescales
+            self.free[:, first] *= opening.potential
+        self._path = Path(self.problem.hamiltonian, self.times, self.spline, sampled=self._known)
         firsts = [(knots[0], 1 + k) for k in range(first + START - len(self.start))]
         #: A time and a number for each unknown, which it keeps in later windows.
         self.labels = [*firsts, *((knot, 0) for knot in knots)][: self.size]
 
     def _read(self) -> None:
         """The frames, and the potential's prior mean. The first frame counts only if an opening can change it."""
-        # SciPy's splines take a tenth of a second to import, which force balance is spared.
-        from scipy.interpolate import CubicSpline
-
         problem, state, times, target = self.problem, self._state, self.times, self.problem.target
         numbers = [target.frame_at(time) if k or self._reshapes else None for k, time in enumerate(times)]
         self.frames = np.flatnonzero([number is not None for number in numbers])
@@ -97,9 +123,9 @@ class FrameWindow(Window):
         self.data = np.array([target.given(number).copy() for number in self.numbers])
         self.missing = np.array([target.missing(time) * target.electrons for time in times[self.frames]])
         self.polynomials = quadratics(problem.space, self.data.mean(0).clip(0))
+        self.steps = neck_steps(problem.space, state.density)
         known = np.array([problem.known(time) for time in times]) + state.prior_mean
         self._known = known - problem.layout.dot(known[0], state.density) / problem.layout.total(state.density)
-        self._path = Path(problem.hamiltonian, times, CubicSpline(times, np.eye(len(times))), self.spline)
 
     @cached_property
     def oscillators(self) -> Oscillators:
@@ -125,7 +151,7 @@ class FrameWindow(Window):
         def potential(k: int) -> Array:
             return self._known[k] + combine(self.values[k], coefficients)
 
-        path = chain([first], self._path(first, self._known, coefficients))
+        path = chain([first], self._path(first, coefficients))
         return Linearised(self, unknowns, first, Tangent(self.times, self.frames, path, potential, self._stride))
 
 

@@ -34,14 +34,19 @@ class Oscillators:
         # Each band is averaged over a few frequencies, since a flow shifts them.
         frequencies = GAP * np.exp(BAND_WIDTH * (np.arange(count)[:, None] + 0.5 + np.linspace(-1, 1, 5)))
         self.stiffness = waves.stiffness_at(frequencies[:, 2] - GAP)
-        # u is taken as linear over each step, and the phases are integrated exactly.
-        e, slopes = frequencies[..., None, None], np.diff(shapes, axis=0) / np.diff(times)[:, None]
-        phases = np.exp(-1j * e * (times - times[0])[:, None])
-        ramps = np.cumsum(np.diff(phases, axis=-2, prepend=1) * np.vstack([0 * shapes[:1], slopes]), -2)[..., frames, :]
-        inner = 1j * (phases[..., frames, :] * shapes[frames] - shapes[0]) / e + ramps / e**2 + turn - 1j * scaling
-        # By the sum rule, the amplitude times the frequency is the kinetic energy.
-        answers = (inner * phases[..., frames, :].conj()).imag * (1 - GAP / e + BAND_WIDTH)
-        gains, self.modes = layout.team.eigh((answers.swapaxes(-1, -2) @ answers).mean(1))
+        slopes = np.vstack([0 * shapes[:1], np.diff(shapes, axis=0) / np.diff(times)[:, None]])
+
+        def normal(e: Array) -> Array:
+            """u is taken as linear over each step, and the phases are integrated exactly."""
+            phases = np.exp(-1j * e * (times - times[0])[:, None])
+            ramps = np.cumsum(np.diff(phases, axis=-2, prepend=1) * slopes, -2)[..., frames, :]
+            inner = 1j * (phases[..., frames, :] * shapes[frames] - shapes[0]) / e + ramps / e**2 + turn - 1j * scaling
+            # By the sum rule, the amplitude times the frequency is the kinetic energy.
+            answers = (inner * phases[..., frames, :].conj()).imag * (1 - GAP / e + BAND_WIDTH)
+            return np.asarray((answers.swapaxes(-1, -2) @ answers).mean(1))
+
+        batches = np.array_split(frequencies[..., None, None], min(ceil(frequencies.size * shapes.size / 2**17), count))
+        gains, self.modes = layout.team.eigh(np.concatenate([*map(normal, batches)]))
         self.gains = gains.clip(0) / self.stiffness[:, None]
 
 
@@ -65,9 +70,13 @@ class OscillatorModel:
         counts = (1 - 1 / (1 + np.multiply.outer(np.exp(ladder), gains))).sum(2) @ oscillators.shares
         #: How many of each site's unknowns the data determine.
         self.determined = np.interp(np.log(strength + 1e-300), ladder, counts, left=0)
-        #: The same for the amplitudes of one quadratic.
+        logs = np.log1p(np.multiply.outer(np.exp(ladder), gains)).sum(2) @ oscillators.shares
+        #: The sum of log(1 + signal / noise) over all unknowns.
+        self.information = float(layout.total(np.interp(np.log(strength + 1e-300), ladder, logs, left=0)))
+        #: The same two for the amplitudes of one quadratic.
         trend = layout.total(strength) * prior.spread**2 * oscillators.stiffness[0] * gains[0]
         self.determined_trend = float((trend / (1 + trend)).sum())
+        self.trend_information = float(np.log1p(trend).sum())
 
     def _coarse_space(self, signal: Array) -> Array:
         """The quadratics in the tails, where neither the data nor the prior hold them. Each has a unit cost."""

@@ -7,7 +7,7 @@ to window, so one that the density does not see grows here as it would in the ru
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,76 +16,105 @@ from ...parallel.scramble import random_field
 from ...space.polynomials import combine
 from ..method import Sampler
 from ..problem import Problem
-from ..scales import SIGMAS
+from ..scales import SIGMAS, SLACK
 from ..state import Snapshot
 from ..uncertainty.bars import Envelope, in_squares, unresolvable
 from ..window.equations import Equations
 from .equations import Spreads
-from .spline import START
 from .window import Plan
 
-# The noise of counts is known exactly, so their sample needs only this share of the usual margin.
-COUNTED = 2 / 3
+# On a line an error may lie in a single mode, which one sample in fourteen would all but miss. Solves are cheap there.
+SAMPLES_ON_A_LINE = 4
 
 
-def _seed(time: float, label: int) -> int:
+def _seed(time: float, label: int, number: int) -> int:
     """The same in all windows that hold this time."""
-    return int(np.random.default_rng([int(np.float64(time).view(np.uint64)), label]).integers(2**20))
+    return int(np.random.default_rng([int(np.float64(time).view(np.uint64)), label, number]).integers(2**20))
 
 
-def _invented(equations: Equations) -> tuple[Array, Array]:
-    """The noise of the frames, and the true unknowns."""
+def _invented(equations: Equations, number: int) -> tuple[Array, Array]:
+    """The noise of the frames, and the true unknowns, of one sample."""
     window, prior, layout = equations.window, equations.prior, equations.window.problem.layout
 
     def white(seeds: list[int]) -> Array:
         return np.sqrt(12) * np.array([random_field(layout, seed) for seed in seeds])
 
-    noise = white([_seed(time, 0) for time in window.times[window.frames]]) * np.sqrt(equations.variance)
-    seeds = [_seed(time, 1 + kind) for time, kind in window.labels]
+    noise = white([_seed(time, 0, number) for time in window.times[window.frames]])
+    noise *= np.sqrt(equations.variance * equations.excess.reshape(-1, *[1] * len(layout.shape)))
+    seeds = [_seed(time, 1 + kind, number) for time, kind in window.labels]
     fields = prior.waves.scaled(white(seeds), prior.waves.stiffness**-0.5)
     amplitudes = np.array([np.random.default_rng(seed).normal(size=len(prior.polynomials)) for seed in seeds])
+    if window.opening is not None and window.problem.noisy:  # One noisy frame has not fixed the first steps either.
+        amplitudes[window.first, len(window.polynomials) :] /= window.opening.potential
     trends = (amplitudes @ layout.flat(prior.polynomials)).reshape(fields.shape)
     return noise, equations.spreads.field * (fields + prior.spread * trends)
 
 
-class Posterior(Sampler):
-    """`sample` is the error of the present plan, and `orbitals` that of the orbitals where the next window starts."""
+class Sample(NamedTuple):
+    """The error of the present plan, and that of the orbitals where the next window starts."""
 
+    plan: Plan[Spreads]
+    orbitals: Array | None
+
+
+class Posterior(Sampler):
     def __init__(self, problem: Problem, plan: Plan[Spreads], snapshot: Snapshot | None) -> None:
         fields = {} if snapshot is None else snapshot.fields
-        self._problem, self._envelope, self._orbitals = problem, Envelope(problem), fields.get("sample/orbitals")
-        self._sample = replace(plan, coefficients=fields.get("sample/spline", 0 * plan.coefficients))
+        self._problem, self._envelope, none = problem, Envelope(problem), 0 * plan.coefficients
+        # The first has the names of the time when there was only one.
+        self._names = [
+            "sample/",
+            *(f"sample/{k}/" for k in range(1, SAMPLES_ON_A_LINE if problem.space.dimension == 1 else 1)),
+        ]
+        stored = [name if f"{name}spline" in fields else "sample/" for name in self._names]
+        self._samples = [
+            Sample(replace(plan, coefficients=fields.get(f"{name}spline", none)), fields.get(f"{name}orbitals"))
+            for name in stored
+        ]
 
     def snapshot(self) -> Snapshot:
-        assert self._orbitals is not None
-        return Snapshot({"sample/spline": self._sample.coefficients, "sample/orbitals": self._orbitals}, {})
+        fields = {}
+        for name, (plan, orbitals) in zip(self._names, self._samples, strict=True):
+            assert orbitals is not None
+            fields |= {f"{name}spline": plan.coefficients, f"{name}orbitals": orbitals}
+        return Snapshot(fields, {})
 
     @logged("VksPosterior")
-    def _draw(self, plan: Plan[Spreads], equations: Equations) -> None:
-        window, point, inherited = equations.window, equations.point, self._orbitals
-        kept, (noise, truth) = self._sample.onward(plan.spline.knots[0]), _invented(equations)
-        unknowns = window.padded(kept[START:])
-        misfit = window.data - point.densities + noise
-        misfit -= point.whole(window.coefficients(unknowns, kept), unknowns, inherited)
-        unknowns += equations.solve(misfit, point.unknowns + unknowns + truth, 0.0, 1 / SIGMAS)[0]
+    def _drawn(self, number: int, plan: Plan[Spreads], equations: Equations) -> Sample:
+        window, point, (earlier, inherited) = equations.window, equations.point, self._samples[number]
+        kept, (noise, truth) = (
+            earlier.start_at(plan.spline.knots[0], plan.spline.prior.tau),
+            _invented(equations, number),
+        )
+        unknowns = window.following(earlier.spline, earlier.coefficients, kept)
+        # The round-off of a large misfit lands in the modes that the frames do not see, and a second solve removes it.
+        for _ in range(2):
+            misfit = window.data - point.densities + noise
+            misfit -= point.whole(window.coefficients(unknowns, kept), unknowns, inherited)
+            change, iterations = equations.solve(misfit, point.unknowns + unknowns + truth, 0.0, 1 / SIGMAS)
+            unknowns += change
+            if not iterations or self._problem.layout.peak(misfit**2 / equations.variance) < SLACK**2:
+                break
         coefficients = window.coefficients(unknowns, kept)
         carried = point.carried(coefficients, unknowns, inherited, plan.settled)
         # Orbitals cannot be more wrong than wholly, though a linear model would go on to overflow.
         scale = 1 / max(1.0, np.sqrt(self._problem.layout.dot(carried, carried) / len(carried)))
-        self._sample, self._orbitals = replace(plan, coefficients=scale * coefficients), scale * carried
+        return Sample(replace(plan, coefficients=scale * coefficients), scale * carried)
 
     def evidence(self, state: Any, equations: Equations | None) -> Array:
         """There are `equations` where the step has fitted a new window."""
         if equations is not None:
-            self._draw(state.plan, equations)
-        spline, knots, envelope = self._sample.spline, self._sample.spline.knots, self._envelope
+            self._samples = [self._drawn(number, state.plan, equations) for number in range(len(self._samples))]
+        spline, knots, envelope = state.plan.spline, state.plan.spline.knots, self._envelope
         # The error at one time is one number, so those up to a knot away join it.
-        near = state.time + (knots[1] - knots[0]) * np.linspace(-1, 1, 5)
-        samples = combine(spline(near.clip(knots[0], knots[-1])), self._sample.coefficients)
+        near = spline((state.time + (knots[1] - knots[0]) * np.linspace(-1, 1, 5)).clip(knots[0], knots[-1]))
+        samples = np.concatenate([combine(near, each.plan.coefficients) for each in self._samples])
         sampled = envelope.spread(samples, state.density)
         # The sample is a spline itself, and so lacks a spline's own error. That is 1 / 384 of the fourth difference,
         # but a quarter of it at the last frame, where the potential is extrapolated.
         share = 1 / 384 + np.exp(2 * (state.time - knots[-1]) / np.diff(knots).max()) / 4
         truncation = share * envelope.spread(combine(spline.fourth_differences, state.plan.coefficients), state.density)
         sharp = unresolvable(envelope.sharp(state.departure(self._problem)))
-        return in_squares(sampled * (COUNTED if self._problem.target.quality.shots else 1), truncation, sharp)
+        if self._problem.target.quality.shots:  # Their noise is known exactly, so only the samples' scatter needs a margin.
+            sampled *= (1 + len(self._samples) ** -0.5) / SIGMAS
+        return in_squares(sampled, truncation, sharp)

@@ -3,7 +3,10 @@
 The field is a Matern one. Its waves are independent, with a variance that falls as a power of their energy.
 """
 
-from itertools import combinations_with_replacement
+from __future__ import annotations
+
+from copy import copy
+from itertools import combinations_with_replacement, pairwise
 from math import prod
 
 import numpy as np
@@ -12,6 +15,8 @@ from ...parallel.backend import Array
 from ...space.derivatives import hartley
 from ...space.polynomials import combine
 from ...space.space import Space
+from ..data.quality import MEASURED_FROM
+from ..scales import VOID
 from .spline import Matern
 
 # The length over which a potential is expected to be smooth: the bohr. The sites of a Hubbard chain are independent.
@@ -31,8 +36,8 @@ def _axis_waves(size: int, periodic: bool) -> Array:
 class Waves:
     """`energies` are kinetic, and `stiffness` is one over each wave's variance in a field of unit variance.
 
-    `in_time` is the prior in time. Its correlation time is that in which a packet as wide as the correlation length
-    spreads. On a chain, v_xc follows the fastest hops, whose frequency is the band's width.
+    `in_time` is the prior in time. Its correlation time is at first the `natural` one, in which a packet as wide as the
+    correlation length spreads. On a chain, v_xc follows the fastest hops, whose frequency is the band's width.
     """
 
     def __init__(self, space: Space) -> None:
@@ -41,11 +46,17 @@ class Waves:
         lines = [(each * (matrix @ each.T).T).sum(1) for each, matrix in zip(rows, space.kinetic_matrices, strict=True)]
         self.energies: Array = np.asarray(sum(line[k] for line, k in zip(lines, layout.indices(), strict=True)))
         self._scale, self.length = 1.0, CORRELATION_LENGTH * (space.grid.hopping is None)
-        self.in_time = Matern(self.length**2 if space.grid.hopping is None else 1 / (4 * space.grid.hopping))
+        self.natural = self.length**2 if space.grid.hopping is None else 1 / (4 * space.grid.hopping)
+        self.in_time = Matern(self.natural)
         self._scale = float(layout.total(1 / self.stiffness_at(self.energies))) / prod(layout.shape)
         self.stiffness = self.stiffness_at(self.energies)
         self._forth = {key: [each.astype(key) for each in rows] for key in "df"}
         self._back = {key: [each.T.astype(key, order="C") for each in rows] for key in "df"}
+
+    def timed(self, tau: float) -> Waves:
+        """The same with another correlation time."""
+        (other := copy(self)).in_time = Matern(tau)
+        return other
 
     def stiffness_at(self, energies: Array) -> Array:
         return self._scale * (1 + 2 * self.length**2 * energies) ** POWER
@@ -73,8 +84,31 @@ def quadratics(space: Space, density: Array) -> Array:
     return combine((mixing[:, kept] / np.sqrt(sizes[kept])).T, fields)
 
 
+def neck_steps(space: Space, density: Array) -> Array:
+    """A unit step across each plane at which the density has a neck. One that is hardly a neck gets a lower step.
+
+    A step's slope goes as one over the electrons on each plane. That is the shape which pushes them least.
+    """
+    layout, steps = space.layout, []
+    for axis, (size, index) in enumerate(zip(layout.shape, layout.indices(), strict=True)):
+        planes = np.zeros(size)
+        planes[layout.block[axis]] = density.sum(tuple(k for k in range(space.dimension) if k != axis))
+        planes = space.team.sum(planes)
+        turn = int(planes.argmin()) if space.grid.periodic else 0
+        planes = np.roll(planes, -turn) / planes.max() + VOID
+        walled = np.pad(planes, 1)
+        (peaks,) = np.nonzero((planes > walled[:-2]) & (planes >= walled[2:]) & (planes > MEASURED_FROM))
+        for left, right in pairwise(peaks):
+            slope = np.where((np.arange(size) > left) & (np.arange(size) <= right), 1 / (planes + walled[:-2]), 0)
+            height = 1 - planes[left:right].min() / min(planes[left], planes[right])
+            if height > 1 / 2:
+                step = np.roll(np.cumsum(slope) / slope.sum(), turn)[index] * np.ones(layout.local_shape)
+                steps.append((2 * height - 1) ** 2 * (step - layout.dot(step, density) / layout.total(density)))
+    return np.reshape(steps, (len(steps), *layout.local_shape))
+
+
 class FieldPrior:
-    """Q, the inverse covariance of a field of unit variance plus quadratics whose amplitudes have the `spread`."""
+    """Q, the inverse covariance of a field of unit variance plus some shapes, whose amplitudes have the `spread`."""
 
     def __init__(self, waves: Waves, polynomials: Array, spread: float) -> None:
         self.waves, self.polynomials, self.spread = waves, polynomials, spread

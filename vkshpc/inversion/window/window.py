@@ -53,6 +53,10 @@ class Plan(Generic[Spread]):
         """The coefficients from the knot at this time on."""
         return combine(self.spline.from_knot(int(np.searchsorted(self.spline.knots, time))), self.coefficients)
 
+    def start_at(self, time: float, tau: float) -> Array:
+        """The start of a spline that goes on from the knot at this time, and has this unit of time."""
+        return combine(np.diag((tau / self.spline.prior.tau) ** np.arange(START)), self.onward(time)[:START])
+
 
 class Window:
     """A spline of fields, and the `times` of the steps that orbitals take under it.
@@ -65,13 +69,18 @@ class Window:
     def __init__(
         self, problem: Problem, spline: Spline, longest: float, start: Array, tied: int, closed: bool = False
     ) -> None:
-        self.problem, self.spline, self.start, self.closed, given = problem, spline, start, closed, len(start)
+        self.problem, self.start, self.closed = problem, start, closed
         self.times = np.array([spline.knots[0], *step_times(problem, spline.knots[0], spline.knots, longest)])
+        self._tied = tied
+        self._expand(spline)
+
+    def _expand(self, spline: Spline) -> None:
+        given, tied, self.spline = len(self.start), self._tied, spline
         self.values, root = spline(self.times), np.eye(spline.size)
         root[:START, :START] = spline.prior.root
         self._given = root[:, :given] @ np.linalg.inv(root[:given, :given])
         self.free = root[:, given : spline.size - tied]
-        self.free[spline.size - tied :, -1] = closed
+        self.free[spline.size - tied :, -1] = self.closed
 
     @property
     def size(self) -> int:
@@ -81,6 +90,15 @@ class Window:
         """With the window's own start, or with the beginning of another spline."""
         given = self.start if start is None else start[: len(self.start)]
         return combine(np.hstack([self._given, self.free]), np.concatenate([given, unknowns]))
+
+    def following(self, spline: Spline, coefficients: Array, start: Array | None = None) -> Array:
+        """The unknowns that follow another spline, as far as both reach. Beyond that they are zero."""
+        knots = self.spline.knots[: len(self.spline.knots) - self._tied]
+        knots = knots[knots <= spline.knots[-1]]
+        times = np.interp(np.arange(4 * len(knots) - 3) / 4, np.arange(len(knots)), knots)
+        values, given = self.spline(times), self.start if start is None else start[: len(self.start)]
+        weights = np.linalg.pinv(values @ self.free, 1e-11) @ np.hstack([spline(times), -values @ self._given])
+        return combine(weights, np.concatenate([coefficients, given]))
 
     def padded(self, unknowns: Array) -> Array:
         """Cut or extended to the window's size. Zeros continue the spline in its most probable way."""

@@ -44,7 +44,7 @@ def test_silicon(imported, tmp_path):
 def test_k_points_are_named_and_in_the_bars(imported, tmp_path):
     words, (exact,) = codes.espresso(tmp_path, "si8.pw.in", "Si.pz-vbc.UPF", codes.K_POINTS)
     said = " ".join((result := vkshpc.invert(imported(*words))).warnings)
-    assert errors(result, exact)[1] < 0.05 and "k-points" in said and "noisy" not in said
+    assert errors(result, exact)[1] < 0.05 and "--kpoints" in said and "noisy" not in said
 
 
 @espresso

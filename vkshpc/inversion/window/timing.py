@@ -1,0 +1,65 @@
+"""The prior's correlation time under which a window's frames are most probable."""
+
+from math import log2, sqrt
+
+import numpy as np
+
+from ...parallel.backend import Array
+from ..scales import ENOUGH, SIGMAS, TRIES
+from .equations import Equations, Spreads
+from .fit import FrameFit
+from .frames import FrameWindow
+from .span import Span, span_from
+
+# One prior is taken for another if its evidence is higher by this.
+DECISIVE = SIGMAS**2 / 2
+# The correlation time stays within this factor of the natural one, or of the frames' spacing if that is longer.
+FURTHEST = 16
+
+
+def _timed(found: FrameFit, factor: float) -> tuple[FrameWindow, Array, Spreads]:
+    """Its window under another correlation time, with the same potential, and spreads at which that costs as much."""
+    own, spreads, layout = found.window, found.equations.spreads, found.window.problem.layout
+    window = own.under(own.waves.timed(own.waves.in_time.tau * factor))
+    unknowns = window.like(own, found.unknowns)
+    before, after = (layout.dot(each, found.equations.prior(each)) for each in (found.unknowns, unknowns))
+    scale = sqrt(after / before) if min(before, after) > 0 else 1.0
+    return window, unknowns, spreads._replace(field=spreads.field * scale, trend=spreads.trend * scale)
+
+
+def leaning(found: FrameFit) -> float:
+    """The gain in evidence from doubling the correlation time, by its slope. That takes no propagation and no solve."""
+    nudged = [_timed(found, factor) for factor in (0.98, 1 / 0.98)]
+    shorter, longer = (Equations(window, found.equations.point, spreads).information for window, _, spreads in nudged)
+    return (longer - shorter) / (4 * log2(0.98))
+
+
+def retimed(found: FrameFit) -> FrameFit:
+    """The time is doubled or halved for as long as the evidence leans that way, and a new fit bears that out."""
+    window, natural = found.window, found.window.waves.natural
+    gap = float(np.diff(window.times[[0, *window.frames]]).max())
+    # The knots do not hold a potential that forgets itself between them.
+    shortest = max(np.diff(window.spline.knots).min() / SIGMAS, natural / FURTHEST, gap)
+    for _ in range(TRIES):
+        slope, tau = leaning(found), found.window.waves.in_time.tau
+        factor, determined = 2.0 if slope > 0 else 0.5, window.problem.layout.total(found.equations.model.determined)
+        allowed = tau * factor <= FURTHEST * max(gap, natural) if slope > 0 else tau * factor >= shortest
+        if not allowed or abs(slope) < DECISIVE + ENOUGH * determined:
+            break
+        rival = FrameFit(*_timed(found, factor), TRIES // 2)
+        if rival.equations.evidence < found.equations.evidence + DECISIVE:
+            break
+        found = rival
+    return found
+
+
+def settled(found: FrameFit, span: Span) -> tuple[FrameFit, Span]:
+    """The fit under the most probable correlation time. A shorter one may need closer knots, and so another window."""
+    for _ in range(TRIES):
+        found = retimed(found)
+        closer = span_from(found.window.problem, found.window.waves, span.knots[0])
+        if closer.knots[1] >= span.knots[1]:
+            break
+        window, span = found.window.over(closer.knots, closer.tied), closer
+        found = FrameFit(window, window.like(found.window, found.unknowns), found.spreads)
+    return found, span
