@@ -96,17 +96,18 @@ class StoredRun:
         held = self._fields[path]
         return held[step] if isinstance(held, FrameReader) else held
 
-    def replay(self, prefix: str) -> Iterator[tuple[float, Array, Array]]:
-        """The time, the orbitals and the potential at each stored time."""
+    def replay(self, prefix: str, name: str = "v_ks") -> Iterator[tuple[float, Array, Array]]:
+        """The time, the orbitals and the potential at each stored time, under the potential of this name."""
         from scipy.interpolate import CubicSpline
 
         hamiltonian, times = self.hamiltonian, self.times[prefix]
-        frames = FrameReader(self.reader, f"{prefix}v_ks", hamiltonian.layout)
 
         def checked(index: int) -> Array:
-            check_finite(hamiltonian.space, f"{self.name}: {prefix}v_ks", frames[index], f"t = {times[index]:g}, ")
-            check_walls(hamiltonian.space, f"{self.name}: {prefix}v_ks", frames[index], times[-1] - times[0])
-            return frames[index][None]
+            values = self.field(prefix, name, index)
+            assert values is not None
+            check_finite(hamiltonian.space, f"{self.name}: {prefix}{name}", values, f"t = {times[index]:g}, ")
+            check_walls(hamiltonian.space, f"{self.name}: {prefix}{name}", values, times[-1] - times[0])
+            return values[None]
 
         window = HeldFrames(checked, 2 * SPLINE_REACH, (1, *hamiltonian.layout.local_shape))
         orbitals = read_orbitals(self.reader, hamiltonian.basis, prefix)

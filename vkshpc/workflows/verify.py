@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..basis.algebra import orthonormality_error
 from ..errors import InputError, naming
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..inversion.data.density import normalised
-from ..inversion.scales import BULK, SLACK
+from ..inversion.scales import BULK, RESOLVED_ERROR, SIGMAS, SLACK
 from ..orbitals.densities import density_of
 from ..parallel.backend import Array
 from ..parallel.layout import Layout
@@ -28,6 +29,10 @@ NOISE_MARGIN, COUNT_MARGIN = 4.0, 1.2
 LEAST_LIMIT, MOST_LIMIT = 1e-3, 0.5
 # v_xc may differ from v_ks - v_ext - v_hartree by this share of their sizes, as after storing it in single precision.
 SINGLE_ROUND_OFF = 1e-6
+# The misfits of counts are averaged over this many frames. That leaves a quarter of the noise, and a third is allowed.
+AVERAGED = 16
+# Error bars may miss for this share of the resolved electrons.
+MISSED = 0.05
 
 
 @dataclass(frozen=True)
@@ -117,15 +122,17 @@ class _Comparison:
         counts = COUNT_MARGIN * counting + 3 * 0.6 / np.sqrt(shots or np.inf)
         return float(min(max(LEAST_LIMIT, NOISE_MARGIN * noise + counts), MOST_LIMIT))
 
+    def _whole(self) -> bool:
+        """The paper's phase kicks are in no stored potential, and a thinned result lacks the steps."""
+        return self._run.settings.get("scheme") == "default" and not self._run.settings["store_every"]
+
     def _limits(self, channel: Channel) -> Array:
         """At each stored time: well above what the run has recorded, and what its tolerance can add up to."""
         run, prefix, times = self._run, channel.prefix, self._run.times[channel.prefix]
         with naming(run.name):
             most = self._explained(channel) if self._limit is None else self._limit
         recorded, settings = run.diagnostic(prefix, "density_error"), run.settings
-        # The paper's phase kicks are in no stored potential, and a thinned result lacks the steps.
-        whole = settings.get("scheme") == "default" and not settings["store_every"]
-        if self._limit is not None or recorded is None or not whole:
+        if self._limit is not None or recorded is None or not self._whole():
             return np.full(len(times), most)
         drift = settings["tolerance"] * (1 + (times - times[0]) ** 2)
         return np.minimum(SLACK * np.maximum.accumulate(recorded) + drift, most)
@@ -164,35 +171,102 @@ class _Comparison:
             f"against a limit of {limit:.1e}",
         )
 
+    def _frame(self, time: float) -> int | None:
+        frame = int(abs(self._trace.time - time).argmin())
+        return frame if abs(self._trace.time[frame] - time) <= 1e-9 else None
+
+    def _aims(self, channel: Channel) -> Callable[[int], Array]:
+        trace, electrons = self._trace, channel.occupations.sum()
+        scale = electrons / self._layout.total(channel.frame(0)[0])
+
+        def aim(frame: int) -> Array:
+            given = channel.frame(frame)[:1]
+            check_finite(self._run.space, f"{trace.name}: {channel.names[0]}", given, f"t = {trace.time[frame]:g}, ")
+            return (given * scale if trace.hamiltonian.absorber else normalised(self._layout, given, electrons))[0]
+
+        return aim
+
+    def _check_own(self, prefix: str, step: int, density: Array) -> None:
+        """Noise in the trace would hide a damaged potential, but the density that the run has stored has none."""
+        if (stored := self._run.field(prefix, "density", step)) is None:
+            return
+        error = self._layout.total(abs(stored * self._trace.hamiltonian.basis.weights - density))
+        if not (error := error / self._run.occupations[prefix].sum()) <= LEAST_LIMIT:
+            self.failures.setdefault(
+                "density",
+                f"its potential does not give the density that it records: the two differ by {error:.1e} "
+                f"at t = {self._run.times[prefix][step]:g}",
+            )
+
+    def _check_counts(self, misfits: list[Array], time: float, limit: float) -> None:
+        """The noise of counts averages out over frames, and a wrong density does not."""
+        if len(misfits) < AVERAGED:
+            return
+        if (error := self._layout.total(abs(np.mean(misfits, 0)))) > (limit := max(limit / 3, LEAST_LIMIT)):
+            self.failures.setdefault(
+                "density",
+                f"the misfit is no noise: its mean over the {AVERAGED} frames up to t = {time:g} is {error:.1e}, "
+                f"against a limit of {limit:.1e}",
+            )
+        misfits.clear()
+
+    def _outside_bars(self, prefix: str, step: int, difference: Array, density: Array) -> Array:
+        """The resolved electrons for which this difference is too large for the error bars, and all resolved ones."""
+        if (bars := self._run.field(prefix, "v_ks_error", step)) is None:
+            return np.zeros(2)
+        layout, weight = self._layout, density.clip(0) * (bars <= RESOLVED_ERROR)
+        difference = difference - layout.dot(difference, weight) / (layout.total(weight) or 1)
+        return layout.total(np.array([weight * (abs(difference) > SIGMAS * bars), weight]))
+
+    def _check_rival(self, channel: Channel, own: float, share: float) -> None:
+        """v_ext is not within the bars. It may be a mere part of the potential, unless it fits the frames better."""
+        aim, total = self._aims(channel), 0.0
+        for time, orbitals, _ in self._run.replay(channel.prefix, "v_ext"):
+            if (frame := self._frame(time)) is not None:
+                total += self._layout.total(
+                    abs(density_of(orbitals, self._run.occupations[channel.prefix]) - aim(frame))
+                )
+            if total / channel.occupations.sum() >= own:
+                return
+        self.failures["bars"] = (
+            f"v_ext gives the density better than v_ks does, yet for {share:.0%} of the electrons the two differ by "
+            "over three error bars"
+        )
+
     def compare(self, channel: Channel) -> None:
-        trace, run, layout, prefix = self._trace, self._run, self._layout, channel.prefix
+        run, layout, prefix, aims = self._run, self._layout, channel.prefix, self._aims(channel)
         times, limits, frames = run.times[prefix], self._limits(channel), run.diagnostic(prefix, "frame")
         self.largest_limit = max(self.largest_limit, float(limits.max()))
-        electrons = channel.occupations.sum()
-        scale = electrons / layout.total(channel.frame(0)[0])
+        electrons, total, outside, misfits = channel.occupations.sum(), 0.0, np.zeros(2), []
+        strict = self._limit is None and self._whole()
         with Progress(layout.team, times[0], times[-1]) as progress:
             for step, (time, orbitals, potential) in enumerate(run.replay(prefix)):
                 if step == 0:
                     self.overlap = max(self.overlap, orthonormality_error(layout, orbitals))
                 progress.update(time)
                 self._check_xc(prefix, step, potential)
-                frame = int(abs(trace.time - time).argmin())
-                if abs(trace.time[frame] - time) > 1e-9:
+                if (frame := self._frame(time)) is None:
                     if frames is not None and frames[step] >= 0:
                         self.failures.setdefault(
                             "time", f"it is the result of another trace, with a frame at t = {time:g}"
                         )
                     continue
-                given = channel.frame(frame)[:1]
-                check_finite(run.space, f"{trace.name}: {channel.names[0]}", given, f"t = {time:g}, ")
-                (aim,) = normalised(layout, given, electrons) if trace.hamiltonian.absorber is None else given * scale
-                error = float(layout.total(abs(density_of(orbitals, run.occupations[prefix]) - aim))) / electrons
-                self.errors[time] = max(self.errors.get(time, 0.0), error)
+                density, aim = density_of(orbitals, run.occupations[prefix]), aims(frame)
+                error = float(layout.total(abs(density - aim))) / electrons
+                self.errors[time], total = max(self.errors.get(time, 0.0), error), total + error
                 if not error <= limits[step] and "density" not in self.failures:
                     self._blame(prefix, step, aim, error, limits[step])
+                if strict:
+                    self._check_own(prefix, step, density)
+                if strict and self._trace.shots:
+                    misfits.append((density - aim) / electrons)
+                    self._check_counts(misfits, time, limits[step])
                 if self.exact:
                     external = channel.external(frame) if channel.static_external is None else channel.static_external
                     self.potential = max(self.potential, _potential_error(layout, potential - external, aim))
+                    outside += self._outside_bars(prefix, step, potential - external, aim)
+        if strict and outside[0] > MISSED * outside[1] and not self.failures:
+            self._check_rival(channel, total, outside[0] / outside[1])
 
 
 def verify(team: Team, trace_origin: Origin, result_origin: Origin, limit: float | None = None) -> Verification:

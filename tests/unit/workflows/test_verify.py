@@ -88,3 +88,54 @@ def test_a_pass_means_that_the_counts_explain_the_misfit(shots):
     assert found.passed and found.replay < 1.3 * noise and found.limit < 2 * noise
     shifted = vkshpc.Trace(np.roll(counted, 1 + 1 * (shots < 1000), 1) / 0.3, x, times, occupations=[1], shots=shots)
     assert not vkshpc.verify(shifted, result)
+
+
+@pytest.fixture(scope="module")
+def counted():
+    """Forty frames of an electron that swings in a trap, and their result."""
+    x, times = np.linspace(-6, 6, 41), np.linspace(0, 1, 40)
+    exact = np.exp(-((x - 0.5 * np.sin(times)[:, None]) ** 2))
+
+    def trace(shape=1.0):
+        shares = exact * shape / (exact * shape).sum(1, keepdims=True)
+        counts = np.random.default_rng(0).multinomial(1000, shares) / 1000
+        return vkshpc.Trace(counts / 0.3, x, times, occupations=[1], shots=1000)
+
+    return x, trace, vkshpc.invert(trace())
+
+
+def test_noise_does_not_hide_a_damaged_potential(command, counted, tmp_path):
+    x, trace, result = counted
+    trace().save(tmp_path / "trace.h5")
+    result.save(tmp_path / "result.h5")
+    command("verify", tmp_path / "trace.h5", tmp_path / "result.h5")
+    add(tmp_path / "result.h5", v_ks=0.03 * x)
+    assert "does not give the density that it records" in failure(
+        command, tmp_path / "trace.h5", tmp_path / "result.h5"
+    )
+
+
+def test_a_misfit_that_each_frames_noise_would_explain_fails_if_it_lasts(counted):
+    x, trace, result = counted
+    found = vkshpc.verify(trace(1 + 0.1 * np.sin(5 * x)), result)
+    assert found.replay < found.limit and "the misfit is no noise" in found.failures[0]
+
+
+def test_error_bars_that_leave_out_a_better_potential_fail(command, line, tmp_path):
+    trace, result = tmp_path / "trace.h5", tmp_path / "result.h5"
+    frames = slice(0, 61, 10)
+    blind(line, frames, False, v_ext=line.read("v_ext")[frames], interaction="none").save(trace)
+    vkshpc.invert(trace, result)
+    assert vkshpc.verify(trace, result)
+
+    def overstate(file):
+        file["v_ks_error"][...] *= 1e-4
+
+    edit(result, overstate)
+    assert "v_ext gives the density better" in failure(command, trace, result)
+
+
+def test_a_v_ext_that_is_only_a_part_of_the_potential_passes(line):
+    trace = blind(line, slice(21), v_ext=line.read("v_ext")[0], interaction="none")
+    found = vkshpc.verify(trace, vkshpc.invert(trace))
+    assert found.passed and found.potential > 0.1

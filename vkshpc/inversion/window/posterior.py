@@ -73,7 +73,7 @@ class Posterior(Sampler):
         ]
 
     def snapshot(self) -> Snapshot:
-        fields = {}
+        fields: dict[str, Array] = {}
         for name, (plan, orbitals) in zip(self._names, self._samples, strict=True):
             assert orbitals is not None
             fields |= {f"{name}spline": plan.coefficients, f"{name}orbitals": orbitals}
@@ -115,6 +115,8 @@ class Posterior(Sampler):
         share = 1 / 384 + np.exp(2 * (state.time - knots[-1]) / np.diff(knots).max()) / 4
         truncation = share * envelope.spread(combine(spline.fourth_differences, state.plan.coefficients), state.density)
         sharp = unresolvable(envelope.sharp(state.departure(self._problem)))
-        if self._problem.target.quality.shots:  # Their noise is known exactly, so only the samples' scatter needs a margin.
+        if (
+            self._problem.target.quality.shots
+        ):  # Their noise is known exactly, so only the samples' scatter needs a margin.
             sampled *= (1 + len(self._samples) ** -0.5) / SIGMAS
         return in_squares(sampled, truncation, sharp)

@@ -42,7 +42,13 @@ def window(request, team):
     if request.param == "plane waves":
         problem, state = started(team, PlaneWaveModel((30,), 8.0, 16.0, [2, 2]).trace(times := 0.02 * np.arange(16)))
         return FrameWindow(
-            problem, state, Waves(problem.space), times[[0, 4, 7, 11, 15]], state.potentials[:0], 1, Opening(True, 0.5)
+            problem,
+            state,
+            Waves(problem.space),
+            times[[0, 4, 7, 11, 15]],
+            state.potentials[:0],
+            1,
+            Opening(True, 1.0, 0.5),
         )
     source = request.getfixturevalue("plane" if request.param == "plane" else "line")
     x, terms = source.axes[0], {}
@@ -63,7 +69,7 @@ def window(request, team):
         source.time[[0, 4, 7, 11, 15]],
         state.potentials[:0],
         1,
-        Opening(True, 0.5),
+        Opening(True, 1.0, 0.5),
     )
 
 
@@ -101,7 +107,7 @@ def test_a_path_that_does_not_fit_is_found_again_from_a_few_times(window, monkey
     monkeypatch.setattr(window.problem.hamiltonian.team, "has_memory", lambda size: False)
     state, knots = window._state, window.spline.knots
     thin = FrameWindow(
-        window.problem, state, Waves(window.problem.space), knots, state.potentials[:0], 1, Opening(True, 0.5)
+        window.problem, state, Waves(window.problem.space), knots, state.potentials[:0], 1, Opening(True, 1.0, 0.5)
     ).at(at)
     assert len(thin._tangent._held) <= len(whole._tangent._held) / 2
     image, scale = thin(change), np.linalg.norm(whole(change))
@@ -112,7 +118,7 @@ def test_a_path_that_does_not_fit_is_found_again_from_a_few_times(window, monkey
 def test_the_matrix_on_a_line_is_the_tangent(team, line):
     problem, state = started(team, blind(line, slice(16)))
     window = FrameWindow(
-        problem, state, Waves(problem.space), line.time[:16:3], state.potentials[:0], 2, Opening(False, 1.0)
+        problem, state, Waves(problem.space), line.time[:16:3], state.potentials[:0], 2, Opening(False, 1.0, 1.0)
     )
     point, change = window.at(np.zeros((window.size, 59))), smooth_fields(window, 0)
     image = point(change).ravel()
