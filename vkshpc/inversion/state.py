@@ -58,7 +58,7 @@ class State:
 
     @property
     def excess(self) -> float:
-        """How many times its noise's variance the misfit of the frames is worth about now, where a method tests that."""
+        """How many times its noise's variance the misfit of the frames is worth about now, if that is tested."""
         return 1.0
 
     @property

@@ -189,7 +189,7 @@ def _best_stencil(times: Array, samples: Array, noise: float) -> Stencil:
 
 
 def _sudden_times(times: Array, samples: Array) -> tuple[float, ...]:
-    """Those at which the potential jumps or has a kink, if the frames are close enough to show that it is smooth between.
+    """Those at which the potential jumps or has a kink, if the frames show that it is smooth in between.
 
     A high difference then stands far out in just those runs of frames that hold the time.
     """

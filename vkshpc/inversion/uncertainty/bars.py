@@ -48,7 +48,7 @@ class Envelope:
         return np.asarray(sum(abs(self._space.along(*each, fields)) for each in enumerate(self._filters)))
 
     def _centred(self, sample: Array, density: Array) -> tuple[Array, float]:
-        """The modulus of each sample after the constant that suits most electrons is taken out, and its typical value."""
+        """The modulus of each sample, less the constant that suits most electrons, and its typical value."""
         weight = np.broadcast_to(density, sample.shape)
         for _ in range(3):
             total, moment = self._layout.total(np.array([weight, weight * sample]))
