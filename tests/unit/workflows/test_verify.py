@@ -121,15 +121,20 @@ def test_a_misfit_that_each_frames_noise_would_explain_fails_if_it_lasts(counted
     assert found.replay < found.limit and "the misfit is no noise" in found.failures[0]
 
 
-def test_error_bars_that_leave_out_a_better_potential_fail(command, line, tmp_path):
+def test_error_bars_that_leave_out_a_better_potential_fail(command, tmp_path):
     trace, result = tmp_path / "trace.h5", tmp_path / "result.h5"
-    frames = slice(0, 61, 10)
-    blind(line, frames, False, v_ext=line.read("v_ext")[frames], interaction="none").save(trace)
+    x, times = np.linspace(-7, 7, 47), np.linspace(0, 2, 41)
+    density = np.exp(-((x - 0.5 * np.cos(times)[:, None]) ** 2)) / np.sqrt(np.pi)
+    noisy = density * (1 + 1e-5 * np.random.default_rng(0).normal(size=density.shape) * (times > 0)[:, None])
+    known = {"occupations": [1], "v_ext": x**2 / 2, "interaction": "none"}
+    vkshpc.Trace(noisy, x, times, **known).save(trace)
     vkshpc.invert(trace, result)
+    vkshpc.Trace(density, x, times, **known).save(trace, overwrite=True)
     assert vkshpc.verify(trace, result)
 
     def overstate(file):
         file["v_ks_error"][...] *= 1e-4
+        file["initial/orbitals"][...] = np.sqrt(density[:1]) + 0j
 
     edit(result, overstate)
     assert "v_ext gives the density better" in failure(command, trace, result)

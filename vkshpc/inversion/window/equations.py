@@ -28,7 +28,7 @@ WINDOW_ITERATIONS = 60
 # The intervals of a window that are kept.
 KEPT = 3
 # The spread of a step of the potential across a neck, in Hartree. Frames may not see one, so they cannot tell its size.
-NECK_STEP = RESOLVED_ERROR / 2
+NECK_STEP = SIGMAS * RESOLVED_ERROR
 
 
 class Spreads(NamedTuple):

@@ -30,7 +30,7 @@ from .timing import DECISIVE, FURTHEST, leaning, retimed
 from .waves import Waves, quadratics
 from .window import LEAD
 
-# What an opening takes to be zero keeps this share of the prior's spread. With noise or given orbitals that assumption
+# What an opening takes to be zero keeps this share of the prior's spread. With noise, a cutoff or given orbitals that
 # is less sure, and it keeps the square root of this share.
 OPENING_SHARE = 0.01
 
@@ -121,7 +121,8 @@ def _better(first: FrameFit, second: FrameFit, margin: float) -> FrameFit:
 def first_window(problem: Problem, state: State, waves: Waves, span: Span, from_ground_state: bool) -> FrameFit:
     """Beyond a line each fit is dear, so another opening is tried only while the best so far is strained."""
     noisy, tau = problem.noisy, waves.in_time.tau
-    share = OPENING_SHARE if from_ground_state and not noisy else OPENING_SHARE**0.5
+    sure = from_ground_state and not noisy and problem.hamiltonian.basis.complete
+    share = OPENING_SHARE if sure else OPENING_SHARE**0.5
     kicked, rest = _kicked(problem, state, waves, span, Opening(noisy, tau, share))
     best = _grown(problem, kicked, waves, span, Opening(noisy, share * tau, share), rest)
     if problem.space.dimension == 1 or _strained(best):

@@ -14,17 +14,20 @@ import numpy as np
 from ...parallel.backend import Array, logged
 from ...parallel.scramble import random_field
 from ...space.polynomials import combine
+from ..data.noise import variance_of
 from ..method import Sampler
 from ..problem import Problem
 from ..scales import SIGMAS, SLACK
 from ..state import Snapshot
 from ..uncertainty.bars import Envelope, in_squares, unresolvable
-from ..window.equations import Equations
-from .equations import Spreads
+from .equations import Equations, Spreads
+from .waves import neck_steps
 from .window import Plan
 
 # On a line an error may lie in a single mode, which one sample in fourteen would all but miss. Solves are cheap there.
 SAMPLES_ON_A_LINE = 4
+# The noise of counts is known exactly, so their bars need fewer standard deviations than others.
+COUNTED_SIGMAS = SIGMAS - 1
 
 
 def _seed(time: float, label: int, number: int) -> int:
@@ -115,8 +118,21 @@ class Posterior(Sampler):
         share = 1 / 384 + np.exp(2 * (state.time - knots[-1]) / np.diff(knots).max()) / 4
         truncation = share * envelope.spread(combine(spline.fourth_differences, state.plan.coefficients), state.density)
         sharp = unresolvable(envelope.sharp(state.departure(self._problem)))
-        if (
-            self._problem.target.quality.shots
-        ):  # Their noise is known exactly, so only the samples' scatter needs a margin.
-            sampled *= (1 + len(self._samples) ** -0.5) / SIGMAS
-        return in_squares(sampled, truncation, sharp)
+        if self._problem.target.quality.shots:
+            sampled *= COUNTED_SIGMAS / SIGMAS
+        return in_squares(sampled, truncation, sharp, self._across_necks(state))
+
+    def _across_necks(self, state: Any) -> Array | float:
+        """One frame has decided how the orbitals share a neck, and a wrong share looks like a step of the potential.
+
+        That step, in Hartree, is about the relative noise of the neck's charge in one frame.
+        """
+        problem, layout, density = self._problem, self._problem.layout, state.density
+        if not problem.noisy or len(state.occupations) == 1:
+            return 0.0
+        signal, bars = density**2 / (variance_of(layout, problem.target.quality, density) + 1e-300), []
+        for step in neck_steps(problem.space, density):
+            low, high = -layout.peak(-step), layout.peak(step)
+            neck = 4 * (step - low) * (high - step) / (high - low) ** 2
+            bars.append(SIGMAS * abs(step) / np.sqrt(layout.dot(neck**2, signal) + 1))
+        return in_squares(*bars)

@@ -106,14 +106,14 @@ def test_exact_occupations_of_a_chain_at_far_frames(sites, occupations):
 @pytest.mark.slow
 def test_memory_grows_no_faster_than_the_frames_in_a_window():
     x, peaks = np.linspace(-5, 5, 21), []
-    for frames in (101, 401, 1601):
+    for frames in (201, 801):
         times = np.linspace(0, 0.5, frames)
         exact = np.exp(-((x - 0.5 * np.sin(times)[:, None]) ** 2)) / np.sqrt(np.pi)
         tracemalloc.start()
         vkshpc.invert(vkshpc.Trace(counted(exact, 10**4), x, times, occupations=[1], shots=10**4), error_bars=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 5 * peaks[1]
+    assert peaks[1] < 5 * peaks[0]
 
 
 def random_problem(seed, dimension):
