@@ -2,16 +2,26 @@
 
 from functools import cache, cached_property, lru_cache
 from math import prod
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from ..kernels.flight import WholeFlight, flies_whole
 from ..kernels.kinetic import KineticSum
 from ..parallel.backend import Array
 from ..parallel.shell import Linear
 from ..space.banded import Matrix, as_dense, reach_of
 from ..space.space import Space
 from .term import Hopping
+
+# Smaller entries of a flight's matrix change it less than the splitting does.
+LEAST_ENTRY = 1e-4
+
+
+def _banded(matrix: Array) -> Array:
+    """Its small entries move to the diagonal, so that the longest waves keep their phase."""
+    small = matrix * (abs(matrix) < LEAST_ENTRY)
+    return matrix - small + np.diag(small.sum(1))
 
 
 class Kinetic:
@@ -120,13 +130,12 @@ class Kinetic:
         return self._flights(duration)
 
     def _flight(self, duration: float) -> Linear:
-        """A product of one matrix an axis. With a stencil these are banded to single precision, which saves work."""
-        space, factors = self._space, []
-        for axis, (energies, states) in enumerate(self._waves):
-            parts = np.array([(states * wave(duration * energies)) @ states.T for wave in (np.cos, np.sin)])
-            parts[abs(parts) < np.finfo(np.float32).eps] = 0
-            order: Literal["C", "F"] = "F" if axis == space.dimension - 1 else "C"
-            factors.append([np.array(part, np.float32, order=order) for part in parts])
+        """A product of one matrix an axis. With a stencil these are nearly banded, which saves work."""
+        space = self._space
+        matrices = [_banded((states * np.exp(-1j * duration * levels)) @ states.T) for levels, states in self._waves]
+        if not space.layout.pencils and flies_whole(space.layout.shape):
+            return WholeFlight(matrices)
+        factors = [[np.array(part, np.float32) for part in (each.real, -each.imag)] for each in matrices]
         signs = np.array([1, -1], np.float32).reshape(2, *[1] * space.dimension)
 
         def fly(orbitals: Array) -> Array:

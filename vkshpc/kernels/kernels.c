@@ -58,3 +58,4 @@ int vector_bytes(void) { return VECTOR_BYTES; }
 #include "lines.h"
 #include "kinetic.h"
 #include "pointwise.h"
+#include "flight.h"

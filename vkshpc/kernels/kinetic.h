@@ -43,6 +43,7 @@ INLINE void NAME(stencil_plane)(const int reach, const KINETIC *t, long i, const
     UNROLL for (int u = 0; u < count; u++) sums[u] += weight * (AT(a + u * LANES) + AT(b + u * LANES))
         long first = 0;
         while (nz >= 4 * LANES && nz - first > 2 * LANES) RUN(4)
+        while (nz >= 2 * LANES && nz - first > LANES) RUN(2)
         while (first < nz) RUN(1)
     }
 }

@@ -22,6 +22,9 @@ SIGNATURES = {
     "rotate": "ppppll",
     "add_motion": "pppppll",
     "exponentiate": "ppppppdll",
+    "fly": "ppppl",
+    "kick": "pppppll",
+    "unkick": "ppppppll",
     "gather_sums": "pppl",
     "spread_sums": "pppl",
 }

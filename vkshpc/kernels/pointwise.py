@@ -5,7 +5,7 @@ import numpy as np
 from .library import Array, call, empty, lanes
 
 
-def _compiled(orbitals: Array, *others: Array) -> bool:
+def compiled(orbitals: Array, *others: Array) -> bool:
     """A call costs as much as NumPy needs for a hundred values."""
     dtype = orbitals.dtype
     for each in (orbitals, *others):
@@ -16,7 +16,7 @@ def _compiled(orbitals: Array, *others: Array) -> bool:
 
 def add_power(total: Array, power: Array, factor: float, order: int) -> float:
     """total += factor (-i)^order power, where `total` is in double precision. Returns the squared norm of `power`."""
-    if _compiled(power) and total.flags.c_contiguous:
+    if compiled(power) and total.flags.c_contiguous:
         return float(call("add_power", power.dtype, power, total, factor, order, len(power), power[0, 0].size))
     weight, power = factor if order % 4 < 2 else -factor, power.astype(float, copy=False)
     if order % 2:
@@ -30,7 +30,7 @@ def add_power(total: Array, power: Array, factor: float, order: int) -> float:
 def rotated(orbitals: Array, cosine: Array, sine: Array, out: Array | None = None) -> Array:
     """exp(i theta) c, given the cosine and sine of one field theta, or of one an orbital."""
     out = empty(orbitals.shape, orbitals.dtype) if out is None else out
-    if cosine.shape == sine.shape == orbitals.shape[2:] and _compiled(orbitals, cosine, sine, out):
+    if cosine.shape == sine.shape == orbitals.shape[2:] and compiled(orbitals, cosine, sine, out):
         call("rotate", orbitals.dtype, orbitals, cosine, sine, out, len(orbitals), cosine.size)
         return out
     real, imaginary = orbitals[:, 0], orbitals[:, 1]
@@ -42,7 +42,7 @@ def rotated(orbitals: Array, cosine: Array, sine: Array, out: Array | None = Non
 def add_motion(motion: Array, occupations: Array, orbitals: Array, once: Array, twice: Array) -> None:
     """Add n, n', n'' and the energy density to the four fields of `motion`, from c, H c and H H c."""
     occupations = np.ascontiguousarray(occupations, float)
-    if _compiled(orbitals, once, twice, occupations, motion):
+    if compiled(orbitals, once, twice, occupations, motion):
         call("add_motion", motion.dtype, orbitals, once, twice, occupations, motion, len(orbitals), motion[0].size)
         return
     turning = orbitals[:, 0] * once[:, 1] - orbitals[:, 1] * once[:, 0]
@@ -52,7 +52,7 @@ def add_motion(motion: Array, occupations: Array, orbitals: Array, once: Array, 
 
 def restricted(fine: Array, parents: Array, size: int) -> Array:
     """The sums of the values that have each of `size` parents. The parents' numbers are flat, and of type intc."""
-    if not _compiled(fine):
+    if not compiled(fine):
         return np.bincount(parents, fine.ravel(), size).astype(fine.dtype, copy=False)
     call("gather_sums", fine.dtype, fine, parents, coarse := np.zeros(size, fine.dtype), fine.size)
     return coarse
@@ -60,7 +60,7 @@ def restricted(fine: Array, parents: Array, size: int) -> Array:
 
 def add_prolonged(fine: Array, parents: Array, coarse: Array) -> None:
     """Add its parent's value to each."""
-    if _compiled(fine, coarse):
+    if compiled(fine, coarse):
         call("spread_sums", fine.dtype, fine, parents, coarse, fine.size)
     else:
         fine += coarse.take(parents).reshape(fine.shape)
@@ -73,7 +73,7 @@ def relax(x: Array, right: Array, shift: Array, faces: Array, inverse: Array, st
     """
     strides, out = [stride // x.itemsize for stride in x.strides], np.empty_like(x)
     out[0] = out[-1] = 0
-    if _compiled(x, right, shift, faces, inverse):
+    if compiled(x, right, shift, faces, inverse):
         call("relax", x.dtype, x, right, shift, faces, inverse, out, step, x.size, *(*strides, 0, 0)[:3])
         return out
     residual: Array = (right - shift * x).ravel()

@@ -11,18 +11,24 @@ from ..kernels.exponential import LAST_TERM
 from ..kernels.pointwise import add_power, rotated
 from ..parallel.backend import Array, logged
 
-# Single precision is as good as round-off for terms that add up to no more than this.
-SINGLE_TERMS = 3e-7
+# Terms that add up to less than this many times the last one need only single precision.
+SINGLE_TERMS = 3e7
 
 
 @logged("VksPropagate")
 def magnus_step(
-    hamiltonian: Hamiltonian, orbitals: Array, mean: Array, moment: Array, step: float, out: Array
+    hamiltonian: Hamiltonian,
+    orbitals: Array,
+    mean: Array,
+    moment: Array,
+    step: float,
+    out: Array,
+    last: float = LAST_TERM,
 ) -> Array:
     """exp(-i b) exp(-i (T + mean) dt) exp(i b) c, in `out`.
 
     `mean` is v averaged over the step, and `moment` is b = integral of v (t - t_middle) / dt.
-    The two phase factors supply the commutator [T, dv/dt] of the Magnus series.
+    The two phase factors supply the commutator [T, dv/dt] of the Magnus series. Taylor's series ends at a term of norm `last`.
     """
     layout = hamiltonian.layout
     if hamiltonian.line is not None:
@@ -37,14 +43,14 @@ def magnus_step(
     for batch in layout.batches(len(orbitals), 2):
         moved = hamiltonian.basis.project(rotated(orbitals[batch], cosine, sine))
         for _ in range(pieces):
-            _exponentiate(hamiltonian, potentials, moved, step / pieces, phase / pieces)
+            _exponentiate(hamiltonian, potentials, moved, step / pieces, phase / pieces, last)
         # NumPy copies nothing where an array is assigned to itself.
         out[batch] = hamiltonian.basis.project(rotated(moved, cosine, back, out[batch]))
     return out
 
 
 def _exponentiate(
-    hamiltonian: Hamiltonian, potentials: tuple[Array, Array], orbitals: Array, step: float, phase: float
+    hamiltonian: Hamiltonian, potentials: tuple[Array, Array], orbitals: Array, step: float, phase: float, last: float
 ) -> None:
     """Replace c by exp(-i H dt) c, given v in both precisions and a bound `phase` on |H| dt.
 
@@ -57,10 +63,10 @@ def _exponentiate(
         norm = np.sqrt(hamiltonian.team.sum(add_power(change, power, factor, order)))
         # All later terms together are at most this, and so is what they make of this one's error.
         rest = factor * norm * np.expm1(phase) / (order + 1)
-        if not factor * norm > LAST_TERM or (power.dtype == np.float32 and rest < 2 * LAST_TERM):
+        if not factor * norm > last or (power.dtype == np.float32 and rest < 2 * last):
             break
         if norm > 1e20:  # The powers of a steep potential would overflow.
             power, factor, norm = power / power.dtype.type(norm), factor * norm, 1.0
-        if rest < SINGLE_TERMS and hamiltonian.layout.largest_block > 4096:
+        if rest < SINGLE_TERMS * last and hamiltonian.layout.largest_block > 4096:
             power = power.astype(np.float32, copy=False)
     orbitals += change

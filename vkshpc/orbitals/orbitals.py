@@ -11,6 +11,7 @@ import numpy as np
 from ..basis.algebra import with_phase
 from ..basis.term import Term
 from ..hamiltonian.hamiltonian import Hamiltonian
+from ..kernels.exponential import LAST_TERM
 from ..orbitals.densities import Motion, current_of, density_of, motion_and_energy
 from ..parallel.backend import Array
 from ..parallel.bands import Bands
@@ -73,11 +74,13 @@ class Orbitals:
     def like(self, ungrouped: Array) -> Orbitals:
         return self.holding(self._grouped(ungrouped))
 
-    def _after(self, step: float, mean: Array, moment: Array) -> Orbitals:
-        return self.holding(magnus_step(self.inner, self.values, mean, moment, step, self.storage()))
+    def _after(self, step: float, mean: Array, moment: Array, last: float = LAST_TERM) -> Orbitals:
+        return self.holding(magnus_step(self.inner, self.values, mean, moment, step, self.storage(), last))
 
-    def propagated(self, mean: Array, moment: Array, step: float) -> Orbitals:
-        return self._after(step, *self.inward(mean, moment))
+    def propagated(self, mean: Array, moment: Array, step: float, last: float = LAST_TERM) -> Orbitals:
+        """`last` is as for `magnus_step`."""
+        mean, moment = self.inward(mean, moment)
+        return self._after(step, mean, moment, last)
 
     def stepped(self, mean: Array, moment: Array, step: float, potential: Array) -> tuple[Orbitals, Motion]:
         """`propagated`, and the `motion` there. No rank waits for another between the two."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..basis.algebra import from_complex, to_complex
 from ..hamiltonian.hamiltonian import Hamiltonian
 from ..hamiltonian.line import Line
+from ..kernels.exponential import LAST_TERM
 from ..parallel.backend import Array
 from ..space.polynomials import combine, moments, nearest_nodes, within_steps
 from .krylov import halves
@@ -59,8 +60,8 @@ class Path:
         assert self._hamiltonian.line is not None
         return along_line(self._hamiltonian.line, self._times, self._potentials(fields), orbitals)
 
-    def __call__(self, orbitals: Orbitals, *fields: Array) -> Iterator[Orbitals]:
-        """At each time after the first."""
+    def __call__(self, orbitals: Orbitals, *fields: Array, last: float = LAST_TERM) -> Iterator[Orbitals]:
+        """At each time after the first. `last` is as for `magnus_step`."""
         if self._hamiltonian.line is not None:
             self._hamiltonian.team.pulse()
             path = self.on_line(whole(orbitals), *map(self._hamiltonian.layout.gather, fields))
@@ -69,4 +70,4 @@ class Path:
         for k, step in enumerate(np.diff(self._times)):
             self._hamiltonian.team.pulse()
             mean, moment = self._potentials(fields, k)
-            yield (orbitals := orbitals.propagated(mean, moment, step))
+            yield (orbitals := orbitals.propagated(mean, moment, step, last))

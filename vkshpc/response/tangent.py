@@ -12,6 +12,7 @@ import numpy as np
 
 from ..basis.algebra import from_complex, to_complex, with_phase
 from ..basis.basis import Basis
+from ..kernels.flight import kicked, unkicked
 from ..kernels.pointwise import rotated
 from ..orbitals.densities import real_product
 from ..orbitals.orbitals import Orbitals
@@ -20,6 +21,8 @@ from ..space.polynomials import combine
 from .balance import BalanceOperator
 
 SINGLE = np.float32
+# The answer to a wave of energy e is off by the factor x cot x + x^2 / 3, for x = e dt / 2. Up to this e dt it is positive.
+FAITHFUL_PHASE = 4.3
 
 
 def trapezoid(times: Array) -> Array:
@@ -153,9 +156,10 @@ class Tangent:
     def _changes(self, impulses: Impulses, fields: Array, initial: Array | None) -> Iterator[tuple[Stage, Array]]:
         first = self._held[0].orbitals
         change = np.zeros_like(first) if initial is None else self._shared.like(initial).values.astype(SINGLE)
-        for k in range(len(self._times)):
-            change = rotated(self._flights[k - 1](change) if k else change, *(stage := self._stage(k)).turn)
-            yield stage, _kicked(change, stage.orbitals, combine(impulses.kicks[k], fields))
+        for k, angle in enumerate(combine(impulses.kicks, fields)):
+            stage = self._stage(k)
+            change = kicked(self._flights[k - 1](change) if k else change, stage.turn, stage.orbitals, angle)
+            yield stage, change
 
     @logged("VksTangent")
     def __call__(self, impulses: Impulses, fields: Array, initial: Array | None = None) -> Array:
@@ -204,15 +208,14 @@ class Tangent:
         """
         densities = self._whole(densities)
         state, ends = np.zeros_like(self._held[0].orbitals), np.empty_like(densities)
-        slopes, frame = np.empty((len(self._times), *densities.shape[1:]), SINGLE), len(densities)
+        slopes, frame = np.zeros((len(self._times), *densities.shape[1:]), SINGLE), len(densities)
         for k in reversed(range(len(self._times))):
             orbitals, turn, end = self._stage(k)
             if end is not None:
                 frame -= 1
                 state += 2 * densities[frame] * _conjugate(orbitals)
                 ends[frame] = end(densities[frame])
-            slopes[k] = real_product(self._weights, state, orbitals[:, ::-1])
-            state = rotated(state, *turn)
+            state = unkicked(state, turn, orbitals, self._weights, slopes[k])
             state = self._flights[k - 1](state) if k else state
         fields = combine(impulses.kicks.T, slopes) + combine(self._rule.parity * impulses.ends.T, ends)
         return self._shared.outward(fields), self._shared.holding(_conjugate(state).astype(float))

@@ -19,7 +19,8 @@ from ..data.noise import variance_of
 from ..scales import BULK, ENOUGH, FEATURE_SITES, RESOLVED_ERROR, ROUGH, SIGMAS, SLACK
 from .direct import Direct, direct_sites
 from .frames import FrameWindow, Linearised
-from .oscillators import OscillatorModel
+from .oscillators import Counts
+from .preconditioner import Blended
 from .waves import FieldPrior
 from .window import LEAD
 
@@ -55,13 +56,18 @@ class Equations:
         self.weights = spreads.field**2 / self.variance
         shapes = np.concatenate([window.polynomials, window.steps * (NECK_STEP / spreads.trend)])
         self.prior = FieldPrior(window.waves, shapes, spreads.trend / spreads.field)
-        self.model = OscillatorModel(window.oscillators, self.prior, (4 * densities**2 * self.weights).mean(0))
+        self._strength = (4 * densities**2 * self.weights).mean(0)
+        self.model = Counts(window.oscillators, self.prior.spread, self._strength)
         self._borrowed = direct
 
     @cached_property
     def direct(self) -> Direct | None:
         sites = direct_sites(self.window.problem.hamiltonian, self.model.determined, size := self.window.size)
         return self._borrowed or (None if sites is None else Direct(self.point, self.weights, self.prior, sites, size))
+
+    @cached_property
+    def blended(self) -> Blended:
+        return Blended(self.window.shapes, self.prior, self._strength)
 
     @property
     def information(self) -> float:
@@ -121,7 +127,7 @@ class Equations:
             ksp.setTolerances(rtol=reduction, atol=least, max_it=limit)
 
         right = self.point.adjoint(self.weights * misfit) - self.prior(unknowns)
-        return solve_once(self._layout.team, self._product, (self.direct or self.model).inverse, right, configure)
+        return solve_once(self._layout.team, self._product, (self.direct or self.blended).inverse, right, configure)
 
     def most_probable(self, point: Linearised) -> Spreads:
         """The spreads by MacKay's rule: each variance is a sum of squares, divided by their effective number."""

@@ -29,10 +29,14 @@ def too_rough(problem: Problem, spreads: Spreads) -> bool:
 
 
 def _unexplained(window: FrameWindow, point: Linearised) -> Spreads:
-    """The spreads for a first fit: a tenth of the present misfit, and a tenth of a Hartree for the potential."""
+    """The spreads for a first fit: a tenth of the present misfit, and a Hartree for each share of the electrons missed.
+
+    A wider prior would let the first steps fit the Jacobian's errors, which later ones must then undo.
+    """
     squares = (point.densities - window.data) ** 2 / (4 * (point.densities + abs(window.data)) + 1e-300)
     layout = window.problem.layout
-    return Spreads(0.1 * sqrt(layout.total(squares).mean() / np.prod(layout.shape)) + 1e-12, 0.1, 0.1)
+    field = window.error(point.densities) + window.problem.settings.tolerance
+    return Spreads(0.1 * sqrt(layout.total(squares).mean() / np.prod(layout.shape)) + 1e-12, field, field)
 
 
 class FrameFit:

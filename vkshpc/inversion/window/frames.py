@@ -18,13 +18,14 @@ from ...orbitals.densities import real_product
 from ...orbitals.orbitals import Orbitals
 from ...orbitals.path import Path
 from ...parallel.backend import Array
-from ...response.tangent import Tangent
+from ...response.tangent import FAITHFUL_PHASE, Tangent
 from ...space.polynomials import combine
 from ..initial.amplitudes import orthonormalised
 from ..problem import Problem
+from ..scales import ENOUGH
 from ..state import State
-from .oscillators import Oscillators
-from .spline import START, Spline
+from .oscillators import Oscillators, Shapes
+from .spline import START, Spline, restarted
 from .waves import Waves, neck_steps, quadratics
 from .window import Window
 
@@ -43,12 +44,14 @@ def window_bytes(steps: float, orbitals: int, hamiltonian: Hamiltonian, stride: 
     return hamiltonian.layout.largest_block * (held * 4 * 3 * 2 * (orbitals + groups) + steps * (4 * groups + 8 * 4))
 
 
-def longest_step(problem: Problem, waves: Waves) -> float:
-    """In an incomplete basis the Jacobian is of lower order in the time step, so the step is halved."""
-    return min(
-        problem.longest_step / (1 if problem.hamiltonian.basis.complete else 2),
-        min(waves.in_time.tau, waves.natural) / 8,
-    )
+def longest_step(problem: Problem, waves: Waves, tau: float) -> float:
+    """In an incomplete basis the Jacobian is of lower order in the step. On a line even the sharpest waves are fitted."""
+    hamiltonian, step = problem.hamiltonian, problem.longest_step
+    if not hamiltonian.basis.complete:
+        step /= 2
+    elif hamiltonian.line is None:
+        step = FAITHFUL_PHASE / hamiltonian.kinetic_limit
+    return min(step, min(tau, waves.natural) / 8)
 
 
 class FrameWindow(Window):
@@ -64,7 +67,9 @@ class FrameWindow(Window):
         tied: int,
         opening: Opening | None = None,
     ) -> None:
-        super().__init__(problem, Spline(knots, waves.in_time), longest_step(problem, waves), start, tied)
+        super().__init__(
+            problem, Spline(knots, waves.in_time), longest_step(problem, waves, waves.in_time.tau), start, tied
+        )
         self._state, self.waves, self.occupations, team = state, waves, state.occupations, problem.space.team
         # A path that would take over half of the memory is held at the fewest times that it can be found again from.
         needed = partial(window_bytes, len(self.times), len(self.occupations), problem.hamiltonian)
@@ -80,9 +85,8 @@ class FrameWindow(Window):
 
     def under(self, waves: Waves) -> FrameWindow:
         """The same knots and frames under another prior."""
-        other, scales = copy(self), (waves.in_time.tau / self.waves.in_time.tau) ** np.arange(len(self.start))
-        other.waves = waves
-        other.start = self.start * scales.reshape(-1, *[1] * (self.start.ndim - 1))
+        other = copy(self)
+        other.waves, other.start = waves, restarted(self.start, waves.in_time.tau / self.waves.in_time.tau)
         other._expand(Spline(self.spline.knots, waves.in_time))
         other._open(self.opening)
         vars(other).pop("oscillators", None)
@@ -127,10 +131,13 @@ class FrameWindow(Window):
         known = np.array([problem.known(time) for time in times]) + state.prior_mean
         self._known = known - problem.layout.dot(known[0], state.density) / problem.layout.total(state.density)
 
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes(self.times, self.frames, self.values @ self.free, self.phases, self.amplitudes)
+
     @cached_property
     def oscillators(self) -> Oscillators:
-        basis = self.values @ self.free
-        return Oscillators(self.waves, self.times, self.frames, basis, self.phases, self.amplitudes)
+        return Oscillators(self.waves, self.shapes)
 
     def error(self, densities: Array) -> float:
         """The integral of their difference from the data in the worst frame, for each electron."""
@@ -151,7 +158,7 @@ class FrameWindow(Window):
         def potential(k: int) -> Array:
             return self._known[k] + combine(self.values[k], coefficients)
 
-        path = chain([first], self._path(first, coefficients))
+        path = chain([first], self._path(first, coefficients, last=ENOUGH * self.problem.settings.tolerance))
         return Linearised(self, unknowns, first, Tangent(self.times, self.frames, path, potential, self._stride))
 
 

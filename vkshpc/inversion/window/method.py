@@ -25,8 +25,8 @@ from .frames import FrameWindow, longest_step
 from .opening import first_state, first_window
 from .posterior import Posterior
 from .span import Span, first_waves, span_from
-from .spline import START, Spline
-from .timing import settled
+from .spline import START, Matern, Spline, restarted
+from .timing import next_prior, settled
 from .waves import Waves
 from .window import Plan, step_times
 
@@ -39,7 +39,10 @@ PASSES = 8
 
 @dataclass(frozen=True, kw_only=True)
 class WindowFit(Method):
-    """`plan` is the potential less its prior mean. It is None until the first window has been fitted."""
+    """`plan` is the potential less its prior mean. It is None until the first window has been fitted.
+
+    `waves` is the prior for the next window.
+    """
 
     name, fits_frames = "window", True
 
@@ -83,8 +86,8 @@ class WindowFit(Method):
         if "window/spline" not in snapshot.fields:
             return None
         own, (settled, *spreads) = cls.taken_over(problem, state), snapshot.numbers["window/numbers"].tolist()
-        waves = own.waves.timed(float(snapshot.numbers.get("window/tau", own.waves.natural)))
-        spline = Spline(snapshot.numbers["window/knots"], waves.in_time)
+        fitted, coming = snapshot.numbers.get("window/taus", np.full(2, own.waves.natural)).tolist()
+        waves, spline = own.waves.timed(coming), Spline(snapshot.numbers["window/knots"], Matern(fitted))
         plan = Plan(spline, snapshot.fields["window/spline"], settled, Spreads(*spreads))
         return replace(own, waves=waves, plan=plan, excesses=snapshot.numbers.get("window/excesses", own.excesses))
 
@@ -92,7 +95,8 @@ class WindowFit(Method):
         plan = self.plan
         assert plan is not None
         numbers = {"window/knots": plan.spline.knots, "window/numbers": np.array([plan.settled, *plan.spreads])}
-        numbers |= {"window/tau": np.array(self.waves.in_time.tau), "window/excesses": self.excesses}
+        numbers |= {"window/taus": np.array([plan.spline.prior.tau, self.waves.in_time.tau])}
+        numbers |= {"window/excesses": self.excesses}
         return super().snapshot() | Snapshot({"window/spline": plan.coefficients}, numbers)
 
     def sampler(self, problem: Problem, snapshot: Snapshot | None) -> Sampler:
@@ -104,11 +108,12 @@ class WindowFit(Method):
         return float(np.interp(self.time, *self.excesses))
 
     def _planned(self, found: FrameFit, span: Span, **changes: Any) -> Outcome:
-        plan = Plan(found.window.spline, found.window.coefficients(found.unknowns), span.settled, found.spreads)
+        waves, spreads = next_prior(found)
+        plan = Plan(found.window.spline, found.window.coefficients(found.unknowns), span.settled, spreads)
         rough = too_rough(found.window.problem, found.spreads)
         trouble = "the potential was too rough for the window fit" * rough
         changes["excesses"] = np.array([found.window.times[found.window.frames], found.equations.excess])
-        return Outcome(replace(self, plan=plan, waves=found.window.waves, **changes), found.equations, trouble, rough)
+        return Outcome(replace(self, plan=plan, waves=waves, **changes), found.equations, trouble, rough)
 
     @classmethod
     def begin(cls, problem: Problem, start: Start) -> tuple[Outcome, InitialState]:
@@ -141,24 +146,25 @@ class WindowFit(Method):
     def _refitted(self, problem: Problem) -> Outcome:
         plan, span = self.plan, span_from(problem, self.waves, self.time)
         if plan is None:
-            mean, onward = self._without_ripples(problem)
+            mean, start = self._without_ripples(problem)
         else:
             onward, kept = plan.onward(self.time), int(np.searchsorted(plan.spline.knots, self.time))
+            before = Spline(plan.spline.knots[kept:], prior := Matern(plan.spline.prior.tau))
             shift = min(kept / MEMORY, 1) * onward[0]
-            onward -= np.multiply.outer(self.waves.in_time.constant(plan.spline.knots[kept:]), shift)
-            mean = self.prior_mean + shift
+            onward -= np.multiply.outer(prior.constant(before.knots), shift)
+            mean, start = self.prior_mean + shift, restarted(onward[:START], self.waves.in_time.tau / prior.tau)
         state = replace(self, prior_mean=mean)
-        window = FrameWindow(problem, state, self.waves, span.knots, onward[:START], span.tied)
-        unknowns = onward[START:]
-        if plan is not None:
-            unknowns = window.following(Spline(plan.spline.knots[kept:], self.waves.in_time), onward)
+        window = FrameWindow(problem, state, self.waves, span.knots, start, span.tied)
+        unknowns = start[:0] if plan is None else window.following(before, onward)
         return state._planned(*settled(FrameFit(window, unknowns, plan.spreads if plan else None), span))
 
     def step(self, problem: Problem) -> Outcome:
         outcome = Outcome(self) if self.plan and self.time < self.plan.settled else self._refitted(problem)
         state: Any = outcome.state
         plan = state.plan
-        time = next(step_times(problem, self.time, plan.spline.knots, longest_step(problem, self.waves)))
+        time = next(
+            step_times(problem, self.time, plan.spline.knots, longest_step(problem, self.waves, plan.spline.prior.tau))
+        )
         points = self.time + POINTS * (time - self.time)
         known = np.array([problem.gauged(problem.known(each) + state.prior_mean, self.density) for each in points])
         path = Path(problem.hamiltonian, np.array([self.time, time]), partial(interpolation, points), plan.spline)

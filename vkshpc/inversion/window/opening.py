@@ -19,7 +19,7 @@ from ...space.polynomials import combine
 from ..extension import Extension
 from ..initial.start import InitialState, Starter
 from ..problem import Problem
-from ..scales import BULK, ROUGH, SIGMAS, VOID
+from ..scales import BULK, ROUGH, SIGMAS, VOID, WEAK
 from ..state import State
 from .equations import KEPT
 from .fit import FrameFit
@@ -106,7 +106,8 @@ def _strained(found: FrameFit) -> bool:
     costs = problem.layout.total(found.unknowns * found.equations.prior(found.unknowns))
     held = window.opening is not None and window.opening.potential < 1
     early = costs[0] + held * costs[window.first : window.first + START + 1].sum() > costs.sum() / 2
-    missed = window.error(found.equations.point.densities) > max(problem.error_limit / 100, SIGMAS * problem.close)
+    limit = problem.error_limit * (WEAK if problem.space.dimension == 1 else 1)
+    missed = window.error(found.equations.point.densities) > max(limit, SIGMAS * problem.close)
     return bool(early or missed)
 
 

@@ -26,6 +26,11 @@ def _shift(time: float) -> Array:
     return np.array([[one, first, second, third], [0, one, first, second], [0, 0, one, first], [0, 0, 0, one]])
 
 
+def restarted(start: Array, factor: float) -> Array:
+    """A spline's start, for a unit of time that is longer by the factor."""
+    return start * (factor ** np.arange(len(start))).reshape(-1, *[1] * (start.ndim - 1))
+
+
 class Jerks:
     """The plainest prior in time: each coefficient is the third derivative over its interval."""
 

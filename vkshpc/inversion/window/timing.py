@@ -10,6 +10,7 @@ from .equations import Equations, Spreads
 from .fit import FrameFit
 from .frames import FrameWindow
 from .span import Span, span_from
+from .waves import Waves
 
 # One prior is taken for another if its evidence is higher by this.
 DECISIVE = SIGMAS**2 / 2
@@ -34,23 +35,49 @@ def leaning(found: FrameFit) -> float:
     return (longer - shorter) / (4 * log2(0.98))
 
 
+def _lean(found: FrameFit) -> tuple[float, float]:
+    """The `leaning`, and the number of unknowns that the frames determine."""
+    return leaning(found), float(found.window.problem.layout.total(found.equations.model.determined))
+
+
+def _limits(window: FrameWindow) -> tuple[float, float]:
+    """The shortest correlation time and the longest. The knots do not hold a potential that forgets itself between them."""
+    gap, natural = float(np.diff(window.times[[0, *window.frames]]).max()), window.waves.natural
+    return max(np.diff(window.spline.knots).min() / SIGMAS, natural / FURTHEST, gap), FURTHEST * max(gap, natural)
+
+
 def retimed(found: FrameFit) -> FrameFit:
-    """The time is doubled or halved for as long as the evidence leans that way, and a new fit bears that out."""
-    window, natural = found.window, found.window.waves.natural
-    gap = float(np.diff(window.times[[0, *window.frames]]).max())
-    # The knots do not hold a potential that forgets itself between them.
-    shortest = max(np.diff(window.spline.knots).min() / SIGMAS, natural / FURTHEST, gap)
+    """The time is doubled or halved for as long as the evidence leans that way, and a new fit bears that out.
+
+    Beyond a line each fit is dear, so it is repeated only under a time that is far too long.
+    """
+    (shortest, longest), line = _limits(found.window), found.window.problem.space.dimension == 1
     for _ in range(TRIES):
-        slope, tau = leaning(found), found.window.waves.in_time.tau
-        factor, determined = 2.0 if slope > 0 else 0.5, window.problem.layout.total(found.equations.model.determined)
-        allowed = tau * factor <= FURTHEST * max(gap, natural) if slope > 0 else tau * factor >= shortest
-        if not allowed or abs(slope) < DECISIVE + ENOUGH * determined:
+        (slope, determined), tau = _lean(found), found.window.waves.in_time.tau
+        allowed = line and 2 * tau <= longest if slope > 0 else tau / 2 >= shortest
+        if not allowed or abs(slope) < DECISIVE + (ENOUGH if line else 1) * determined:
             break
-        rival = FrameFit(*_timed(found, factor), TRIES // 2)
+        rival = FrameFit(*_timed(found, 2.0 if slope > 0 else 0.5), TRIES // 2)
         if rival.equations.evidence < found.equations.evidence + DECISIVE:
             break
         found = rival
     return found
+
+
+def next_prior(found: FrameFit) -> tuple[Waves, Spreads]:
+    """That with which the next window starts. Beyond a line it takes the step that `retimed` has left out.
+
+    A doubling lowers the slope by one or two for each determined unknown, so this is a damped step of Newton's method.
+    """
+    waves = found.window.waves
+    if waves.space.dimension == 1:
+        return waves, found.spreads
+    (slope, determined), tau = _lean(found), waves.in_time.tau
+    wanted = tau * 2 ** np.clip(slope / (DECISIVE + 2 * determined), -1, 1)
+    window, _, spreads = _timed(
+        found, np.clip(wanted, min(tau, waves.natural), max(tau, _limits(found.window)[1])) / tau
+    )
+    return window.waves, spreads
 
 
 def settled(found: FrameFit, span: Span) -> tuple[FrameFit, Span]:

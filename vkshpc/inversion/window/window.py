@@ -12,7 +12,7 @@ import numpy as np
 from ...parallel.backend import Array
 from ...space.polynomials import combine
 from ..problem import Problem, step_towards
-from .spline import START, Spline
+from .spline import START, Spline, restarted
 
 # A window fits this many intervals beyond those that are kept. An end's effect falls by 0.43 an interval, and with one
 # fewer, errors can grow from window to window in a long run.
@@ -55,7 +55,7 @@ class Plan(Generic[Spread]):
 
     def start_at(self, time: float, tau: float) -> Array:
         """The start of a spline that goes on from the knot at this time, and has this unit of time."""
-        return combine(np.diag((tau / self.spline.prior.tau) ** np.arange(START)), self.onward(time)[:START])
+        return restarted(self.onward(time)[:START], tau / self.spline.prior.tau)
 
 
 class Window:
