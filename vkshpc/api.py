@@ -55,6 +55,7 @@ def invert(
     interaction: Interaction | str | None = None,
     currents: bool = False,
     store_every: int | None = None,
+    fields: str | Sequence[str] | None = None,
     error_bars: bool | str = True,
     gauge: str = Request.gauge,
     adiabatic: bool = False,
@@ -83,6 +84,7 @@ def invert(
         interaction: In place of the trace's. With v_ext, it lets v_ks be split into its parts.
         currents: Store the Kohn-Sham current. With an interaction it is always stored.
         store_every: Store only every so many frames. `verify` is then less accurate.
+        fields: The only fields to store, beside v_ks, its error bars, their mask and the density. By default, all.
         error_bars: Estimate the potential's error, which takes about half as long again.
         gauge: How the constant is fixed: v_xc has a "mean" of zero, or is "asymptotic", and so vanishes far away.
             By default it is the first on a grid, and the second for a molecule in a Gaussian basis.
@@ -109,7 +111,8 @@ def invert(
     switches = {"error_bars": error_bars, "adiabatic": adiabatic, "parts": parts}
     on = {name: switch(name, value) for name, value in switches.items()}
     settings = Settings(scheme, solver, tolerance, max_change, method)
-    request = Request(settings, start, stop, store_every, currents, gauge=gauge, **on)
+    names = None if fields is None else tuple([fields] if isinstance(fields, str) else fields)
+    request = Request(settings, start, stop, store_every, currents, gauge=gauge, fields=names, **on)
     destination = Destination(_path(output), resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     return inverted(source, request, destination, comm)
 

@@ -72,7 +72,8 @@ class StoredRun:
         try:
             stored = json.loads(attribute(self.reader.data, "settings", "{}"))
             return {name: stored[name] for name in ("scheme", "store_every")} | {
-                "tolerance": float(stored["tolerance"])
+                "tolerance": float(stored["tolerance"]),
+                "fields": stored.get("fields"),
             }
         except (KeyError, TypeError, ValueError):
             return {}

@@ -68,15 +68,17 @@ def _invert(options: Namespace) -> None:
             logger.warning(f"--dry-run describes only the first trace, {first}")
         with Team() as team:
             trace = OpenTrace(team, first, options.v_ext, _interaction(options), frame=0 if options.static else None)
-            asked = picked(options, "start", "stop", "store_every", "currents", "adiabatic", "parts")
-            request = Request(Settings(method=options.method), error_bars=options.error_bars == "on", **asked)
+            asked = picked(options, "start", "stop", "store_every", "currents", "adiabatic", "parts", "fields")
+            request = Request(
+                Settings(**picked(options, "method", "tolerance")), error_bars=options.error_bars == "on", **asked
+            )
             show(kind_of(team, first).plan(trace, request), as_json=False)
         return
     if options.output is None:
         raise InputError("name the result with -o")
     stop_on_signals()
     names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
-    keywords = picked(options, *names, "method", "error_bars", "gauge", "adiabatic", "parts")
+    keywords = picked(options, *names, "method", "error_bars", "gauge", "adiabatic", "parts", "fields")
     keywords["interaction"] = _interaction(options)
     if options.interaction_table is not None and not options.output.is_dir():
         check_output(options.output, True, options.interaction_table)

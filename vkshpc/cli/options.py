@@ -78,6 +78,7 @@ def _invert(add: Any) -> None:
     add("--adiabatic", bool, "also store v_xc_adiabatic; for two electrons in 1D or on a chain")
     add("--parts", bool, "also store the kinetic and interaction parts of v_c; for simulated traces")
     add("--store-every K", int, "store only every K-th frame; `verify` is then less accurate")
+    add("--fields NAME[,NAME...]", names, "store only these beside v_ks, v_ks_error, resolved and density")
     add("--error-bars", ("on", "off"), "estimate v_ks_error, in half as much time again", default="on")
     add("--method", METHOD_NAMES, "force one (default: what suits the data)", default=Settings.method)
     add("--scheme", SCHEMES, "paper is the same as --method paper", default=Settings.scheme)

@@ -104,6 +104,8 @@ class Result(Stored):
 
     def _advice(self, name: str) -> str:
         needs = name in NEEDS and (self._prefix or not self.spins)
+        if needs and "fields" in json.loads(self.attributes.get("settings", "{}")):
+            return "--fields has left it out"
         return f"the inversion needs {NEEDS[name]} for that" if needs else super()._advice(name)
 
     @property

@@ -28,7 +28,8 @@ def magnus_step(
     """exp(-i b) exp(-i (T + mean) dt) exp(i b) c, in `out`.
 
     `mean` is v averaged over the step, and `moment` is b = integral of v (t - t_middle) / dt.
-    The two phase factors supply the commutator [T, dv/dt] of the Magnus series. Taylor's series ends at a term of norm `last`.
+    The two phase factors supply the commutator [T, dv/dt] of the Magnus series.
+    Taylor's series ends at a term of norm `last`.
     """
     layout = hamiltonian.layout
     if hamiltonian.line is not None:

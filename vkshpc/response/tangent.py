@@ -21,7 +21,8 @@ from ..space.polynomials import combine
 from .balance import BalanceOperator
 
 SINGLE = np.float32
-# The answer to a wave of energy e is off by the factor x cot x + x^2 / 3, for x = e dt / 2. Up to this e dt it is positive.
+# The answer to a wave of energy e is off by the factor x cot x + x^2 / 3, for x = e dt / 2.
+# Up to this e dt that is positive, so Gauss-Newton steps go the right way.
 FAITHFUL_PHASE = 4.3
 
 

@@ -24,6 +24,7 @@ from .checksums import of_blocks, seal
 from .collective import collective, transfer
 from .hdf5 import Arrays, open_file
 from .outputs import sync, write_failure
+from .packing import packed, slab_shape
 
 # MPI counts in 32 bits, and HDF5 limits a chunk to 4 GiB.
 LARGEST_PIECE = 2**30
@@ -78,16 +79,18 @@ class MemoryStore(Store):
 class FileStore(Store):
     """Writes collectively with MPI h5py. With serial h5py, rank 0 writes one rank's block at a time.
 
+    A store that `packs` compresses its series of fields on all ranks, and rank 0 writes them with either h5py.
+
     Disk space is reserved before each write. HDF5 does not recover from a failed write, and under
     MPI-IO it may not even notice one.
     """
 
     HEADROOM = 2**17
 
-    def __init__(self, layout: Layout, path: Path) -> None:
+    def __init__(self, layout: Layout, path: Path, packs: bool = False) -> None:
         super().__init__(layout)
         self.path, self._team = path, layout.team
-        self._collective = collective(self._team)
+        self._packs, self._collective = packs, not packs and collective(self._team)
         self._pending: dict[str, list[Array]] = defaultdict(list)
         self._lengths: dict[str, int] = defaultdict(int)
         self._sums: dict[str, int] = defaultdict(int)
@@ -141,6 +144,9 @@ class FileStore(Store):
         stack = blocks.shape[: blocks.ndim - len(layout.shape)]
         shape, leading = stack + layout.shape, [slice(0, length) for length in stack]
         self._sums[name] += of_blocks(layout, blocks, (first or 0) * prod(stack[1:]))
+        if self._packs and first is not None:
+            self._write_packed(name, shape, blocks, first)
+            return
         # Each chunk takes some room in the index too.
         chunks = prod(shape) // prod(chunk_shape(shape, blocks.itemsize))
         self._reserve(prod(shape) * blocks.itemsize + 256 * chunks + (0 if first else 8192))
@@ -156,11 +162,20 @@ class FileStore(Store):
             else:
                 self._write_through_root(dataset, layout, leading, np.ascontiguousarray(blocks))
 
-    def _dataset(self, name: str, shape: tuple[int, ...], dtype: Any, first: int | None) -> Any:
+    def _write_packed(self, name: str, shape: tuple[int, ...], frames: Array, first: int) -> None:
+        chunks, slab = packed(self.layout, frames, first), slab_shape(self.layout)
+        self._reserve(sum(len(data) + 256 for _, data in chunks) + (0 if first else 8192))
+        filters = {"chunks": (1,) * (len(shape) - len(slab)) + slab, "shuffle": True, "compression": 1}
+        with self._team.together(self._failure):
+            dataset = self._dataset(name, shape, frames.dtype, first, **filters) if self._file is not None else None
+            for offset, data in chunks:
+                dataset.id.write_direct_chunk(offset, data)  # type: ignore[union-attr]
+
+    def _dataset(self, name: str, shape: tuple[int, ...], dtype: Any, first: int | None, **filters: Any) -> Any:
         if first:
             self._datasets[name].id.set_extent((first + shape[0], *shape[1:]))
             return self._datasets[name]
-        series = {"maxshape": (None, *shape[1:]), "chunks": chunk_shape(shape, dtype.itemsize)}
+        series = {"maxshape": (None, *shape[1:]), "chunks": chunk_shape(shape, dtype.itemsize)} | filters
         dataset = self._file.create_dataset(name, shape, dtype, **({} if first is None else series))
         dataset.attrs["on_grid"] = 1
         self._datasets[name] = dataset

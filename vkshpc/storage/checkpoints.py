@@ -23,7 +23,7 @@ from .checksums import check_seal
 from .folder import STATE, STOPPED, Folder
 from .hdf5 import attribute, dataset_names, opened
 from .outputs import Mark, check_output, mark_of, publish, sync, write_failure
-from .schema import CHECKPOINT, channel_prefixes, check_format, stamp
+from .schema import CHECKPOINT, RESULT, channel_prefixes, check_format, stamp
 
 RESTART = "restart/"
 
@@ -47,6 +47,8 @@ class Journal(ExitStack):
         super().__init__()
         self._layout, self._team, self._output = layout, layout.team, output
         self._attrs, kind = form | identity, form["format"]
+        #: Whether the frames are compressed. Those on a line are too small to gain from it.
+        self.packs = kind == RESULT and len(layout.shape) > 1
         self._folder = Folder(output)
         self._state = self._folder.path / STATE
         self._open: FileStore | None = None
@@ -121,9 +123,9 @@ class Journal(ExitStack):
     def _on_root(self, action: Callable[[], None]) -> None:
         self._team.on_root(action, lambda error: write_failure(self._output, error))
 
-    def _create(self, name: str) -> FileStore:
+    def _create(self, name: str, has_frames: bool = True) -> FileStore:
         self._on_root(self._folder.check_held)
-        self._open = FileStore(self._layout, self._folder.path / name)
+        self._open = FileStore(self._layout, self._folder.path / name, self.packs and has_frames)
         self._open.attrs.update(self._attrs)
         return self._open
 
@@ -153,7 +155,7 @@ class Journal(ExitStack):
     def checkpoint(self, save: Callable[[Store], None], last: bool = False) -> None:
         """`save` puts the restart group in a store. The run stops after the `last` one."""
         self._close_part()
-        state = self._create("state.new.h5")
+        state = self._create("state.new.h5", has_frames=False)
         state.attrs.update(stamp(CHECKPOINT), parts=json.dumps(self._parts))
         save(state)
         written = self._close()

@@ -163,7 +163,9 @@ class CrystalRun(Run):
         found = band_datasets(fit, fitted, doubt, float(np.mean(fields["v_ks"] - fitted.potential)))
         store.small |= {prefix + name: values for name, values in found.items()}
         blocks = {name: values[self._trace.space.layout.block] for name, values in fields.items()}
-        Row(prefix, blocks, {"time": self._times[0]} | fit_figures(fit, fitted, bars)).append_to(store)
+        Row(prefix, blocks, {"time": self._times[0]} | fit_figures(fit, fitted, bars)).append_to(
+            store, self._request.fields
+        )
 
     def _save_iterates(self, output: Output) -> bool:
         """Saving only what was read would let a job script requeue the run for ever."""

@@ -24,8 +24,9 @@ from ..storage.folder import STATE, checkpoint_folder
 from ..storage.hdf5 import Origin, attribute, dataset_names, opened
 from ..storage.schema import INHERITED
 from .channels import Channels, Record
+from .economy import require_room, rounded
 from .output import Destination, Output
-from .plan import Request, check_indices, memory_per_rank
+from .plan import Request, check_indices, memory_per_rank, result_bytes
 from .progress import say
 from .run import Row, Run, method_attributes
 
@@ -37,6 +38,7 @@ class GridRun(Run):
             trace.interaction = replace(trace.interaction, periodic=_began_periodic(trace, destination))
         check_indices(trace)
         self._team.require_memory(memory_per_rank(trace, request.error_bars), f"{trace.name}: the inversion")
+        require_room(self._team, destination.path, result_bytes(trace, request))
         with self._stopwatch.preparing("the check of the trace"):
             self._survey: Survey = survey(trace)
         self.checksum, pairs = self._survey.checksum, zip(trace.channels, self._survey.qualities, strict=True)
@@ -99,7 +101,7 @@ class GridRun(Run):
             store.put_field("v_ext", static)
         with naming(trace.name):
             for record, initial in channels.begin(self._first, [channel.orbitals() for channel in trace.channels]):
-                self._store_start(store, record, initial)
+                self._store_start(output, record, initial)
         store.attrs.update(
             channels.attributes,
             **{name: attribute(trace.reader.data, name) for name in INHERITED if name in trace.reader.data.attrs},
@@ -108,7 +110,13 @@ class GridRun(Run):
             start_warnings=json.dumps(channels.warnings),
         )
 
-    def _store_start(self, store: Store, record: Record, initial: InitialState) -> None:
+    def _store(self, output: Output, record: Record) -> None:
+        request, fields = self._request, record.fields
+        fields = rounded(self._trace.space.layout, fields, request.settings.tolerance) if output.packs else fields
+        Row(record.prefix, fields, record.numbers).append_to(output.store, request.fields)
+
+    def _store_start(self, output: Output, record: Record, initial: InitialState) -> None:
+        store = output.store
         hamiltonian, group, potential = self._trace.hamiltonian, f"{record.prefix}initial/", record.step.potential
         store.put_field(f"{group}orbitals", hamiltonian.basis.values(initial.orbitals))
         store.small |= {f"{group}occupations": initial.occupations, f"{group}moved": initial.moved(hamiltonian.layout)}
@@ -119,7 +127,7 @@ class GridRun(Run):
             energies = stationary_levels(hamiltonian, potential, initial.orbitals)
         if energies is not None:
             store.small[f"{group}energies"] = energies + hamiltonian.layout.peak(record.fields["v_ks"] - potential)
-        Row(record.prefix, record.fields, record.numbers).append_to(store)
+        self._store(output, record)
 
     def _save_iterates(self, output: Output) -> bool:
         iterates = {prefix: each.iterate.potential for prefix, each in self._inversions.items()}
@@ -157,7 +165,7 @@ class GridRun(Run):
     def _steps(self, output: Output) -> Iterator[tuple[float, str]]:
         for prefix, step in self._channels.steps(self._trace.time[self._last]):
             if self._is_stored(step.frame):
-                Row(prefix, *self._channels.record(prefix, step)[2:]).append_to(output.store)
+                self._store(output, self._channels.record(prefix, step))
             yield step.time, f", density error {step.density_error:.1e}, {step.iterations} iterations"
 
     def _save(self, store: Store) -> None:

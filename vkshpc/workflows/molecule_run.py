@@ -23,6 +23,7 @@ from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import attribute, dataset_names
 from ..storage.wave_functions import EXPANSION, write_setting
+from .economy import picked, require_room, size_text
 from .output import Destination, Output
 from .plan import INTERPRETER_BYTES, Request
 from .progress import say, warn
@@ -51,6 +52,7 @@ class MoleculeRun(Run):
             _check_request(trace, request, given.has_pairs)
             self._choice = choose(MOLECULE_METHODS, self._data, trace.time[self._first])
         self._team.require_memory(self.memory_per_rank(), f"{trace.name}: the inversion", "Use a smaller basis")
+        require_room(self._team, destination.path, self._result_bytes())
         self._pictures = Pictures(
             trace.space, gaussians, auxiliary, given.setting.formulas.fields()[1], not self._data.at_rest
         )
@@ -66,20 +68,23 @@ class MoleculeRun(Run):
         values = 4e4 * (size**2 + 10 * smooth) * np.sqrt(len(self._given.setting.gaussians.charges)) / self._team.size
         return float(INTERPRETER_BYTES + 8 * matrices + min(8 * values, 2 * KEPT_BYTES))
 
+    def _result_bytes(self) -> float:
+        """A picture takes about three bytes a value, once it is compressed."""
+        (gaussians, auxiliary, _), frames = self._given.setting, self._last - self._first + 1
+        each = 3 * (len(self._names(0)) + 1) * np.prod(self._trace.grid.shape)
+        each += 8 * 9 * (gaussians.size**2 + auxiliary.size)
+        return float(len(self._prefixes) * -(-frames // (self._request.store_every or 1)) * each)
+
     def plan(self) -> dict[str, Any]:
         """What `--dry-run` says."""
         frames, (gaussians, auxiliary, _) = self._last - self._first + 1, self._given.setting
-        each = 4 * (len(self._names(0)) + 2) * np.prod(self._trace.grid.shape) + 8 * 9 * (
-            gaussians.size**2 + auxiliary.size
-        )
-        stored = len(self._prefixes) * -(-frames // (self._request.store_every or 1))
         return {
             "basis": f"{gaussians.size} Gaussians, and {auxiliary.size} auxiliary functions",
             "grid of the pictures": " x ".join(map(str, self._trace.grid.shape)),
             "frames": frames,
             "method": f"{self._choice.method.name}, since {self._choice.reason}",
             "memory per rank": f"about {self.memory_per_rank() / 1e9:.2g} GB",
-            "output size": f"about {stored * each / 1e9:.2g} GB, and twice that while checkpoints are joined",
+            "output size": size_text(self._result_bytes()),
         }
 
     def execute(self) -> Any:
@@ -96,7 +101,8 @@ class MoleculeRun(Run):
         names = ["density", "v_ks", "v_xc", "v_hartree", "resolved", *["v_ks_error"] * self._has_bars]
         names += ["v_x", "v_c"] * lone + ["v_hole", "v_kinetic", "v_response"] * balanced
         names += ["current"] * (not self._data.at_rest) + ["v_ext"] * self._trace.channels[0].moving_external
-        return names + ["v_c_kinetic", "v_c_interaction" if lone else "v_xc_interaction"] * self._request.parts
+        names += ["v_c_kinetic", "v_c_interaction" if lone else "v_xc_interaction"] * self._request.parts
+        return picked(names, self._request.fields)
 
     def _store(self, store: Store, channels: Sequence[Solved], iterations: int) -> None:
         for prefix, solved, count in zip(self._prefixes, channels, self._data.counts, strict=True):
@@ -109,7 +115,7 @@ class MoleculeRun(Run):
             numbers |= {EXPANSION + name: values for name, values in fields.expansion.stored().items()}
             readers = {name: attrgetter(name) for name in self._names(source.channel)}
             pictures = self._pictures(fields.expansion, count * self._data.filling, source.time, readers)
-            Row(prefix, pictures, numbers).append_to(store)
+            Row(prefix, pictures, numbers).append_to(store, None)
 
     def _begin(self, output: Output) -> None:
         trace, store, (gaussians, auxiliary, _) = self._trace, output.store, self._given.setting

@@ -67,6 +67,7 @@ class Output(ExitStack):
             journal = Journal(layout, destination.path, form, identity, destination.resume, destination.overwrite)
             self._journal = self.enter_context(journal)
         self.saved: Path | None = None if self._journal is None else self._journal.saved
+        self.packs = self._journal is not None and self._journal.packs
         # A run that was stopped in its initial state has saved no frames.
         self.begun = self._journal is not None and self._journal.has_frames
 

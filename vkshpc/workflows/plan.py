@@ -19,9 +19,10 @@ from ..inversion.window.spline import START
 from ..inversion.window.window import LEAD, TIED
 from ..parallel.team import Team
 from ..parallel.vectors import require_indices
-from ..readers.trace import OpenTrace
+from ..readers.trace import Channel, OpenTrace
 from ..storage.hdf5 import Origin, label, opened
 from .duration import duration
+from .economy import check_names, packed_bytes, picked, size_text
 
 # Measured with benchmarks/run.py memory. An orbital set is 2 N real fields.
 INTERPRETER_BYTES = 1.3e8
@@ -42,10 +43,13 @@ class Request:
     gauge: str = "auto"
     adiabatic: bool = False
     parts: bool = False
+    fields: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.gauge not in GAUGES:
             raise InputError(f"--gauge: unknown value '{self.gauge}'; {suggestion(str(self.gauge), GAUGES)}")
+        check_names(self.fields or ())
+        vars(self)["currents"] = self.currents or "current" in (self.fields or ())
         if self.store_every is not None and self.store_every < 1:
             raise InputError(f"--store-every: must be at least 1, not {self.store_every}")
 
@@ -86,25 +90,45 @@ def _groups(trace: OpenTrace, orbitals: int) -> str:
     return f"{trace.hamiltonian.groups(orbitals)}, of {' x '.join(map(str, inner.layout.process_grid))} ranks"
 
 
+def _steps(trace: OpenTrace, first: int, last: int) -> int:
+    """Those of force balance. The window fit takes fewer."""
+    return (
+        int(np.ceil(np.diff(trace.time[first : last + 1]) * trace.hamiltonian.kinetic_limit / STABLE_PHASE).sum()) + 4
+    )
+
+
+def _field_names(trace: OpenTrace, request: Request, channel: Channel) -> list[str]:
+    interacts = trace.interaction is not None and trace.interaction.form != "none"
+    splits = trace.knows_external and trace.interaction is not None
+    lone = interacts and has_exact_exchange(channel.occupations)
+    held = {"v_ks_error": request.error_bars, "v_ext": channel.moving_external, "v_hartree": interacts}
+    held |= {"current": request.currents or interacts, "v_xc": splits, "v_x": lone, "v_c": lone and splits}
+    held |= {"v_xc_adiabatic": request.adiabatic, "v_c_kinetic": request.parts}
+    held["v_c_interaction" if lone else "v_xc_interaction"] = request.parts
+    return picked(["v_ks", "density", "resolved", *(name for name, has in held.items() if has)], request.fields)
+
+
+def result_bytes(trace: OpenTrace, request: Request) -> float:
+    """The frames, the initial orbitals, and the state from which the run can go on."""
+    (first, last), every, bars = trace.frame_range(request.start, request.stop), request.store_every, request.error_bars
+    times, size = _steps(trace, first, last) + 1 if every is None else -(-(last - first) // every) + 1, 0.0
+    for channel in trace.channels:
+        names, stated = _field_names(trace, request, channel), channel.basis_error() if bars else None
+        shares = channel.frame(first)[0] if stated is not None else np.ones(())
+        accuracy = 0.0 if stated is None else trace.space.layout.dot(stated, shares) / trace.space.layout.total(shares)
+        packed = packed_bytes(names, trace.space.dimension, accuracy, request.settings.tolerance)
+        size += (times if last > first else 1) * (packed if trace.space.dimension > 1 else 8 * len(names) - 7)
+        size += 8 * ((4 + 2 * bars) * len(channel.occupations) + HISTORY + 1 + 3 * bars)
+    return size * prod(trace.grid.shape)
+
+
 def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
     check_indices(trace)
     hamiltonian, (first, last) = trace.hamiltonian, trace.frame_range(request.start, request.stop)
-    store_every, currents, bars = request.store_every, request.currents, request.error_bars
-    steps = int(np.ceil(np.diff(trace.time[first : last + 1]) * hamiltonian.kinetic_limit / STABLE_PHASE).sum()) + 4
-    stored = steps + 1 if store_every is None else -(-(last - first) // store_every) + 1
-    interacts = trace.interaction is not None and trace.interaction.form != "none"
-    each_step = 2 + bars + trace.channels[0].moving_external + interacts
-    each_step += (currents or interacts) * trace.space.dimension
-    each_step += (trace.knows_external and trace.interaction is not None) + request.adiabatic + 2 * request.parts
-    each_step += (1 + trace.knows_external) * (interacts and has_exact_exchange(trace.channels[0].occupations))
-    fields = sum(
-        stored * (each_step + 1 / 8) + (4 + 2 * bars) * len(channel.occupations) + HISTORY + 1 + 3 * bars
-        for channel in trace.channels
-    )
+    steps, bars = _steps(trace, first, last), request.error_bars
     most = max(len(channel.occupations) for channel in trace.channels)
     spanned = (KEPT + LEAD + TIED) * (steps - 4) / max(last - first, 1)
     window = window_bytes(spanned, most, hamiltonian) * len(trace.channels)
-    size = 8 * fields * prod(trace.grid.shape)
     return {
         "grid": " x ".join(map(str, trace.grid.shape)),
         "process grid": " x ".join(map(str, hamiltonian.layout.process_grid)),
@@ -112,9 +136,9 @@ def plan(trace: OpenTrace, request: Request) -> dict[str, Any]:
             _groups(trace, len(each.occupations)) for each in trace.channels
         ),
         "frames": last - first + 1,
-        "steps": f"at least {steps}",
+        "steps": f"about {steps}",
         "time": duration(trace, steps * (last > first), bars),
         "memory per rank": f"about {memory_per_rank(trace, bars) / 1e9:.2g} GB",
         "more if the frames are fitted": f"about {window / 1e9:.2g} GB a rank, or twice that with noise",
-        "output size": f"about {size / 1e9:.2g} GB, and twice that while checkpoints are joined",
+        "output size": size_text(result_bytes(trace, request)),
     }

@@ -20,7 +20,7 @@ from ..parallel.team import Team
 from ..readers.checks import check_finite
 from ..readers.trace import Channel, OpenTrace
 from ..storage.hdf5 import Origin, attribute, number_attribute
-from ..storage.schema import NOISES
+from ..storage.schema import NOISES, ROUNDING
 from .progress import Progress
 
 # A replay may miss by this many times the noise: where that is estimated, and where it is that of counts.
@@ -141,10 +141,14 @@ class _Comparison:
         run, layout = self._run, self._layout
         if (v_xc := run.field(prefix, "v_xc", step)) is None:
             return
+        if (picked := run.settings.get("fields")) is not None and not {"v_ext", "v_hartree"} <= {*picked}:
+            return
         known = (run.field(prefix, name, step) for name in ("v_ext", "v_hartree"))
         parts = [v_ks, *(-part for part in known if part is not None)]
         excess = np.nan_to_num(abs(sum(parts) - v_xc), nan=np.inf)
-        if layout.peak(excess - SINGLE_ROUND_OFF * sum(map(abs, parts))) > 0:
+        bars = run.field(prefix, "v_ks_error", step)
+        least = max(run.settings.get("tolerance", 0.0), 0.0 if bars is None else -layout.peak(-bars))
+        if layout.peak(excess - SINGLE_ROUND_OFF * sum(map(abs, parts))) > len(parts) * ROUNDING * least:
             self.failures.setdefault(
                 "v_xc",
                 f"{prefix}v_xc is not v_ks - v_ext - v_hartree: it is off by {layout.peak(excess):.1e} Hartree "

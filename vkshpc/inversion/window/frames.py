@@ -45,7 +45,7 @@ def window_bytes(steps: float, orbitals: int, hamiltonian: Hamiltonian, stride: 
 
 
 def longest_step(problem: Problem, waves: Waves, tau: float) -> float:
-    """In an incomplete basis the Jacobian is of lower order in the step. On a line even the sharpest waves are fitted."""
+    """In an incomplete basis the Jacobian is of lower order in the step. On a line even the shortest waves count."""
     hamiltonian, step = problem.hamiltonian, problem.longest_step
     if not hamiltonian.basis.complete:
         step /= 2

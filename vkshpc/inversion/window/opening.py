@@ -100,15 +100,18 @@ def _grown(problem: Problem, state: State, waves: Waves, span: Span, opening: Op
     return found
 
 
+def _missed(found: FrameFit) -> bool:
+    problem = found.window.problem
+    limit = problem.error_limit * (WEAK if problem.space.dimension == 1 else 1)
+    return found.window.error(found.equations.point.densities) > max(limit, SIGMAS * problem.close)
+
+
 def _strained(found: FrameFit) -> bool:
     """Whether what its opening takes to be small costs the prior more than all else, or the frames are missed."""
-    window, problem = found.window, found.window.problem
-    costs = problem.layout.total(found.unknowns * found.equations.prior(found.unknowns))
+    window = found.window
+    costs = window.problem.layout.total(found.unknowns * found.equations.prior(found.unknowns))
     held = window.opening is not None and window.opening.potential < 1
-    early = costs[0] + held * costs[window.first : window.first + START + 1].sum() > costs.sum() / 2
-    limit = problem.error_limit * (WEAK if problem.space.dimension == 1 else 1)
-    missed = window.error(found.equations.point.densities) > max(limit, SIGMAS * problem.close)
-    return bool(early or missed)
+    return costs[0] + held * costs[window.first : window.first + START + 1].sum() > costs.sum() / 2 or _missed(found)
 
 
 def _better(first: FrameFit, second: FrameFit, margin: float) -> FrameFit:
@@ -119,16 +122,28 @@ def _better(first: FrameFit, second: FrameFit, margin: float) -> FrameFit:
     return second if second.equations.evidence - first.equations.evidence > margin else first
 
 
+def _mostly_kicked(found: FrameFit, state: State) -> bool:
+    """Whether the kick alone, under the first potential, leaves little of what the state at rest would miss."""
+    kicked = found.window
+    resting = FrameWindow(kicked.problem, state, kicked.waves, kicked.spline.knots, kicked.start, 0, kicked.opening)
+    with_kick, without = (each.error(each.at(each.padded(found.unknowns[:0])).densities) for each in (kicked, resting))
+    return SIGMAS * with_kick < without
+
+
 def first_window(problem: Problem, state: State, waves: Waves, span: Span, from_ground_state: bool) -> FrameFit:
-    """Beyond a line each fit is dear, so another opening is tried only while the best so far is strained."""
-    noisy, tau = problem.noisy, waves.in_time.tau
+    """Beyond a line each fit is dear, so another opening is tried only while the best so far is strained.
+
+    A kick that gives most of the motion is no release, so it stands unless it misses the frames.
+    """
+    noisy, tau, line = problem.noisy, waves.in_time.tau, problem.space.dimension == 1
     sure = from_ground_state and not noisy and problem.hamiltonian.basis.complete
     share = OPENING_SHARE if sure else OPENING_SHARE**0.5
     kicked, rest = _kicked(problem, state, waves, span, Opening(noisy, tau, share))
     best = _grown(problem, kicked, waves, span, Opening(noisy, share * tau, share), rest)
-    if problem.space.dimension == 1 or _strained(best):
-        # A release assumes less, so it is taken unless the frames speak against it.
-        best = _better(best, _grown(problem, state, waves, span, Opening(noisy, share * tau, 1.0), rest[:0]), -DECISIVE)
+    if not line and (not _strained(best) or (not _missed(best) and _mostly_kicked(best, state))):
+        return best
+    # A release assumes less, so it is taken unless the frames speak against it.
+    best = _better(best, _grown(problem, state, waves, span, Opening(noisy, share * tau, 1.0), rest[:0]), -DECISIVE)
     if _strained(best):
         best = _better(best, _grown(problem, kicked, waves, span, Opening(noisy, tau, 1.0), rest), DECISIVE)
     return best

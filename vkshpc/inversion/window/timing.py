@@ -41,7 +41,7 @@ def _lean(found: FrameFit) -> tuple[float, float]:
 
 
 def _limits(window: FrameWindow) -> tuple[float, float]:
-    """The shortest correlation time and the longest. The knots do not hold a potential that forgets itself between them."""
+    """The shortest correlation time and the longest. Knots hold no potential that forgets itself between them."""
     gap, natural = float(np.diff(window.times[[0, *window.frames]]).max()), window.waves.natural
     return max(np.diff(window.spline.knots).min() / SIGMAS, natural / FURTHEST, gap), FURTHEST * max(gap, natural)
 
