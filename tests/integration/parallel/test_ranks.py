@@ -159,6 +159,7 @@ def test_projectors_on_any_number_of_ranks(tmp_path, ranks):
     assert "passed" in run("verify", "trace.h5", "out.h5", "--limit", 1e-8, ranks=ranks, cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_a_line_runs_on_one_rank_and_all_get_its_result_or_error():
     assert program("one_line.py", ranks=3).stdout.count("checked") == 3
 

@@ -38,7 +38,7 @@ def test_a_model_is_the_exponential_of_its_matrix():
     assert trace.attributes["version"] == 3 and trace.density[-1].sum() < 0.7 * trace.density[0].sum()
 
 
-@pytest.mark.parametrize("every, bound", [(1, 5e-3), (5, 5e-3)])
+@pytest.mark.parametrize("every, bound", [pytest.param(1, 5e-3, marks=pytest.mark.slow), (5, 5e-3)])
 def test_the_potential_is_found_under_an_absorber(source, every, bound):
     trace = blind(source, slice(None, None, every), False, False, absorber=WALLS)
     result = vkshpc.invert(trace)

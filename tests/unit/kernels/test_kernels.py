@@ -11,6 +11,7 @@ from vkshpc.hamiltonian.hamiltonian import hamiltonian_on
 from vkshpc.hamiltonian.line import Line
 from vkshpc.inversion.solvers.cycle import Cycle
 from vkshpc.kernels import library
+from vkshpc.kernels.flight import kicked, unkicked
 from vkshpc.kernels.kinetic import KineticSum
 from vkshpc.kernels.lines import multiply
 from vkshpc.orbitals.densities import motion_of
@@ -121,3 +122,26 @@ def test_exponentials_on_a_line(form, size, sparse, extra):
         assert_close(
             moved, exact := expm(-1j * duration * (matrix + np.diag(potential - 1j * absorber))) @ exact, 1e-11
         )
+
+
+@pytest.mark.parametrize("form", ["sinc", "fourier", "fd9"])
+@pytest.mark.parametrize("shape", [(2, 17), (19, 8), (7, 50), (5, 13, 16), (14, 7, 33), (4, 3, 5)])
+def test_a_flight(team, form, shape):
+    axes = tuple(0.5 * np.arange(size) for size in shape)
+    exact = start = random.normal(size=(2, *shape)) + 1j * random.normal(size=(2, *shape))
+    for axis, x in enumerate(axes):
+        exact = along(expm(-0.1j * dense.axis_kinetic(x, form)), exact, axis)
+    flight = hamiltonian_on(team, Grid(axes, form)).flight(0.1)
+    assert_close(to_complex(flight(from_complex(start).astype(np.float32))), exact, 1e-3)
+
+
+def test_a_kick_and_its_adjoint():
+    change, orbitals = random.normal(size=(2, 3, 2, 9, 11)).astype(np.float32)
+    phase, angle = random.normal(size=(2, 9, 11)).astype(np.float32)
+    turn, weights, slope = (np.cos(phase), np.sin(phase)), np.array([2, 1, 0.5], np.float32), np.ones_like(phase)
+    x, c = to_complex(change), to_complex(orbitals)
+    assert_close(
+        to_complex(kicked(change.copy(), turn, orbitals, angle)), np.exp(1j * phase) * x - 1j * angle * c, 1e-5
+    )
+    assert_close(to_complex(unkicked(change.copy(), turn, orbitals, weights, slope)), np.exp(1j * phase) * x, 1e-5)
+    assert_close(slope, 1 + np.tensordot(weights, (x * c).imag, 1), 1e-5)

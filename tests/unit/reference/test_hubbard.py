@@ -109,7 +109,8 @@ def test_more_current_than_a_bond_can_carry_is_named():
         ({"electrons": {"count": 2, "spin": "singlet"}}, "without spin"),
         ({"electrons": {"count": 2, "state": {"levels": [4]}}}, "too short to have a level 4"),
         ({"grid": {"sites": 2, "kinetic": "sinc"}}, "unknown key"),
-        ({"grid": {"sites": 40}, "electrons": {"count": 40}}, "GB of memory"),
+        ({"grid": {"sites": 40}, "electrons": {"count": 40}}, "no machine holds"),
+        ({"grid": {"sites": 20}, "electrons": {"count": 20}}, "GB of memory"),
     ],
 )
 def test_impossible_chains_are_refused(change, message):

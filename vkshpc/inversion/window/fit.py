@@ -29,13 +29,15 @@ def too_rough(problem: Problem, spreads: Spreads) -> bool:
 
 
 def _unexplained(window: FrameWindow, point: Linearised) -> Spreads:
-    """The spreads for a first fit: a tenth of the present misfit, and a Hartree for each share of the electrons missed.
+    """The spreads for a first fit: a tenth of the present misfit, and the potential that would cause that misfit.
 
-    A wider prior would let the first steps fit the Jacobian's errors, which later ones must then undo.
+    In the natural time, a Hartree moves about all the electrons. A wider prior would let the first steps fit the
+    Jacobian's errors, which later ones must then undo.
     """
     squares = (point.densities - window.data) ** 2 / (4 * (point.densities + abs(window.data)) + 1e-300)
     layout = window.problem.layout
-    field = window.error(point.densities) + window.problem.settings.tolerance
+    answer = min(np.ptp(window.times) / window.waves.natural, 1) ** 2
+    field = min(window.error(point.densities) / answer + window.problem.settings.tolerance, 0.1)
     return Spreads(0.1 * sqrt(layout.total(squares).mean() / np.prod(layout.shape)) + 1e-12, field, field)
 
 

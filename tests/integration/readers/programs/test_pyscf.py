@@ -150,14 +150,16 @@ def test_an_electron_of_either_spin(correct):
     np.testing.assert_allclose(down.spin("down").density, up.spin("up").density, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_correction_does_not_distort_an_excited_state():
     orbitals = dft.RKS(molecule := hydrogen_molecule()).run().mo_coeff[:, :2]
-    keywords = {"density_matrix": orbitals @ orbitals.T, "spacing": 0.5, "margin": 7}
+    keywords = {"density_matrix": orbitals @ orbitals.T, "spacing": 0.35, "margin": 7}
     plain, corrected = (vkshpc.Trace.from_pyscf(molecule, **keywords, correct=each) for each in (False, True))
     assert abs(corrected.density - plain.density).sum() < 0.08 * plain.density.sum()
     assert np.average(corrected.read("basis_error"), weights=plain.density[0]) > 0.01
 
 
+@pytest.mark.slow
 def test_a_gga_on_a_grid_that_aliases_the_density():
     matrix = dft.RKS(molecule := hydrogen_molecule(basis="gth-aug-tzv2p"), xc="blyp").run().make_rdm1()
     trace = vkshpc.Trace.from_pyscf(molecule, matrix, spacing=0.4, margin=7, correct=False)
