@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 # One BLAS thread for each rank, and for each of the tests that run side by side.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: setup example test test-slow lint docs pictures test-current benchmark clean
+.PHONY: setup example test test-slow lint docs pictures references test-current benchmark clean
 
 setup: .venv/has-plot .venv/has-xarray .venv/has-ions .venv/has-xc
 
@@ -42,6 +42,11 @@ docs: .venv/has-docs
 
 pictures: setup .venv/has-pyscf .venv/has-codes
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/draw.py $(PAGES)
+
+# CASES=--quick gives the subset that takes minutes.
+references: setup .venv/has-pyscf
+	$(MPIEXEC) -n 2 $(BIN)/vkshpc references -o build/references $(CASES)
+	$(MPIEXEC) -n 2 $(BIN)/vkshpc score build/references --xc lda --plot build/references/lda.png --overwrite
 
 # All tests on PyPI's newest PETSc, SLEPc, NumPy, GPAW and (serial) h5py. PETSc is built from source, once.
 test-current: $(CURRENT)/has-petsc $(CURRENT)/has-gpaw

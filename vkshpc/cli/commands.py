@@ -32,6 +32,7 @@ from ..workflows.spectrum import spectra
 from ..workflows.stopping import stop_on_signals
 from .arguments import LONG_RUN, picked, unused
 from .plot import plot_command
+from .references import references_command, score_command
 from .report import show
 from .workbench import compare_command, propagate_command
 
@@ -188,6 +189,8 @@ ACTIONS: dict[str, Callable[[Namespace], None]] = {
     "verify": _verify,
     "compare": compare_command,
     "propagate": propagate_command,
+    "references": references_command,
+    "score": score_command,
     "spectrum": _spectrum,
     "import": _import,
     "export": _export,

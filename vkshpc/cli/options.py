@@ -100,10 +100,14 @@ def _verify(add: Any) -> None:
     add("--json", bool, "print JSON")
 
 
-def _functional(add: Any, picture: str) -> None:
-    add("--xc NAME", str, "lda, exact-exchange, or an LDA or GGA of libxc, such as pbe", required=True)
-    add("--json", bool, "print JSON, with every frame")
+def _xc(add: Any, picture: str) -> None:
+    add("--xc NAME", str, "lda, exact-exchange, an LDA or GGA of libxc such as pbe, or FILE.py:FUNCTION", required=True)
+    add("--json", bool, "print JSON, with all digits")
     add("--plot FILE", Path, f"draw {picture}, as .png, .pdf or .svg")
+
+
+def _functional(add: Any, picture: str) -> None:
+    _xc(add, picture)
     add("--time T[,T...]", numbers, "for the plot (default: the first, middle and last frame)")
     add("--along AXIS", str, "the plot's line through the heaviest atom or densest point")
 
@@ -121,6 +125,20 @@ def _propagate(add: Any) -> None:
     add("--dt", finite, "the time between frames (default: the source's frames)")
     add("--step DT", finite, "a fixed time step (default: it adapts to the potential)")
     _long_run(add)
+
+
+def _references(add: Any) -> None:
+    add("cases CASE", str, "only these (default: all)", nargs="*")
+    add("-o --output FOLDER", Path, "what it holds already is kept, or resumed", required=True)
+    add("--quick", bool, "only the cases that take seconds each")
+    add("--set FILE", Path, "your own models, laid out as in examples/references/set.toml")
+    add("--max-minutes M", finite, "checkpoint and stop after this wall time, as on SIGTERM or SIGUSR1")
+
+
+def _score(add: Any) -> None:
+    add("folder", Path, "that of `vkshpc references`")
+    _xc(add, "the table")
+    add("--overwrite", bool, "replace an existing plot")
 
 
 def _spectrum(add: Any) -> None:
@@ -247,6 +265,8 @@ COMMANDS = {
         "run self-consistently under a functional",
         "result.h5 --xc lda -o lda.h5 --plot lda.png",
     ),
+    "references": (_references, "compute the set of exact potentials of atoms and molecules", "--quick -o references"),
+    "score": (_score, "a functional's errors on that set", "references --xc pbe --plot pbe.png"),
     "spectrum": (_spectrum, "the spectrum of K: how well the density determines the potential", "result.h5 --time 0"),
     "import": (
         _import,

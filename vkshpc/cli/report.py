@@ -37,8 +37,8 @@ def _listed(values: Any) -> Any:
     return np.ma.masked_where(np.not_equal(values, values), values).tolist()
 
 
-def _cell(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.5g}"
+def _cell(value: float | str, digits: int) -> str:
+    return value if isinstance(value, str) else "-" if np.isnan(value) else f"{value:.{digits}g}"
 
 
 def show(facts: Any, as_json: bool) -> None:
@@ -47,9 +47,11 @@ def show(facts: Any, as_json: bool) -> None:
         print(json.dumps(facts, default=_listed) if as_json else "\n".join(_lines(facts)), flush=True)
 
 
-def show_table(title: str, columns: Mapping[str, Array]) -> None:
+def show_table(title: str, columns: Mapping[str, Array], digits: int = 5) -> None:
     if launcher_rank() == 0:
-        cells = [[name.replace("_", " "), *(_cell(value) for value in values)] for name, values in columns.items()]
+        cells = [
+            [name.replace("_", " "), *(_cell(value, digits) for value in values)] for name, values in columns.items()
+        ]
         widths = [max(map(len, column)) for column in cells]
         rows = ("  ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True))
         print(title, *rows, sep="\n", flush=True)

@@ -1,6 +1,7 @@
 """The commands that set a functional beside the exact answer."""
 
 import logging
+import runpy
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ from .. import api
 from ..datasets.result import Result
 from ..datasets.trace import Trace
 from ..errors import InputError
+from ..functionals.own import OwnFunctional
 from ..parallel.backend import Array
 from ..parallel.team import Team, on_one_rank
 from ..pictures.comparison import density_errors, propagation_figure, shared_frames
@@ -26,7 +28,22 @@ from .report import show, show_table
 logger = logging.getLogger("vkshpc")
 
 
-def _check_plot(options: Namespace, *others: Path) -> None:
+def functional_of(text: str) -> str | OwnFunctional:
+    """What `--xc` names. FILE.py:NAME is a function in the user's own script, which every rank runs."""
+    path, colon, name = text.rpartition(":")
+    if not (path if colon else text).endswith(".py"):
+        return text
+    if not colon:
+        raise InputError(f"--xc: name the function too, as in {text}:my_functional")
+    with Team() as team, team.together(lambda error: InputError(f"--xc: {path}: {type(error).__name__}: {error}")):
+        found = runpy.run_path(path).get(name)
+    if not callable(found):
+        raise InputError(f"--xc: {path} has no function '{name}'")
+    function: OwnFunctional = found
+    return function
+
+
+def check_plot(options: Namespace, *others: Path) -> None:
     """`others` are the command's other files. A run that goes on from its own output may draw its picture again."""
 
     def check() -> None:
@@ -41,22 +58,23 @@ def _check_plot(options: Namespace, *others: Path) -> None:
         on_one_rank(check)
 
 
-def _plot(options: Namespace, figure: Callable[[], Any]) -> None:
+def draw(options: Namespace, figure: Callable[[], Any]) -> None:
     if options.plot is not None:
         on_one_rank(lambda: plotting.save_figure(figure(), options.plot, True))
         logger.info(f"wrote {options.plot}")
 
 
 def compare_command(options: Namespace) -> None:
-    _check_plot(options, options.result)
+    check_plot(options, options.result)
+    xc = functional_of(options.xc)
     with Team() as team:
-        found = kind_of(team, options.result).compare(team, options.result, options.xc, False, options.time)
+        found = kind_of(team, options.result).compare(team, options.result, xc, False, options.time)
     columns = {name: getattr(found, name) for name in ("time", "typical", "worst", "bar", "unresolved")}
     if options.json:
         show({"functional": found.functional} | columns, as_json=True)
     else:
         show_table(f"{found.functional} less the exact v_xc, in Hartree, at the resolved points", columns)
-    _plot(options, lambda: found.plot(options.time, options.along))
+    draw(options, lambda: found.plot(options.time, options.along))
 
 
 def _motion(trace: Trace, exact: Result | None) -> dict[str, Array]:
@@ -71,9 +89,11 @@ def _motion(trace: Trace, exact: Result | None) -> dict[str, Array]:
 
 
 def propagate_command(options: Namespace) -> None:
-    _check_plot(options, options.source, options.output)
+    check_plot(options, options.source, options.output)
     stop_on_signals()
-    trace = api.propagate(options.source, options.xc, options.output, **picked(options, "dt", "step", *LONG_RUN))
+    trace = api.propagate(
+        options.source, functional_of(options.xc), options.output, **picked(options, "dt", "step", *LONG_RUN)
+    )
     logger.info(f"wrote {options.output}")
     exact, name = Result(options.source) if holds_result(options.source) else None, trace.attributes["functional"]
     columns = on_one_rank(lambda: _motion(trace, exact))
@@ -84,4 +104,4 @@ def propagate_command(options: Namespace) -> None:
         title = f"{name}: the dipole along {AXIS_NAMES[axis]}"
         title += ", and the density's error for each electron" * bool(exact)
         show_table(title, {key: values[:, axis] if values.ndim > 1 else values for key, values in columns.items()})
-    _plot(options, lambda: propagation_figure(trace, exact, options.time, options.along))
+    draw(options, lambda: propagation_figure(trace, exact, options.time, options.along))

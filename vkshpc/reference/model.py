@@ -55,6 +55,7 @@ class Model:
     absorber: SpaceTime | None = None
     shots: int = 0
     seed: int = 0
+    text: str = ""  # as the user has given it
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class MoleculeModel:
     grid: Grid
     checksum: str
     ionisation: float | None = None
+    text: str = ""
 
     @property
     def filling(self) -> int:

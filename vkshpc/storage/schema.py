@@ -39,6 +39,8 @@ RESULT_FIELDS = (
     *("v_ks", "v_ks_error", "v_xc", "v_hartree", "v_ext", "density", "resolved", "v_x", "v_c"),
     *("v_xc_adiabatic", "v_c_kinetic", "v_c_interaction", "v_xc_interaction", "v_hole", "v_kinetic", "v_response"),
 )
+# The attribute that holds the model of a simulated trace, and of its result.
+MODEL = "model"
 # Beyond a line, the potentials in a result file are rounded to this share of their least error bar.
 ROUNDING = 1e-4
 NOISES = ("relative_noise", "absolute_noise")

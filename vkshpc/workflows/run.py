@@ -18,7 +18,7 @@ from ..readers.trace import OpenTrace
 from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names
-from ..storage.schema import RESULT, interaction_attributes
+from ..storage.schema import MODEL, RESULT, interaction_attributes
 from ..storage.wave_functions import holds_gaussians
 from .describe import versions
 from .economy import picked
@@ -55,7 +55,7 @@ class Run(ABC):
     def __init__(self, trace: OpenTrace, request: Request, destination: Destination) -> None:
         self._trace, self._request, self._destination, self._team = trace, request, destination, trace.space.team
         self._first, self._last = trace.frame_range(request.start, request.stop)
-        self._has_bars = request.error_bars
+        self._has_bars, self._model = request.error_bars, attribute(trace.reader.data, MODEL)
         self._stopwatch, self._prefixes = destination.stopwatch(self._team), [each.prefix for each in trace.channels]
 
     @property
@@ -173,6 +173,8 @@ class Run(ABC):
             data.attrs.pop(name, None)
             if asked is not None and not failure:
                 data.attrs[name] = float(np.clip(asked, times[0], times[-1]))
+        if self._model is not None:
+            data.attrs[MODEL] = self._model
         data.attrs.update(
             error_bars="on" if self._has_bars else "off",
             status="not followed" if failure else "complete",

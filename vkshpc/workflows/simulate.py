@@ -23,7 +23,7 @@ from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin
-from ..storage.schema import DERIVATIVES, PARTS, TRACE
+from ..storage.schema import DERIVATIVES, MODEL, PARTS, TRACE
 from .output import Destination, Output
 from .progress import Progress, say, warn
 from .simulate_molecule import simulate_molecule
@@ -105,6 +105,7 @@ def simulate(team: Team, model: Model | MoleculeModel, destination: Destination)
                 return output.saved
 
         def save(store: Store) -> None:
+            store.attrs[MODEL] = model.text
             store.put_field(f"{RESTART}state", state, system.layout)
             store.small[f"{RESTART}counters"] = [frame, system.substeps]
 

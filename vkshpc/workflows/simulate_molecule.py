@@ -20,7 +20,7 @@ from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.hdf5 import Origin
-from ..storage.schema import TRACE
+from ..storage.schema import MODEL, TRACE
 from .output import Destination, Output
 from .progress import Progress, say
 
@@ -68,6 +68,7 @@ def simulate_molecule(team: Team, model: MoleculeModel, destination: Destination
                 return output.saved
 
         def save(store: Store) -> None:
+            store.attrs[MODEL] = model.text
             store.small |= {f"{RESTART}frame": frame, f"{RESTART}state": state, f"{RESTART}orbitals": wave.orbitals}
 
         with (

@@ -25,6 +25,7 @@ from .model_tables import (
     axis_of,
     checksum_of,
     constant,
+    model_text,
     parameters_of,
     superposition_of,
     times_of,
@@ -52,7 +53,10 @@ def model_from(
     values: Mapping[str, Any], stop: float | None = None, mean_field: bool = False, folder: Path = Path()
 ) -> Model | MoleculeModel:
     """For a `mean_field`, electrons with any occupations may interact. Files are looked for in the `folder` first."""
-    return molecule_from(values, stop, folder) if "molecule" in values else _on_a_grid(values, stop, mean_field)
+    model = molecule_from(values, stop, folder) if "molecule" in values else _on_a_grid(values, stop, mean_field)
+    return replace(
+        model, text=model_text(values if stop is None else {**values, "time": {**values["time"], "stop": stop}})
+    )
 
 
 def _on_a_grid(values: Mapping[str, Any], stop: float | None, mean_field: bool) -> Model:
@@ -164,11 +168,26 @@ def _interaction(top: Table, parameters: Mapping[str, float], mean_field: bool, 
     return interaction
 
 
-def example_models() -> dict[str, Path]:
-    """They are inside an installed package, and beside the package in a checkout."""
+def example_folder() -> Path:
+    """It is inside an installed package, and beside the package in a checkout."""
     package = Path(__file__).parents[2]
-    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
+
+
+def example_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(example_folder().glob("*.toml"))}
+
+
+def toml_values(path: Path) -> dict[str, Any]:
+    with naming(path), text_lines(path) as lines:
+        if path.stat().st_size > LARGEST_MODEL:
+            raise InputError(f"is larger than a model file may be ({LARGEST_MODEL} bytes)")
+        text = "".join(lines)
+        try:
+            return tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            advice = "; use straight quotes" if set(text) & set("\u201c\u201d\u2018\u2019") else ""
+            raise InputError(f"is not valid TOML: {error}{advice}") from None
 
 
 def read_model(path: Path, stop: float | None = None, mean_field: bool = False) -> Model | MoleculeModel:
@@ -178,12 +197,6 @@ def read_model(path: Path, stop: float | None = None, mean_field: bool = False) 
         if str(path) not in examples:
             raise InputError(f"{path}: no such file. The built-in examples are {', '.join(examples)}")
         path = examples[str(path)]
-    with naming(path), text_lines(path) as lines:
-        if path.stat().st_size > LARGEST_MODEL:
-            raise InputError(f"is larger than a model file may be ({LARGEST_MODEL} bytes)")
-        text = "".join(lines)
-        try:
-            return model_from(tomllib.loads(text), stop, mean_field, path.parent)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            advice = "; use straight quotes" if set(text) & set("\u201c\u201d\u2018\u2019") else ""
-            raise InputError(f"is not valid TOML: {error}{advice}") from None
+    values = toml_values(path)
+    with naming(path):
+        return model_from(values, stop, mean_field, path.parent)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -103,6 +104,19 @@ def checksum_of(values: Any) -> str:
         return getattr(value, "__qualname__", value)
 
     return hashlib.sha256(repr(canonical(values)).encode()).hexdigest()[:32]
+
+
+def model_text(values: Mapping[str, Any]) -> str:
+    """As JSON. A Python function is there by its name alone."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
+        return (
+            value.tolist() if isinstance(value, np.ndarray | np.generic) else getattr(value, "__qualname__", str(value))
+        )
+
+    return json.dumps(values, default=plain)
 
 
 def parameters_of(top: Table) -> dict[str, float]:
