@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..parallel.backend import Array
 from .fields import coloured, draw_plane, plane_size, scale_line
-from .style import OWN_DASHES, as_text, colour_bar, explain_mask, new_figure
+from .style import OWN_DASHES, as_text, colour_bar, explain_mask, map_factors, new_figure, smooth_map
 from .view import Range, View
 
 LONGEST_FILM, FRAMES_A_SECOND, DOTS_AN_INCH = 60, 12, 110
@@ -41,8 +41,8 @@ def _on_a_line(view: View, steps: Array, limits: Sequence[Range]) -> tuple[Any, 
     return figure, parts
 
 
-def _repaint(image: Any, plane: Array) -> None:
-    image.set_array(np.ma.masked_invalid(plane).T)
+def _repaint(image: Any, sites: bool, plane: Array) -> None:
+    image.set_array(smooth_map(plane, map_factors(plane.shape, sites)))
 
 
 def _in_a_plane(view: View, steps: Array, limits: Sequence[Range]) -> tuple[Any, Parts]:
@@ -52,7 +52,7 @@ def _in_a_plane(view: View, steps: Array, limits: Sequence[Range]) -> tuple[Any,
     parts: Parts = []
     for (shown, values, scale), panel in zip(planes, panels[0], strict=True):
         colour_bar(image := draw_plane(view, panel, values[0], scale, limits), [panel], view.label(shown), values)
-        parts.append((partial(_repaint, image), values))
+        parts.append((partial(_repaint, image, bool(view.markers)), values))
     return figure, parts
 
 

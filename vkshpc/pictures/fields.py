@@ -125,7 +125,7 @@ def space_time_maps(view: View, times: Sequence[float] | None) -> Any:
     maps, limits = coloured(view, steps), view.limits(steps)
     figure, panels = new_figure(1, len(maps), height=3.6, sharey=True)
     for (shown, values, scale), panel in zip(maps, panels[0], strict=True):
-        image = draw_map(panel, view.coordinates[0], view.time[steps], values.T, scale)
+        image = draw_map(panel, (view.coordinates[0], view.time[steps]), values.T, scale, bool(view.markers))
         colour_bar(image, [panel], view.label(shown), values)
         view.mark_atoms(panel)
         panel.set(xlabel=view.axis_label(0), xlim=limits[0])
@@ -134,7 +134,7 @@ def space_time_maps(view: View, times: Sequence[float] | None) -> Any:
 
 
 def draw_plane(view: View, panel: Any, plane: Array, scale: dict[str, Any], limits: Sequence[Range]) -> Any:
-    image = draw_map(panel, view.coordinates[0], view.coordinates[1], plane, scale)
+    image = draw_map(panel, view.coordinates, plane, scale, bool(view.markers))
     view.mark_atoms(panel)
     panel.set(xlabel=view.axis_label(0), ylabel=view.axis_label(1), aspect="equal", xlim=limits[0], ylim=limits[1])
     return image

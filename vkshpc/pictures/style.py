@@ -36,6 +36,8 @@ BAND = {"alpha": 0.3, "linewidth": 0}
 OWN_DASHES = ((0, (3, 1.5)), (0, (1, 1)), "-.")
 # A logarithmic scale for a signed field spans so many decades on each side of zero.
 DECADES = 4
+# A map is interpolated to about so many points an axis, but by no more than the factor.
+MAP_POINTS, MOST_REFINED = 300, 12
 
 
 def new_figure(rows: int, columns: int, width: float = 4.2, height: float = 3.0, **sharing: Any) -> tuple[Any, Any]:
@@ -125,8 +127,34 @@ def explain_mask(figure: Any, result: Stored, looks: str) -> None:
     figure.supxlabel(f"{looks}: the potential is not resolved; {cause}", fontsize="small")
 
 
-def draw_map(panel: Any, horizontal: Array, vertical: Array, values: Array, scale: dict[str, Any]) -> Any:
-    """`values` is indexed (horizontal, vertical)."""
-    return panel.pcolormesh(
-        horizontal, vertical, np.ma.masked_invalid(values).T, shading="nearest", rasterized=True, **scale
-    )
+def _between(values: Array, axis: int, factor: int) -> Array:
+    """With more points along an axis, by cubics that do not overshoot."""
+    from scipy.interpolate import PchipInterpolator
+
+    count = values.shape[axis]
+    finer = np.linspace(0, count - 1, (count - 1) * factor + 1)
+    return values if factor == 1 or count == 1 else np.asarray(PchipInterpolator(np.arange(count), values, axis)(finer))
+
+
+def map_factors(shape: Sequence[int], sites: bool) -> list[int]:
+    """By how much each axis of a map is refined. The `sites` of a lattice model have nothing between them."""
+    return [1 if sites else min(-(-MAP_POINTS // count), MOST_REFINED) for count in shape]
+
+
+def smooth_map(values: Array, factors: Sequence[int]) -> Array:
+    """As a mesh takes them. Values that are missing stay so, and do not reach into the others."""
+    from scipy.ndimage import distance_transform_edt
+
+    missing = ~np.isfinite(values)
+    nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
+    fields = np.array([np.where(missing.all(), 0, values[tuple(nearest)]), missing])
+    for axis, factor in enumerate(factors, 1):
+        fields = _between(fields, axis, factor)
+    return np.ma.masked_array(fields[0], fields[1] >= 0.5).T
+
+
+def draw_map(panel: Any, axes: Sequence[Array], values: Array, scale: dict[str, Any], sites: bool) -> Any:
+    """`values` is indexed as the `axes` are given: horizontal, and then vertical."""
+    factors = map_factors(values.shape, sites)
+    finer = (_between(axis, 0, factor) for axis, factor in zip(axes, factors, strict=True))
+    return panel.pcolormesh(*finer, smooth_map(values, factors), shading="nearest", rasterized=True, **scale)

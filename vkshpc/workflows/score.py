@@ -43,24 +43,24 @@ def _check_alike(run: StoredMolecule, check: StoredMolecule) -> None:
 def _frames(
     run: StoredMolecule, check: StoredMolecule | None, functional: Any
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """The electrons, where both bases resolve them, the bars, and v_xc: exact, approximate and in the other basis."""
+    """The electrons and the bars. Then where v_xc is resolved, and v_xc: exact, approximate and in the other basis."""
     points = None if check is None else Points(*check.setting[:2], run.points.places)
     for row, time in enumerate(run.time):
         own = [run.fields(prefix, row) for prefix in run.prefixes]
         other = own if check is None else [check.fields(prefix, row, points) for prefix in run.prefixes]
         yield (
             np.array([each.density.clip(0) for each in own]) * run.points.weights,
-            np.array([first.resolved & second.resolved for first, second in zip(own, other, strict=True)]),
             np.array([each.v_ks_error for each in own]),
+            np.array([[each.resolved for each in channels] for channels in (own, own, other)]),
             np.array([[each.v_xc for each in own], functional(float(time), own), [each.v_xc for each in other]]),
         )
 
 
 def _mean_squares(team: Team, fields: Array, weights: Array) -> Array:
-    """Of fields shaped (any, channels, points), each less its mean in each channel."""
-    counts = team.sum(weights.sum(1))
+    """Of fields shaped (any, channels, points), each with its own weights and less its mean in each channel."""
+    counts = team.sum(weights.sum(2))
     centred = fields - (team.sum((fields * weights).sum(2)) / (counts + 1e-300))[..., None]
-    return np.asarray(team.sum((centred**2 * weights).sum((1, 2))) / (counts.sum() or np.nan))
+    return np.asarray(team.sum((centred**2 * weights).sum((1, 2))) / np.where(counts.any(1), counts.sum(1), np.nan))
 
 
 def _scored(team: Team, path: Path, checked: bool, xc: str | OwnFunctional) -> tuple[str, Score]:
@@ -70,13 +70,13 @@ def _scored(team: Team, path: Path, checked: bool, xc: str | OwnFunctional) -> t
     spins = tuple(prefix[:-1] for prefix in run.prefixes if prefix)
     name, functional = chosen_at(xc, team, run.points, run.points.weights, [*run.occupations.values()], spins)
     levels, changes, first = [], [], None
-    for electrons, resolved, bars, (exact, approximate, other) in _frames(run, check, functional):
-        weights, fields = electrons * resolved, np.array([exact, approximate - exact, other - exact])
-        bar = team.sum(np.vdot(weights, bars**2)) / (team.sum(weights.sum()) or np.nan)
-        levels.append([*_mean_squares(team, fields[1:], weights), bar])
+    for electrons, bars, resolved, (exact, approximate, other) in _frames(run, check, functional):
+        weights, fields = electrons * resolved * resolved[0], np.array([exact, approximate - exact, other - exact])
+        bar = team.sum(np.vdot(weights[0], bars**2)) / (team.sum(weights[0].sum()) or np.nan)
+        levels.append([*_mean_squares(team, fields[1:], weights[1:]), bar])
         if first is not None:
             changes.append(_mean_squares(team, fields - first[0], weights * first[1]))
-        first = first or (fields, resolved)
+        first = first or (fields, resolved * resolved[0])
     sizes = [np.ma.masked_invalid(each or [[np.nan] * 3]).mean(0).filled(np.nan) ** 0.5 for each in (levels, changes)]
     found = Score(*np.concatenate(sizes).tolist())
     return name, found if checked else found._replace(basis=np.nan, change_basis=np.nan)

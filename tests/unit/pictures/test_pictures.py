@@ -26,7 +26,11 @@ def test_unresolved_sites_are_masked_and_do_not_set_the_scale(results):
     panel = vkshpc.plot(result, fields=["v_ks"], times=[0]).axes[0]
     (image,), shown = panel.collections, result.v_ks[0][result.resolved[0]]
     low, high = image.get_clim()
-    assert low == shown.min() < high <= shown.max() and image.get_array().count() == len(shown)
+    assert low == shown.min() < high <= shown.max()
+    drawn = image.get_array().reshape(np.subtract(image.get_coordinates().shape[:2], 1)).T
+    across, up = ((fine - 1) // (coarse - 1) for fine, coarse in zip(drawn.shape, result.v_ks[0].shape, strict=True))
+    np.testing.assert_allclose(drawn[::across, ::up].compressed(), shown, atol=1e-12)
+    assert min(drawn.shape) > 200 and drawn.max() <= shown.max() + 1e-12
     assert "bohr" in panel.get_xlabel()
 
 

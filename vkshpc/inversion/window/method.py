@@ -22,7 +22,7 @@ from ..state import Snapshot, State
 from .equations import Spreads
 from .fit import FrameFit, too_rough
 from .frames import FrameWindow, longest_step
-from .opening import first_state, first_window
+from .opening import first_state, first_window, misses
 from .posterior import Posterior
 from .span import Span, first_waves, span_from
 from .spline import START, Matern, Spline, restarted
@@ -127,7 +127,8 @@ class WindowFit(Method):
         potential = starter.known + state.prior_mean + found.window.coefficients(found.unknowns)[0]
         potentials = problem.gauged(potential, density := orbitals.density())[None]
         outcome = state._planned(found, span, orbitals=orbitals, density=density, potentials=potentials)
-        if not found.window.error(found.equations.point.densities) <= problem.error_limit:
+        widest = found.spreads.trend >= problem.space.kinetic_diagonal and misses(found)
+        if widest or not found.window.error(found.equations.point.densities) <= problem.error_limit:
             outcome = outcome._replace(trouble="the first window lost the density")  # As under a wrong unit of time.
         return outcome, initial._replace(orbitals=orbitals.ungrouped())
 

@@ -30,7 +30,7 @@ from .timing import DECISIVE, FURTHEST, leaning, retimed
 from .waves import Waves, quadratics
 from .window import LEAD
 
-# What an opening takes to be zero keeps this share of the prior's spread. With noise, a cutoff or given orbitals that
+# What an opening takes to be zero keeps this share of the prior's spread. With noise or given orbitals that assumption
 # is less sure, and it keeps the square root of this share.
 OPENING_SHARE = 0.01
 
@@ -100,7 +100,8 @@ def _grown(problem: Problem, state: State, waves: Waves, span: Span, opening: Op
     return found
 
 
-def _missed(found: FrameFit) -> bool:
+def misses(found: FrameFit) -> bool:
+    """Whether it is further from the frames than a fit that is going well."""
     problem = found.window.problem
     limit = problem.error_limit * (WEAK if problem.space.dimension == 1 else 1)
     return found.window.error(found.equations.point.densities) > max(limit, SIGMAS * problem.close)
@@ -111,7 +112,7 @@ def _strained(found: FrameFit) -> bool:
     window = found.window
     costs = window.problem.layout.total(found.unknowns * found.equations.prior(found.unknowns))
     held = window.opening is not None and window.opening.potential < 1
-    return costs[0] + held * costs[window.first : window.first + START + 1].sum() > costs.sum() / 2 or _missed(found)
+    return costs[0] + held * costs[window.first : window.first + START + 1].sum() > costs.sum() / 2 or misses(found)
 
 
 def _better(first: FrameFit, second: FrameFit, margin: float) -> FrameFit:
@@ -136,11 +137,10 @@ def first_window(problem: Problem, state: State, waves: Waves, span: Span, from_
     A kick that gives most of the motion is no release, so it stands unless it misses the frames.
     """
     noisy, tau, line = problem.noisy, waves.in_time.tau, problem.space.dimension == 1
-    sure = from_ground_state and not noisy and problem.hamiltonian.basis.complete
-    share = OPENING_SHARE if sure else OPENING_SHARE**0.5
+    share = OPENING_SHARE if from_ground_state and not noisy else OPENING_SHARE**0.5
     kicked, rest = _kicked(problem, state, waves, span, Opening(noisy, tau, share))
     best = _grown(problem, kicked, waves, span, Opening(noisy, share * tau, share), rest)
-    if not line and (not _strained(best) or (not _missed(best) and _mostly_kicked(best, state))):
+    if not line and (not _strained(best) or (not misses(best) and _mostly_kicked(best, state))):
         return best
     # A release assumes less, so it is taken unless the frames speak against it.
     best = _better(best, _grown(problem, state, waves, span, Opening(noisy, share * tau, 1.0), rest[:0]), -DECISIVE)

@@ -49,6 +49,8 @@ def _invented(equations: Equations, number: int) -> tuple[Array, Array]:
     amplitudes = np.array([np.random.default_rng(seed).normal(size=len(prior.polynomials)) for seed in seeds])
     if window.opening is not None and window.problem.noisy:  # One noisy frame has not fixed the first steps either.
         amplitudes[window.first, len(window.polynomials) :] /= window.opening.potential
+    if window.opening is not None and not window.problem.hamiltonian.basis.complete:
+        fields[window.first] /= window.opening.potential**0.5  # The first density does not fix its short waves.
     trends = (amplitudes @ layout.flat(prior.polynomials)).reshape(fields.shape)
     return noise, equations.spreads.field * (fields + prior.spread * trends)
 
