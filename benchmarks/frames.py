@@ -102,12 +102,15 @@ def frames(options: Namespace) -> None:
 
 
 def water(options: Namespace) -> None:
-    """300 steps of GPAW, stored at every 20th, on two ranks."""
+    """300 steps of GPAW, stored at every 20th."""
     if not find_spec("gpaw"):
         print("not run: needs GPAW\n")
         return
     sys.path.append(str(HERE.parent / "examples"))
     from from_gpaw import kicked
 
-    trace, (v_ks, _), _ = kicked("H2O", 300, 20)
-    table(HEADER, [_row(trace, v_ks, trace.density, options.folder / "water.h5", 2)])
+    trace, (v_ks, _), theirs = kicked("H2O", 300, 20)
+    trace.save(path := options.folder / "water.h5", overwrite=True)
+    one, two = invert(path), invert(path, ranks=2)
+    table(["GPAW, s", "vkshpc, s", "over GPAW", "two ranks, times as fast"], [[theirs, one, one / theirs, one / two]])
+    table(HEADER, [_row(trace, v_ks, trace.density, path, 2)])

@@ -13,6 +13,7 @@ import basis
 import constants
 import crystals
 import dynamics
+import files
 import frames
 import molecules
 import peers
@@ -29,7 +30,7 @@ GROUPS = (
     (dynamics.hard, dynamics.formula, accuracy.noise, accuracy.schemes, trust.bars, trust.static, basis.pyscf),
     (molecules.exact_atoms, molecules.stretched, molecules.driven, molecules.wave_function_ranks),
     (crystals.lattices, crystals.unknown_potential, crystals.crystal_ranks),
-    (basis.codes, frames.frames, frames.water, workbench.functionals, constants.constants),
+    (basis.codes, frames.frames, frames.water, files.size, workbench.functionals, constants.constants),
 )
 SECTIONS = {function.__name__: function for group in GROUPS for function in group}
 

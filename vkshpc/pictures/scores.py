@@ -18,6 +18,7 @@ def score_figure(functional: str, cases: Sequence[str], columns: Mapping[str, Ar
         panel.barh(rows, columns[f"{prefix}error"], 0.6, color="C3", label=f"error of {as_text(functional)}")
         panel.plot(columns[f"{prefix}basis"], rows, "o", color="C0", mec="white", label="difference of the two bases")
         panel.set(title=title + r"$v_\mathrm{xc}$", xlabel="root mean square (Hartree)", xlim=(0, None))
+        panel.locator_params("x", nbins=5)
     if moves:
         panels[1].plot(columns["change"], rows, "|", color="black", ms=16, mew=2, label="the exact change itself")
         panels[1].set_xlim(0, 1.05 * np.nanmax([columns[name] for name in columns if name.startswith("change")]))

@@ -46,13 +46,13 @@ def test_a_command_typed_in_a_shell_from_srun(trace_file, tmp_path):
 def test_blocks_and_chunks_are_split_where_they_are_too_large(plane, tmp_path):
     (trace := blind(plane, slice(3))).save(tmp_path / "trace.h5")
     script = (
-        "import sys; from vkshpc.storage import block_writer; from vkshpc.cli.main import main; "
-        "block_writer.LARGEST_PIECE = 1000; sys.exit(main())"
+        "import sys; from vkshpc.storage import block_writer, packing; from vkshpc.cli.main import main; "
+        "block_writer.LARGEST_PIECE = 1000; packing.CHUNK_VALUES = 100; sys.exit(main())"
     )
     words = ("invert", "trace.h5", "-o", "out.h5", "--currents", "--checkpoint-every", 2)
     python("-c", script, *words, ranks=3, cwd=tmp_path, env={"VKSHPC_SERIAL_HDF5": "1"})
     with h5py.File(tmp_path / "out.h5") as file:
-        assert file["current"].chunks == (1, 1, 1, 24)
+        assert file["current"].chunks == (1, 1, 4, 24)
         np.testing.assert_allclose(file["current"], vkshpc.invert(trace, currents=True).current, atol=1e-8)
     assert chunk_shape((9, 3, 564, 564, 564), 8) == (1, 1, 1, 564, 564)
 

@@ -7,14 +7,12 @@ import numpy as np
 
 from ...parallel.backend import Array, logged
 from ..problem import Problem
-from ..scales import ENOUGH, MOST_CORRECTIONS
+from ..scales import ENOUGH, MOST_CORRECTIONS, ROUGH
 from .direct import Direct
 from .equations import Equations, Spreads
 from .frames import FrameWindow, Linearised
 from .window import minimised
 
-# Each step's solve leaves this share of its residual, which is about the error of the rough Jacobian.
-REDUCTION = 0.03
 # The fit ends once a step changes neither the objective nor the weights by this factor.
 SETTLED = 4.0
 # A fit that needs a prior this wide, in Hartree, has met a potential that is not smooth.
@@ -65,7 +63,8 @@ class FrameFit:
     def steps(self, point: Linearised) -> Iterator[Array]:
         self.equations = Equations(self.window, point, self.spreads, self._direct)
         misfit = self.window.data - point.densities
-        change, iterations = self.equations.solve(misfit, point.unknowns, REDUCTION, ENOUGH, brief=True)
+        # Two steps make a rough solve. One alone could do no better, for the errors of the Jacobian.
+        change, iterations = self.equations.solve(misfit, point.unknowns, sqrt(ROUGH), ENOUGH, brief=True)
         self._iterations.append(iterations)
         # A larger change would make the propagation slow, and is far beyond any linear model.
         reach = min(1.0, self._problem.hamiltonian.kinetic_limit / (self._problem.layout.peak(abs(change)) + 1e-300))

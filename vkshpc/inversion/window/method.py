@@ -11,6 +11,7 @@ import numpy as np
 from ...orbitals.path import Path
 from ...parallel.backend import Array
 from ...space.polynomials import POINTS, interpolation
+from ..checks.sharpness import SHARP_ORDER
 from ..data.quality import Quality
 from ..data.stencil import Stencil
 from ..initial.start import InitialState, Start, Starter
@@ -33,8 +34,6 @@ from .window import Plan, step_times
 # The uncertainty of n'' / n is about the error that force balance would make, in Hartree. Above the first of these, the
 # window fit runs instead. In 1D the fit costs little more, so there it takes far frames from the second on.
 DOUBTFUL, DOUBTFUL_ON_A_LINE = 3e-2, 1e-4
-# This many passes of the filter remove the waves of three sites, and leave those of eight.
-PASSES = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +138,7 @@ class WindowFit(Method):
         """
         smooth = fields = np.array([self.prior_mean, self.departure(problem)])
         filters, bulk = low_pass(problem.space), BULK * problem.layout.peak(self.density)
-        for _ in range(PASSES if problem.target.quality.noise else 0):
+        for _ in range(SHARP_ORDER if problem.target.quality.noise else 0):
             smooth = problem.space.product_along(filters, smooth)
         mean, departure = fields + (smooth - fields) / (1 + (10 * self.density / bulk) ** 2)
         return mean, problem.gauged(departure, self.density)[None]

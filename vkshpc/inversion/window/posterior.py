@@ -26,8 +26,6 @@ from .window import Plan
 
 # On a line an error may lie in a single mode, which one sample in fourteen would all but miss. Solves are cheap there.
 SAMPLES_ON_A_LINE = 4
-# The noise of counts is known exactly, so their bars need fewer standard deviations than others.
-COUNTED_SIGMAS = SIGMAS - 1
 
 
 def _seed(time: float, label: int, number: int) -> int:
@@ -120,8 +118,8 @@ class Posterior(Sampler):
         share = 1 / 384 + np.exp(2 * (state.time - knots[-1]) / np.diff(knots).max()) / 4
         truncation = share * envelope.spread(combine(spline.fourth_differences, state.plan.coefficients), state.density)
         sharp = unresolvable(envelope.sharp(state.departure(self._problem)))
-        if self._problem.target.quality.shots:
-            sampled *= COUNTED_SIGMAS / SIGMAS
+        if self._problem.target.quality.shots:  # Their noise is known, so only the samples' scatter needs a margin.
+            sampled *= (1 + (SIGMAS - 1) / np.sqrt(len(self._samples))) / SIGMAS
         return in_squares(sampled, truncation, sharp, self._across_necks(state))
 
     def _across_necks(self, state: Any) -> Array | float:

@@ -11,9 +11,7 @@ from ...response.tangent import SINGLE
 from .oscillators import Oscillators, Shapes
 from .waves import FieldPrior
 
-# The step from one level to the next, in the logarithm.
-LEVEL_STEP = 2.0
-# Each level costs two transforms.
+# Levels are a factor of e apart, unless that takes more than this many. Each costs two transforms.
 MOST_STRENGTHS = 6
 # The strength is smoothed over this share of the squared correlation length. More would lower its peaks too far.
 SMOOTHING = 0.1
@@ -31,8 +29,8 @@ class Blended:
         self._places = np.argsort(self._order)
         smoothing = np.exp(-(self._waves.length**2) * SMOOTHING * self._waves.energies)
         depth = self._waves.scaled(np.log(strength + 1 / gains.max()), smoothing)
-        low, high = -layout.peak(-depth), layout.peak(depth) + LEVEL_STEP / 2
-        levels, step = np.linspace(low, high, min(ceil((high - low) / LEVEL_STEP) + 1, MOST_STRENGTHS), retstep=True)
+        low, high = -layout.peak(-depth), layout.peak(depth) + 1
+        levels, step = np.linspace(low, high, min(ceil(high - low) + 1, MOST_STRENGTHS), retstep=True)
         parts = np.exp(-((np.subtract.outer(levels, depth) / step) ** 2))
         self._parts = (parts / parts.sum(0)).astype(SINGLE)[:, None]
         roots = ((1 + np.multiply.outer(np.exp(levels), gains)) * oscillators.stiffness[:, None]) ** -0.5
