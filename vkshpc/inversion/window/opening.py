@@ -132,7 +132,7 @@ def _mostly_kicked(found: FrameFit, state: State) -> bool:
 
 
 def first_window(problem: Problem, state: State, waves: Waves, span: Span, from_ground_state: bool) -> FrameFit:
-    """Beyond a line each fit is dear, so another opening is tried only while the best so far is strained.
+    """Fits are dear, so but for a ground state on a line, another opening is tried only while the best is strained.
 
     A kick that gives most of the motion is no release, so it stands unless it misses the frames.
     """
@@ -140,7 +140,9 @@ def first_window(problem: Problem, state: State, waves: Waves, span: Span, from_
     share = OPENING_SHARE if from_ground_state and not noisy else OPENING_SHARE**0.5
     kicked, rest = _kicked(problem, state, waves, span, Opening(noisy, tau, share))
     best = _grown(problem, kicked, waves, span, Opening(noisy, share * tau, share), rest)
-    if not line and (not _strained(best) or (not misses(best) and _mostly_kicked(best, state))):
+    if not (line and from_ground_state) and not _strained(best):
+        return best
+    if not line and not misses(best) and _mostly_kicked(best, state):
         return best
     # A release assumes less, so it is taken unless the frames speak against it.
     best = _better(best, _grown(problem, state, waves, span, Opening(noisy, share * tau, 1.0), rest[:0]), -DECISIVE)
