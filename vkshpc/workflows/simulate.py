@@ -105,7 +105,6 @@ def simulate(team: Team, model: Model | MoleculeModel, destination: Destination)
                 return output.saved
 
         def save(store: Store) -> None:
-            store.attrs[MODEL] = model.text
             store.put_field(f"{RESTART}state", state, system.layout)
             store.small[f"{RESTART}counters"] = [frame, system.substeps]
 
@@ -117,4 +116,4 @@ def simulate(team: Team, model: Model | MoleculeModel, destination: Destination)
                 if frame < len(model.time) - 1:
                     output.after_step(stopwatch, model.time[frame], save)
         say(team, f"{frame + 1} frames in {monotonic() - began:.1f} s")
-        return output.finish(save, lambda data: None)
+        return output.finish(save, lambda data: data.attrs.update({MODEL: model.text}))

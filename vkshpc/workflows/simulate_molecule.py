@@ -68,7 +68,6 @@ def simulate_molecule(team: Team, model: MoleculeModel, destination: Destination
                 return output.saved
 
         def save(store: Store) -> None:
-            store.attrs[MODEL] = model.text
             store.small |= {f"{RESTART}frame": frame, f"{RESTART}state": state, f"{RESTART}orbitals": wave.orbitals}
 
         with (
@@ -85,4 +84,4 @@ def simulate_molecule(team: Team, model: MoleculeModel, destination: Destination
                 if frame < len(time) - 1:
                     output.after_step(stopwatch, time[frame], save)
         say(team, f"{frame + 1} frame{'s' * bool(frame)} in {monotonic() - began:.1f} s")
-        return output.finish(save, lambda data: None)
+        return output.finish(save, lambda data: data.attrs.update({MODEL: model.text}))

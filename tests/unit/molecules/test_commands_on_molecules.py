@@ -151,3 +151,9 @@ def test_the_other_commands(command, folder, tmp_path):
     adiabatic = vkshpc.Result(tmp_path / "frames" / "trace.2.h5")
     assert vkshpc.verify(folder / "trace.h5", adiabatic) and adiabatic.time == [0.5]
     assert "xc_energy" in vkshpc.Result(folder / "result.h5").to_xarray()
+
+
+def test_a_model_at_rest_may_stop_at_zero():
+    model = {"molecule": {"atoms": "He 0 0 0", "basis": "6-31g", "method": "hf"}}
+    trace = vkshpc.simulate(model, stop=0)
+    assert trace.time.tolist() == [0] and json.loads(trace.attributes["model"]) == model

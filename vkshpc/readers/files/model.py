@@ -54,9 +54,9 @@ def model_from(
 ) -> Model | MoleculeModel:
     """For a `mean_field`, electrons with any occupations may interact. Files are looked for in the `folder` first."""
     model = molecule_from(values, stop, folder) if "molecule" in values else _on_a_grid(values, stop, mean_field)
-    return replace(
-        model, text=model_text(values if stop is None else {**values, "time": {**values["time"], "stop": stop}})
-    )
+    if stop is not None and "time" in values:
+        values = {**values, "time": {**values["time"], "stop": stop}}
+    return replace(model, text=model_text(values))
 
 
 def _on_a_grid(values: Mapping[str, Any], stop: float | None, mean_field: bool) -> Model:
