@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from math import ceil
 from typing import Any
 
@@ -66,7 +66,7 @@ class StoredRun:
             )
         return prefix
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """What the inversion was asked for; empty for a result from another program."""
         try:

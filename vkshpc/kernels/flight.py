@@ -39,12 +39,19 @@ class WholeFlight:
         return out
 
 
+def add_kick(change: Array, orbitals: Array, angle: Array) -> Array:
+    """Add -i angle c, in place."""
+    change[:, 0] += angle * orbitals[:, 1]
+    change[:, 1] -= angle * orbitals[:, 0]
+    return change
+
+
 def kicked(change: Array, turn: tuple[Array, Array], orbitals: Array, angle: Array) -> Array:
     """The change, turned by a cosine and a sine, less i angle c. It may be overwritten."""
     if change.dtype == SINGLE and compiled(change, *turn, orbitals, angle):
         call("kick", SINGLE, change, *turn, orbitals, angle, len(change), angle.size)
         return change
-    return rotated(change, *turn) + rotated(orbitals, np.zeros((), SINGLE), -angle)
+    return add_kick(rotated(change, *turn), orbitals, angle)
 
 
 def unkicked(state: Array, turn: tuple[Array, Array], orbitals: Array, occupations: Array, slope: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..parallel.backend import Array
 from .fields import coloured, draw_plane, plane_size, scale_line
-from .style import OWN_DASHES, as_text, colour_bar, explain_mask, map_factors, new_figure, smooth_map
+from .style import OWN_DASHES, as_text, colour_bar, explain_mask, new_figure, smooth_map
 from .view import Range, View
 
 LONGEST_FILM, FRAMES_A_SECOND, DOTS_AN_INCH = 60, 12, 110
@@ -42,7 +42,7 @@ def _on_a_line(view: View, steps: Array, limits: Sequence[Range]) -> tuple[Any, 
 
 
 def _repaint(image: Any, sites: bool, plane: Array) -> None:
-    image.set_array(smooth_map(plane, map_factors(plane.shape, sites)))
+    image.set_array(smooth_map(plane, sites))
 
 
 def _in_a_plane(view: View, steps: Array, limits: Sequence[Range]) -> tuple[Any, Parts]:

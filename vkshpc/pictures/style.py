@@ -136,25 +136,25 @@ def _between(values: Array, axis: int, factor: int) -> Array:
     return values if factor == 1 or count == 1 else np.asarray(PchipInterpolator(np.arange(count), values, axis)(finer))
 
 
-def map_factors(shape: Sequence[int], sites: bool) -> list[int]:
+def _map_factors(shape: Sequence[int], sites: bool) -> list[int]:
     """By how much each axis of a map is refined. The `sites` of a lattice model have nothing between them."""
     return [1 if sites else min(-(-MAP_POINTS // count), MOST_REFINED) for count in shape]
 
 
-def smooth_map(values: Array, factors: Sequence[int]) -> Array:
+def smooth_map(values: Array, sites: bool) -> Array:
     """As a mesh takes them. Values that are missing stay so, and do not reach into the others."""
     from scipy.ndimage import distance_transform_edt
 
     missing = ~np.isfinite(values)
     nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
     fields = np.array([np.where(missing.all(), 0, values[tuple(nearest)]), missing])
-    for axis, factor in enumerate(factors, 1):
+    for axis, factor in enumerate(_map_factors(values.shape, sites), 1):
         fields = _between(fields, axis, factor)
     return np.ma.masked_array(fields[0], fields[1] >= 0.5).T
 
 
 def draw_map(panel: Any, axes: Sequence[Array], values: Array, scale: dict[str, Any], sites: bool) -> Any:
     """`values` is indexed as the `axes` are given: horizontal, and then vertical."""
-    factors = map_factors(values.shape, sites)
+    factors = _map_factors(values.shape, sites)
     finer = (_between(axis, 0, factor) for axis, factor in zip(axes, factors, strict=True))
-    return panel.pcolormesh(*finer, smooth_map(values, factors), shading="nearest", rasterized=True, **scale)
+    return panel.pcolormesh(*finer, smooth_map(values, sites), shading="nearest", rasterized=True, **scale)

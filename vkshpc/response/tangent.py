@@ -12,7 +12,7 @@ import numpy as np
 
 from ..basis.algebra import from_complex, to_complex, with_phase
 from ..basis.basis import Basis
-from ..kernels.flight import kicked, unkicked
+from ..kernels.flight import add_kick, kicked, unkicked
 from ..kernels.pointwise import rotated
 from ..orbitals.densities import real_product
 from ..orbitals.orbitals import Orbitals
@@ -28,13 +28,6 @@ FAITHFUL_PHASE = 4.3
 
 def trapezoid(times: Array) -> Array:
     return np.convolve(np.diff(times), [0.5, 0.5])
-
-
-def _kicked(change: Array, orbitals: Array, angle: Array) -> Array:
-    """Add -i angle c, in place."""
-    change[:, 0] += angle * orbitals[:, 1]
-    change[:, 1] -= angle * orbitals[:, 0]
-    return change
 
 
 def _conjugate(orbitals: Array) -> Array:
@@ -59,7 +52,7 @@ class _Leak:
         self._weights = 2 * orbitals.occupations.astype(SINGLE)
 
     def __call__(self, angle: Array) -> Array:
-        turned = _kicked(np.zeros_like(self._orbitals), self._orbitals, angle)
+        turned = add_kick(np.zeros_like(self._orbitals), self._orbitals, angle)
         return real_product(self._weights, self._orbitals, self._basis.project(turned))
 
     def dense(self) -> Array:
@@ -177,7 +170,7 @@ class Tangent:
         """The change of the orbitals at one of the times."""
         fields, share = self._whole(fields), SINGLE(self._steps[step] / 2 / self._halves[step])
         (orbitals, (cosine, sine), _), change = next(islice(self._changes(impulses, fields, initial), step, None))
-        change = _kicked(change, orbitals, -share * combine(impulses.kicks[step], fields))
+        change = add_kick(change, orbitals, -share * combine(impulses.kicks[step], fields))
         return self._shared.holding(with_phase(change, -share * np.arctan2(sine, cosine)).astype(float)).ungrouped()
 
     def matrix(self, kicks: Array, ends: Array, sites: slice) -> Iterator[Array]:

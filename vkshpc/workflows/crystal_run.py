@@ -22,6 +22,7 @@ from ..storage.block_reader import Reader
 from ..storage.block_writer import Store
 from ..storage.checkpoints import RESTART
 from ..storage.crystals import write_crystal
+from .economy import picked
 from .output import Destination, Output
 from .plan import INTERPRETER_BYTES, Request
 from .progress import say, warn
@@ -162,10 +163,8 @@ class CrystalRun(Run):
         )
         found = band_datasets(fit, fitted, doubt, float(np.mean(fields["v_ks"] - fitted.potential)))
         store.small |= {prefix + name: values for name, values in found.items()}
-        blocks = {name: values[self._trace.space.layout.block] for name, values in fields.items()}
-        Row(prefix, blocks, {"time": self._times[0]} | fit_figures(fit, fitted, bars)).append_to(
-            store, self._request.fields
-        )
+        blocks = {name: fields[name][self._trace.space.layout.block] for name in picked(fields, self._request.fields)}
+        Row(prefix, blocks, {"time": self._times[0]} | fit_figures(fit, fitted, bars)).append_to(store)
 
     def _save_iterates(self, output: Output) -> bool:
         """Saving only what was read would let a job script requeue the run for ever."""

@@ -24,7 +24,7 @@ from ..storage.folder import STATE, checkpoint_folder
 from ..storage.hdf5 import Origin, attribute, dataset_names, opened
 from ..storage.schema import INHERITED
 from .channels import Channels, Record
-from .economy import require_room, rounded
+from .economy import picked, require_room, rounded
 from .output import Destination, Output
 from .plan import Request, check_indices, memory_per_rank, result_bytes
 from .progress import say
@@ -111,9 +111,10 @@ class GridRun(Run):
         )
 
     def _store(self, output: Output, record: Record) -> None:
-        request, fields = self._request, record.fields
+        request = self._request
+        fields = {name: record.fields[name] for name in picked(record.fields, request.fields)}
         fields = rounded(self._trace.space.layout, fields, request.settings.tolerance) if output.packs else fields
-        Row(record.prefix, fields, record.numbers).append_to(output.store, request.fields)
+        Row(record.prefix, fields, record.numbers).append_to(output.store)
 
     def _store_start(self, output: Output, record: Record, initial: InitialState) -> None:
         store = output.store

@@ -115,7 +115,7 @@ class MoleculeRun(Run):
             numbers |= {EXPANSION + name: values for name, values in fields.expansion.stored().items()}
             readers = {name: attrgetter(name) for name in self._names(source.channel)}
             pictures = self._pictures(fields.expansion, count * self._data.filling, source.time, readers)
-            Row(prefix, pictures, numbers).append_to(store, None)
+            Row(prefix, pictures, numbers).append_to(store)
 
     def _begin(self, output: Output) -> None:
         trace, store, (gaussians, auxiliary, _) = self._trace, output.store, self._given.setting

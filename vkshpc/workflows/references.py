@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import InputError, Interrupted, naming, reason, suggestion
 from ..parallel.team import Team
@@ -50,7 +50,7 @@ def _jobs(source: Path, names: Sequence[str], quick: bool, folder: Path) -> list
 
 
 def compute_references(
-    folder: Path, source: Path | None, names: Sequence[str], quick: bool, max_minutes: float | None, comm: Any = None
+    folder: Path, source: Path | None, names: Sequence[str], quick: bool, max_minutes: float | None
 ) -> None:
     """What the folder holds already is kept, and what was begun is resumed."""
     began = monotonic()
@@ -58,7 +58,7 @@ def compute_references(
     def failed(error: Exception) -> InputError:
         return InputError(f"{folder}: {reason(error)}")
 
-    with Team(comm) as team:
+    with Team() as team:
 
         def destination(path: Path) -> Destination:
             left = max_minutes and max_minutes - team.max(monotonic() - began) / 60
@@ -72,6 +72,6 @@ def compute_references(
         for number, job in enumerate(jobs, 1):
             say(team, f"{number} of {len(jobs)}: {job.result}")
             with warnings_of(job.result):
-                with Team(comm) as own:
+                with Team() as own:
                     simulate(own, job.model, destination(job.trace))
-                inverted(Source(job.trace), Request(), destination(job.result), comm)
+                inverted(Source(job.trace), Request(), destination(job.result), None)

@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,6 @@ from ..storage.hdf5 import Arrays, Origin, attribute, dataset_names
 from ..storage.schema import MODEL, RESULT, interaction_attributes
 from ..storage.wave_functions import holds_gaussians
 from .describe import versions
-from .economy import picked
 from .output import Destination, Output
 from .plan import Request
 from .progress import Progress, say, warn
@@ -34,9 +33,9 @@ class Row(NamedTuple):
     fields: Mapping[str, Array]
     numbers: Mapping[str, Any]
 
-    def append_to(self, store: Store, wanted: Collection[str] | None) -> None:
-        for name in picked(self.fields, wanted):
-            store.append_field(self.prefix + name, self.fields[name])
+    def append_to(self, store: Store) -> None:
+        for name, values in self.fields.items():
+            store.append_field(self.prefix + name, values)
         for name, value in self.numbers.items():
             store.rows[self.prefix + name].append(value)
 

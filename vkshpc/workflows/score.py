@@ -16,6 +16,7 @@ from ..parallel.team import Team
 from ..storage.hdf5 import attribute, opened
 from ..storage.schema import RESULT
 from ..storage.wave_functions import holds_gaussians
+from .compare import comparison_figures
 from .progress import say, warn
 from .references import CHECKS
 
@@ -56,11 +57,10 @@ def _frames(
         )
 
 
-def _mean_squares(team: Team, fields: Array, weights: Array) -> Array:
-    """Of fields shaped (any, channels, points), each with its own weights and less its mean in each channel."""
-    counts = team.sum(weights.sum(2))
-    centred = fields - (team.sum((fields * weights).sum(2)) / (counts + 1e-300))[..., None]
-    return np.asarray(team.sum((centred**2 * weights).sum((1, 2))) / np.where(counts.any(1), counts.sum(1), np.nan))
+def _figures(team: Team, fields: Array, resolved: Array, electrons: Array, bars: Array) -> list[list[float]]:
+    """Those of a comparison, for each of the fields where it is resolved."""
+    pairs = zip(fields, resolved, strict=True)
+    return [comparison_figures(team, field, electrons, electrons, mask, bars)[0] for field, mask in pairs]
 
 
 def _scored(team: Team, path: Path, checked: bool, xc: str | OwnFunctional) -> tuple[str, Score]:
@@ -71,13 +71,17 @@ def _scored(team: Team, path: Path, checked: bool, xc: str | OwnFunctional) -> t
     name, functional = chosen_at(xc, team, run.points, run.points.weights, [*run.occupations.values()], spins)
     levels, changes, first = [], [], None
     for electrons, bars, resolved, (exact, approximate, other) in _frames(run, check, functional):
-        weights, fields = electrons * resolved * resolved[0], np.array([exact, approximate - exact, other - exact])
-        bar = team.sum(np.vdot(weights[0], bars**2)) / (team.sum(weights[0].sum()) or np.nan)
-        levels.append([*_mean_squares(team, fields[1:], weights[1:]), bar])
-        if first is not None:
-            changes.append(_mean_squares(team, fields - first[0], weights * first[1]))
-        first = first or (fields, resolved * resolved[0])
-    sizes = [np.ma.masked_invalid(each or [[np.nan] * 3]).mean(0).filled(np.nan) ** 0.5 for each in (levels, changes)]
+        fields, resolved = np.array([exact, approximate - exact, other - exact]), resolved * resolved[0]
+        (error, _, bar, _), (basis, *_) = _figures(team, fields[1:], resolved[1:], electrons, bars)
+        levels.append([error, basis, bar])
+        if first is None:
+            first = fields, resolved
+        else:
+            changes.append(
+                [each[0] for each in _figures(team, fields - first[0], resolved * first[1], electrons, bars)]
+            )
+    squares = (np.ma.masked_invalid(each or [[np.nan] * 3]) ** 2 for each in (levels, changes))
+    sizes = [each.mean(0).filled(np.nan) ** 0.5 for each in squares]
     found = Score(*np.concatenate(sizes).tolist())
     return name, found if checked else found._replace(basis=np.nan, change_basis=np.nan)
 
@@ -95,14 +99,14 @@ def _results(folder: Path) -> list[tuple[Path, bool]]:
     return [each[1:] for each in sorted(found)]
 
 
-def score(folder: Path, xc: str | OwnFunctional, comm: Any = None) -> tuple[str, dict[str, Score]]:
+def score(folder: Path, xc: str | OwnFunctional) -> tuple[str, dict[str, Score]]:
     """The functional's name, and its score on each case. A case that it cannot serve is left out, with a warning."""
     name, scores, refusals = "", {}, []
-    with Team(comm) as team:
+    with Team() as team:
         for path, checked in team.on_root(lambda: _results(folder), lambda e: InputError(f"{folder}: {reason(e)}")):
             say(team, f"scoring {path}")
             try:
-                with Team(comm) as own:
+                with Team() as own:
                     name, scores[path.stem] = _scored(own, path, checked, xc)
             except InputError as error:
                 refusals.append((path, error))

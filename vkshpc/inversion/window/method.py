@@ -138,6 +138,7 @@ class WindowFit(Method):
         """
         smooth = fields = np.array([self.prior_mean, self.departure(problem)])
         filters, bulk = low_pass(problem.space), BULK * problem.layout.peak(self.density)
+        # So many passes of the filter remove the waves of three sites, and leave those of eight.
         for _ in range(SHARP_ORDER if problem.target.quality.noise else 0):
             smooth = problem.space.product_along(filters, smooth)
         mean, departure = fields + (smooth - fields) / (1 + (10 * self.density / bulk) ** 2)

@@ -21,7 +21,7 @@ class Blended:
     """`strength` is as for `Counts`."""
 
     def __init__(self, shapes: Shapes, prior: FieldPrior, strength: Array) -> None:
-        # A true mode has many frequencies. What none of the model's answers would be stiffer than it expects.
+        # A true mode has many frequencies. With too few, the model would take some stiff modes for free ones.
         oscillators = Oscillators(prior.waves, shapes, GAP / 4, 1.0)
         self._waves, layout, gains = oscillators.waves, oscillators.waves.space.layout, oscillators.gains
         self._order = np.argsort(oscillators.bands, kind="stable")
