@@ -58,19 +58,31 @@ if [[ " $* " = *" codes "* ]] && ! { command -v pw.x && command -v cp2k && comma
     (apt_install quantum-espresso quantum-espresso-data cp2k cp2k-data gpaw gpaw-data libxc-dev libopenblas-dev g++) || true
 fi
 
-# PETSc's bindings are built for the NumPy that is there, so it is pinned. pip does not recognise
-# Debian's h5py, and would hide its MPI build behind the serial wheel, so it is left out.
+# PETSc's bindings are built for the NumPy that is there, so it is pinned.
 .venv/bin/python - "$@" >.venv/requirements.txt <<'PYTHON'
 import sys, tomllib
-from importlib.util import find_spec
 import numpy
 
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
 extras = [extra for extra in sys.argv[1:] if extra != "codes"]
 wanted = project["dependencies"] + [name for extra in extras for name in project["optional-dependencies"][extra]]
-kept = [name for name in wanted if not (name.startswith("h5py") and find_spec("h5py"))]
-print(f"numpy=={numpy.__version__}", *kept, sep="\n")
+print(f"numpy=={numpy.__version__}", *wanted, sep="\n")
+PYTHON
+
+# pip does not recognise Debian's h5py, and would hide its MPI build behind the serial wheel. So it is told of it.
+.venv/bin/python - <<'PYTHON'
+import site
+from importlib import metadata, util
+from pathlib import Path
+
+if util.find_spec("h5py") and not any(metadata.distributions(name="h5py")):
+    import h5py
+
+    record = Path(site.getsitepackages()[0], f"h5py-{h5py.__version__}.dist-info")
+    record.mkdir()
+    (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: h5py\nVersion: {h5py.__version__}\n")
+    (record / "RECORD").touch()
 PYTHON
 .venv/bin/python -m pip install -q -r .venv/requirements.txt
 
