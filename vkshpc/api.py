@@ -1,4 +1,7 @@
-"""The public functions. Each is collective: all ranks of `comm` (by default, all ranks) call it alike."""
+"""The public functions. Each is collective: all ranks of `comm` (by default, all ranks) call it alike.
+
+What only one of them needs is imported when it is called, so that a short run starts sooner.
+"""
 
 from __future__ import annotations
 
@@ -17,23 +20,15 @@ from .functionals.own import OwnFunctional
 from .inversion.settings import Settings
 from .parallel.backend import MPI
 from .parallel.team import Team
-from .pictures.bands import bands_figure
-from .pictures.comparison import propagation_figure
-from .pictures.view import Look
 from .potentials.interaction import Interaction
 from .readers.arguments import FilePath, as_interaction, numeric, pairs, switch
 from .storage.hdf5 import Origin
-from .workflows import plotting
-from .workflows import simulate as simulation
 from .workflows import verify as verification
 from .workflows.compare import Comparison
-from .workflows.crystal_checks import band_structure
 from .workflows.invert import Source, inverted
 from .workflows.kinds import kind_of
 from .workflows.output import Destination
 from .workflows.plan import Request
-from .workflows.propagate import Propagation
-from .workflows.propagation_sources import open_source
 from .workflows.spectrum import Spectrum, spectra
 
 
@@ -146,6 +141,8 @@ def simulate(
     In a dictionary, a Python function of (x, ...) or (x, ..., t) may stand for any formula of a field. `stop` replaces
     the model's last time. The other arguments are as for `invert`.
     """
+    from .workflows import simulate as simulation
+
     destination = Destination(_path(output), resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     destination.spare(None if isinstance(model, Mapping) else Path(model))
     with Team(comm) as team:
@@ -181,6 +178,9 @@ def propagate(
     `xc` is as for `compare`. The frames are the source's, or `dt` apart. `step` fixes the time step, which is
     otherwise adapted. A model starts in its given orbitals, or else in the functional's ground state.
     """
+    from .workflows.propagate import Propagation
+    from .workflows.propagation_sources import open_source
+
     destination = Destination(_path(output), resume, overwrite, checkpoint_every, checkpoint_minutes, max_minutes)
     origin = source if isinstance(source, Mapping) else _origin(source)
     destination.spare(origin)
@@ -245,6 +245,12 @@ def plot(
         through: The points of a path, in place of `along`. For "slices", three points of a plane.
         xc: The functional whose bands are drawn beside the exact ones. By default it is the LDA.
     """
+    from .pictures.bands import bands_figure
+    from .pictures.comparison import propagation_figure
+    from .pictures.view import Look
+    from .workflows import plotting
+    from .workflows.crystal_checks import band_structure
+
     look = Look(
         [fields] if isinstance(fields, str) else fields,
         along,

@@ -8,7 +8,6 @@ from ..crystals.fit import Doubt, Fit, Fitted
 from ..crystals.gaps import band_gaps, moved_electron
 from ..inversion.scales import BULK, FAINT, RESOLVED_ERROR
 from ..parallel.backend import Array
-from ..readers.files.unit_names import ENERGIES
 from .run_warnings import SOME, column, spin_label
 
 # A misfit of so many times the noise is that of another Hamiltonian.
@@ -67,18 +66,3 @@ def crystal_warnings(data: Any, prefix: str) -> list[str]:
             f"since the density asks for waves that the orbitals hardly feel; see v_ks_error. {CHECK}"
         )
     return [spin_label(prefix) + text for text in found]
-
-
-def gap_facts(data: Any, prefix: str) -> list[str]:
-    """For the summary."""
-    facts = []
-    for name in (name for name in ("direct", "indirect") if f"{prefix}gaps/{name}" in data):
-        size, *bar = data[f"{prefix}gaps/{name}"][()] / ENERGIES["ev"]
-        places = dict.fromkeys(
-            f"({', '.join(f'{round(x, 3) + 0:g}' for x in k)})" for k in data[f"{prefix}gaps/{name}_kpoints"]
-        )
-        where = f"at k = {' to '.join(places)}"
-        facts.append(f"{name} gap {size:.3f}{''.join(f' +- {each:.3f}' for each in bar)} eV, {where}")
-    if f"{prefix}bands/fermi_level" in data and not facts:
-        facts.append(f"no gap; the Fermi level is {data[f'{prefix}bands/fermi_level'][()]:.6f}, in the gauge of v_ks")
-    return facts

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..readers.files.unit_names import ENERGIES as ENERGY_UNITS
 from ..storage.hdf5 import attribute
 from ..storage.wave_functions import holds_gaussians
-from .crystal_figures import gap_facts
 from .run_warnings import column, horizon, spin_label
 
 ENERGIES = {"kinetic_energy": "T_s", "kinetic_correlation": "T_c", "xc_energy": "E_xc"}
@@ -46,6 +46,20 @@ def _levels(data: Any, prefix: str) -> list[str]:
     return facts
 
 
+def _gaps(data: Any, prefix: str) -> list[str]:
+    facts = []
+    for name in (name for name in ("direct", "indirect") if f"{prefix}gaps/{name}" in data):
+        size, *bar = data[f"{prefix}gaps/{name}"][()] / ENERGY_UNITS["ev"]
+        places = dict.fromkeys(
+            f"({', '.join(f'{round(x, 3) + 0:g}' for x in k)})" for k in data[f"{prefix}gaps/{name}_kpoints"]
+        )
+        where = f"at k = {' to '.join(places)}"
+        facts.append(f"{name} gap {size:.3f}{''.join(f' +- {each:.3f}' for each in bar)} eV, {where}")
+    if f"{prefix}bands/fermi_level" in data and not facts:
+        facts.append(f"no gap; the Fermi level is {data[f'{prefix}bands/fermi_level'][()]:.6f}, in the gauge of v_ks")
+    return facts
+
+
 def _bars(data: Any, prefix: str) -> list[str]:
     if f"{prefix}v_ks_error" not in data:
         return ["no error bars"]
@@ -72,5 +86,5 @@ def run_summary(data: Any, prefix: str) -> list[str]:
         extent = [f"one frame, at t = {time[0]:g}", f"{of('iterations')[0]:.0f} iterations"]
     methods = ["; then ".join(f"{name}, since {why}" for name, why in method_history(data, prefix))]
     methods = [f"method: {text}" for text in methods if text]
-    groups = extent, methods, checks, _levels(data, prefix), gap_facts(data, prefix), _bars(data, prefix), parts
+    groups = extent, methods, checks, _levels(data, prefix), _gaps(data, prefix), _bars(data, prefix), parts
     return [spin_label(prefix) + "; ".join(facts) for facts in groups if facts]

@@ -1,11 +1,8 @@
-"""What each command does with its parsed options."""
+"""What the main commands do with their parsed options."""
 
 import logging
 import shlex
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from .. import api
@@ -13,35 +10,25 @@ from ..errors import InputError, NotFollowedError
 from ..inversion.settings import Settings
 from ..parallel.team import Team, on_one_rank
 from ..potentials.interaction import Interaction
-from ..readers.crystal import Sampling
-from ..readers.files.cutoff import stated_energy
-from ..readers.files.orbital_files import holds_orbitals
-from ..readers.files.tables import read_pair_table
-from ..readers.files.units import Geometry
 from ..readers.trace import OpenTrace
 from ..storage.outputs import check_output
 from ..workflows.batch import SUMMARY, invert_batch
 from ..workflows.describe import file_facts, installation
-from ..workflows.exporting import export, export_at
-from ..workflows.import_orbitals import import_orbitals
-from ..workflows.import_series import Channels, ImportOptions
-from ..workflows.importing import import_density
 from ..workflows.kinds import kind_of
 from ..workflows.plan import Request
 from ..workflows.spectrum import spectra
 from ..workflows.stopping import stop_on_signals
 from .arguments import LONG_RUN, picked, unused
-from .plot import plot_command
-from .references import references_command, score_command
 from .report import show
-from .workbench import compare_command, propagate_command
 
 logger = logging.getLogger("vkshpc")
 
 
-def _interaction(options: Namespace) -> Interaction | None:
+def interaction_of(options: Namespace) -> Interaction | None:
     details, form = picked(options, "softening", "strength"), options.interaction
     if options.interaction_table is not None:
+        from ..readers.files.tables import read_pair_table
+
         details["table"], form = read_pair_table(options.interaction_table), form or "table"
     if (details or options.open_boundaries) and form is None:
         raise InputError(f"--{next(iter(details), 'open-boundaries')} needs --interaction")
@@ -52,13 +39,13 @@ def _interaction(options: Namespace) -> Interaction | None:
     return None if form is None else Interaction(form, **details, periodic=False if options.open_boundaries else None)
 
 
-def _simulate(options: Namespace) -> None:
+def simulate_command(options: Namespace) -> None:
     stop_on_signals()
     api.simulate(options.model, options.output, **picked(options, *LONG_RUN))
     logger.info(f"wrote {options.output}")
 
 
-def _invert(options: Namespace) -> None:
+def invert_command(options: Namespace) -> None:
     first, *others = options.trace
     if options.max_change is not None and "paper" not in (options.scheme, options.method):
         logger.warning("--max-change is not used without --scheme paper")
@@ -68,7 +55,7 @@ def _invert(options: Namespace) -> None:
         if others:
             logger.warning(f"--dry-run describes only the first trace, {first}")
         with Team() as team:
-            trace = OpenTrace(team, first, options.v_ext, _interaction(options), frame=0 if options.static else None)
+            trace = OpenTrace(team, first, options.v_ext, interaction_of(options), frame=0 if options.static else None)
             asked = picked(options, "start", "stop", "store_every", "currents", "adiabatic", "parts", "fields")
             request = Request(
                 Settings(**picked(options, "method", "tolerance")), error_bars=options.error_bars == "on", **asked
@@ -80,7 +67,7 @@ def _invert(options: Namespace) -> None:
     stop_on_signals()
     names = ("start", "v_ext", "currents", "store_every", "scheme", "solver", "tolerance", "max_change", *LONG_RUN)
     keywords = picked(options, *names, "method", "error_bars", "gauge", "adiabatic", "parts", "fields")
-    keywords["interaction"] = _interaction(options)
+    keywords["interaction"] = interaction_of(options)
     if options.interaction_table is not None and not options.output.is_dir():
         check_output(options.output, True, options.interaction_table)
     if others or options.static:
@@ -92,7 +79,7 @@ def _invert(options: Namespace) -> None:
     logger.info(f"wrote {options.output}; prove it with `vkshpc verify {shlex.join(files)}`")
 
 
-def _verify(options: Namespace) -> None:
+def verify_command(options: Namespace) -> None:
     found = api.verify(options.trace, options.result, limit=options.limit)
     worst = float(found.time[found.errors.argmax()])
     facts: dict[str, Any] = {"replay": found.replay, "worst_time": worst}
@@ -118,7 +105,7 @@ def _verify(options: Namespace) -> None:
         raise NotFollowedError(f"{options.result}: does not reproduce {options.trace}: {'; '.join(found.failures)}")
 
 
-def _spectrum(options: Namespace) -> None:
+def spectrum_command(options: Namespace) -> None:
     reports = []
     with Team() as team:
         given = options.result, options.time, options.count, options.cut, options.spin
@@ -133,41 +120,9 @@ def _spectrum(options: Namespace) -> None:
         show(reports[0] if len(options.time or ()) == 1 else reports, as_json=True)
 
 
-def _import_orbitals(options: Namespace) -> None:
-    if options.files[1:] or options.down:
-        raise InputError(f"{options.files[0]}: holds a whole wave function, so give no other file")
-    used = "command", "files", "output", "overwrite", "quiet", "v_ext", "ionisation_energy"
-    given = (name for name, value in vars(options).items() if value is not False and name not in used)
-    unused(options, "with a wave function", *given)
-    import_orbitals(Path(options.files[0]), options.output, options.v_ext, options.ionisation_energy, options.overwrite)
+def export_command(options: Namespace) -> None:
+    from ..workflows.exporting import export, export_at
 
-
-def _import(options: Namespace) -> None:
-    (_import_orbitals if holds_orbitals(Path(options.files[0])) else _import_density)(options)
-    logger.info(f"wrote {options.output}")
-
-
-def _import_density(options: Namespace) -> None:
-    unused(options, "with a density on a grid", "ionisation_energy")
-    if options.smearing is None:
-        unused(options, "without --smearing", "smearing_kind")
-    geometry = Geometry(**picked(options, *(each.name for each in fields(Geometry) if each.name != "crystal")))
-    width = options.smearing and (stated_energy("--smearing", options.smearing) or 0.0)
-    sampling = Sampling(options.kpoints, options.kshift, width, **picked(options, "smearing_kind"))
-    names = (each.name for each in fields(ImportOptions) if each.name not in ("geometry", "interaction", "sampling"))
-    settings = ImportOptions(geometry, interaction=_interaction(options), sampling=sampling, **picked(options, *names))
-    if options.down and options.spin_density:
-        raise InputError("--down is one spin's density, and --spin-density the difference of both; give one of them")
-    second = options.down or options.spin_density
-    channels: Channels = {"up/" if second else "": (options.files, options.occupations)}
-    if second:
-        channels["down/"] = second, options.down_occupations
-    else:
-        unused(options, "without --down", "down_occupations", "down_error")
-    on_one_rank(lambda: import_density(channels, options.output, settings, options.overwrite))
-
-
-def _export(options: Namespace) -> None:
     given = options.result, options.output, options.field, options.time, options.spin, options.overwrite
     paths = on_one_rank(lambda: export(*given) if options.at is None else export_at(options.at, *given))
     logger.info(
@@ -175,25 +130,9 @@ def _export(options: Namespace) -> None:
     )
 
 
-def _info(options: Namespace) -> None:
+def info_command(options: Namespace) -> None:
     if options.file is None:
         with Team() as team:
             show(installation(team), options.json)
     else:
         show(on_one_rank(lambda: file_facts(options.file)), options.json)
-
-
-ACTIONS: dict[str, Callable[[Namespace], None]] = {
-    "simulate": _simulate,
-    "invert": _invert,
-    "verify": _verify,
-    "compare": compare_command,
-    "propagate": propagate_command,
-    "references": references_command,
-    "score": score_command,
-    "spectrum": _spectrum,
-    "import": _import,
-    "export": _export,
-    "plot": plot_command,
-    "info": _info,
-}

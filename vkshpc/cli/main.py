@@ -1,6 +1,8 @@
 """The `vkshpc` command: messages once on standard error, and an exit status for each kind of failure."""
 
+import atexit
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -8,14 +10,17 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from ..errors import Cancelled, InputError, VkshpcError
 from ..parallel.backend import launcher_rank, launcher_size, start
 from ..parallel.heap import keep_freed_memory
-from .commands import ACTIONS
 from .options import parsers
 
 logger = logging.getLogger("vkshpc")
+# Each command is the function `NAME_command`, in commands.py or in the file named here. Only that file is loaded.
+HOMES = {"import": "importing", "plot": "plot", "compare": "workbench", "propagate": "workbench"}
+HOMES |= {"references": "references", "score": "references"}
 
 
 class _Formatter(logging.Formatter):
@@ -35,11 +40,16 @@ def _run(words: list[str]) -> None:
         logger.setLevel(logging.WARNING)
     if petsc:
         start(petsc)
-    ACTIONS[options.command](options)
+    home = import_module(f".{HOMES.get(options.command, 'commands')}", __package__)
+    getattr(home, f"{options.command}_command")(options)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     keep_freed_memory()
+    if arguments is None:
+        # The process is ours. Searching its modules for garbage, in the run and at its exit, takes a tenth of a second.
+        gc.freeze()
+        atexit.register(gc.freeze)
     if launcher_size() is None:
         # Without these, Open MPI starts a daemon and probes for networks, which a lone process has no use for.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")

@@ -8,6 +8,7 @@ from ..analysis.gauge import GAUGES
 from ..analysis.spectrum import PAPER_CUT
 from ..crystals.crystal import SMEARINGS
 from ..inversion.settings import METHOD_NAMES, SCHEMES, SOLVERS, Settings
+from ..pictures.style import KINDS
 from ..potentials.interaction import FORMS
 from ..readers.files.snapshot import AXIS_PLACES
 from ..readers.files.unit_names import LENGTHS, TIMES, VALUES
@@ -15,7 +16,6 @@ from ..space.grid import KINETIC_FORMS
 from ..storage.schema import SPINS
 from ..version import VERSION
 from ..workflows.output import Destination
-from ..workflows.plotting import KINDS
 from .arguments import Parser, finite, names, numbers, occupations, points, ranges
 
 OVERVIEW = """\

@@ -25,11 +25,6 @@ from ..readers.arguments import (
     numeric,
     projector_arrays,
 )
-from ..readers.crystal import Sampling
-from ..readers.files.cell_arguments import CellArguments, cell_trace
-from ..readers.programs import gpaw, idea, pyscf
-from ..readers.programs.gaussians import RELIABLE
-from ..readers.wave_function import molecule_trace
 from ..space.grid import Grid, chain
 from ..storage.hdf5 import Arrays
 from ..storage.molecule import DENSE
@@ -172,6 +167,8 @@ class Trace(Stored):
 
         `v_ptrb` is the array that iDEA was given, which holds row j over the step that ends at time[j].
         """
+        from ..readers.programs import idea
+
         return cls(density, time=time, **idea.trace_keywords(system, time, v_ptrb))
 
     @classmethod
@@ -183,6 +180,8 @@ class Trace(Stored):
         The atoms, the projectors of norm-conserving setups, v_ext and the interaction carry over. A field
         that is on during the run does not; pass v_ext to `invert` for that.
         """
+        from ..readers.programs import gpaw
+
         keywords = gpaw.trace_keywords(calculator, density)
         return cls(time=time, **keywords)._with({DOUBLE_GRID: 1} | ({IONS: "alone"} if "atoms" in keywords else {}))
 
@@ -220,6 +219,9 @@ class Trace(Stored):
             v_ext: An array, a formula or a function. It adds to the ions' potential.
             interaction: "coulomb" or "none". With pseudopotentials it is the first by default.
         """
+        from ..readers.crystal import Sampling
+        from ..readers.files.cell_arguments import CellArguments, cell_trace
+
         mesh, shifts = numeric("kpoints", kpoints).ravel().tolist(), numeric("kshift", kshift).ravel().tolist()
         sampling = Sampling(mesh, shifts, float(numeric("smearing", smearing, ())), smearing_kind)
         sources = [*map(str, pseudo if isinstance(pseudo, list | tuple) else [pseudo])]
@@ -253,6 +255,9 @@ class Trace(Stored):
             ionisation_energy: It fixes the constant of v_xc. By default the density matrices give it.
             comm: An mpi4py communicator. By default, that of all ranks.
         """
+        from ..readers.programs import pyscf
+        from ..readers.wave_function import molecule_trace
+
         gaussians, times = pyscf.all_electron_basis(molecule), np.atleast_1d(numeric("time", time))
         with Team(comm) as team:
             return cls.open(molecule_trace(team, gaussians, frames, times, orbitals, field, ionisation_energy))
@@ -283,6 +288,9 @@ class Trace(Stored):
         No smooth potential has a density made of Gaussians. With `correct`, the basis' error is removed as it shows
         in the LDA density, which is computed both in the basis and on the grid. All ranks of `comm` call this.
         """
+        from ..readers.programs import pyscf
+        from ..readers.programs.gaussians import RELIABLE
+
         if pyscf.has_all_electrons(molecule):
             frames = pyscf.density_frames(molecule, density_matrix)
             return cls.from_wave_function(molecule, frames, time, field=field, comm=comm)  # type: ignore[arg-type]

@@ -49,6 +49,7 @@ int vector_bytes(void) { return VECTOR_BYTES; }
 #include "lines.h"
 #include "kinetic.h"
 #include "pointwise.h"
+#include "multigrid.h"
 #include "exponential.h"
 #undef REAL
 #undef NAME
@@ -58,4 +59,5 @@ int vector_bytes(void) { return VECTOR_BYTES; }
 #include "lines.h"
 #include "kinetic.h"
 #include "pointwise.h"
+#include "multigrid.h"
 #include "flight.h"

@@ -27,6 +27,7 @@ SIGNATURES = {
     "unkick": "ppppppll",
     "gather_sums": "pppl",
     "spread_sums": "pppl",
+    "cycle": "plplpppll",
 }
 TYPES = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
 

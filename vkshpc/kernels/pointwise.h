@@ -48,31 +48,3 @@ void NAME(add_motion)(const REAL *restrict c, const REAL *restrict once, const R
     }
     FLUSH_END;
 }
-
-/* For A = shift - div(faces grad) on a flat array with a margin, where faces[axis] lies between k and k + stride:
-   out = x + step inverse (b - A x), or with a step of zero, b - A x. An axis that is left out has a stride of 0. */
-void NAME(relax)(const REAL *restrict x, const REAL *restrict b, const REAL *restrict shift, const REAL *restrict faces,
-                 const REAL *restrict inverse, REAL *restrict out, double step, long size, long sx, long sy, long sz)
-{
-    FLUSH_BEGIN;
-    const REAL *fx = faces, *fy = faces + (sy ? size : 0), *fz = faces + (sz ? 2 * size : 0), factor = step;
-#define FLOW(f, s) (f[k] * (x[k + s] - x[k]) + f[k - s] * (x[k - s] - x[k]))
-#define RESIDUAL (b[k] - shift[k] * x[k] + FLOW(fx, sx) + FLOW(fy, sy) + FLOW(fz, sz))
-    if (step != 0)
-        for (long k = sx; k < size - sx; k++) out[k] = x[k] + factor * inverse[k] * RESIDUAL;
-    else
-        for (long k = sx; k < size - sx; k++) out[k] = RESIDUAL;
-    FLUSH_END;
-}
-
-/* coarse[parents[k]] += fine[k]. */
-void NAME(gather_sums)(const REAL *restrict fine, const int *restrict parents, REAL *restrict coarse, long size)
-{
-    for (long k = 0; k < size; k++) coarse[parents[k]] += fine[k];
-}
-
-/* fine[k] += coarse[parents[k]]. */
-void NAME(spread_sums)(REAL *restrict fine, const int *restrict parents, const REAL *restrict coarse, long size)
-{
-    for (long k = 0; k < size; k++) fine[k] += coarse[parents[k]];
-}

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..parallel.backend import Array
 from ..space.grid import AXIS_NAMES
 
+KINDS = ("auto", "lines", "slices", "map", "errors", "bands", "spectrum", "animation", "paper")
 POTENTIALS = {
     "v_ks": r"$v_\mathrm{KS}$",
     "v_xc": r"$v_\mathrm{xc}$",

@@ -1,6 +1,7 @@
 """Weights that interpolate, fit, differentiate or integrate values given at uneven times."""
 
 from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -43,7 +44,7 @@ def within_steps(times: Array, at: Array) -> Array:
 
 
 def extrapolation(times: tuple[float, ...], to: float) -> Array:
-    return taylor_weights(times, to, to - times[0])[0]
+    return np.array([prod((to - other) / (own - other) for other in times if other != own) for own in times], float)
 
 
 def step_weights(times: tuple[float, ...]) -> Array:

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import fftn, ifftn
+import scipy
 
 from ..parallel.backend import Array
 from .grid import Grid
@@ -33,10 +33,10 @@ class Waves:
         return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(miller, -1, 0)), self.grid.shape, mode="wrap"))
 
     def amplitudes(self, fields: Array) -> Array:
-        return np.asarray(fftn(fields, self.grid.shape, norm="forward"))
+        return np.asarray(scipy.fft.fftn(fields, self.grid.shape, norm="forward"))
 
     def fields(self, amplitudes: Array) -> Array:
-        return np.array(ifftn(amplitudes, self.grid.shape, norm="forward").real)
+        return np.array(scipy.fft.ifftn(amplitudes, self.grid.shape, norm="forward").real)
 
     @cached_property
     def _slopes(self) -> Array:

@@ -27,7 +27,7 @@ class Reader(ExitStack):
 
     def __init__(self, team: Team, origin: Origin) -> None:
         super().__init__()
-        self.team, self.name = team, label(origin)
+        self.team, self.name, self._datasets = team, label(origin), dict[str, Any]()
         self._collective = isinstance(origin, Path) and collective(team)
         with self.reading("the file"):
             self.data: Any = self.enter_context(opened(origin))
@@ -43,7 +43,8 @@ class Reader(ExitStack):
     @logged("VksRead")
     def block(self, name: str, layout: Layout, *leading: slice, dtype: Any = float) -> Array:
         """This rank's part of a dataset whose last axes are the grid. Leading axes not given are read whole."""
-        dataset = self.data[name]
+        if (dataset := self._datasets.get(name)) is None:  # Opening one takes as long as reading a small frame.
+            dataset = self._datasets[name] = self.data[name]
         rest = dataset.shape[len(leading) : len(dataset.shape) - len(layout.shape)]
         region = (*leading, *(slice(0, length) for length in rest), *layout.block)
         shape = [part.stop - part.start for part in region]

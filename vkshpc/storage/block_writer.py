@@ -30,6 +30,8 @@ from .packing import packed, slab_shape
 LARGEST_PIECE = 2**30
 # Small rows share a chunk of up to this size.
 ROW_BYTES = 2**13
+# The disk is handed at least so much at a time.
+BEHIND_BYTES = 2**22
 
 
 def chunk_shape(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
@@ -96,7 +98,7 @@ class FileStore(Store):
         self._sums: dict[str, int] = defaultdict(int)
         self._file: Any = None
         self._datasets: dict[str, Any] = {}
-        self._reserved = 0
+        self._reserved = self._sent = 0
         self._team.on_root(self._make_room, self._failure)
         with self._team.together(self._failure):
             if self._collective:
@@ -121,7 +123,15 @@ class FileStore(Store):
                     except OSError as error:
                         if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
                             raise
+                    self._write_behind(file.fileno())
         self._reserved += size
+
+    def _write_behind(self, descriptor: int) -> None:
+        """Have the system start to write what it holds of the file, so that the disk works while the steps go on."""
+        if self._reserved - self._sent >= BEHIND_BYTES:
+            with suppress(OSError):
+                os.posix_fadvise(descriptor, self._sent, self._reserved - self._sent, os.POSIX_FADV_DONTNEED)
+            self._sent = self._reserved
 
     def put_field(self, name: str, blocks: Array, layout: Layout | None = None) -> None:
         self._write(name, layout or self.layout, blocks, None)

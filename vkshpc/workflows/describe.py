@@ -15,7 +15,6 @@ from ..errors import naming
 from ..kernels.library import build_name, slow_build
 from ..parallel.backend import PETSc, SLEPc, mpi_version
 from ..parallel.team import Team
-from ..readers.files.model import example_models
 from ..storage.checkpoints import RESTART
 from ..storage.checksums import CHECKSUMS
 from ..storage.folder import STATE, checkpoint_folder
@@ -38,6 +37,8 @@ def versions() -> dict[str, str]:
 
 
 def installation(team: Team) -> dict[str, Any]:
+    from ..readers.files.model import example_models
+
     libraries = {
         f"{library['internal_api']} {library['version']} ({library.get('architecture', 'generic')} kernels, "
         f"{library['num_threads']} thread{'s' * (library['num_threads'] > 1)})"

@@ -1,4 +1,4 @@
-"""The kinds of trace and result, each with its own way of doing the commands' work."""
+"""The kinds of trace and result, each with its own way of doing the commands' work, which is loaded on demand."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,16 +11,10 @@ from ..storage.hdf5 import Origin, label, opened
 from ..storage.schema import holds_crystal
 from ..storage.wave_functions import holds_gaussians
 from .compare import Comparison, compare
-from .compare_molecule import compare_molecule
-from .crystal_checks import compare_crystal, verify_crystal
-from .crystal_run import CrystalRun
-from .grid_run import GridRun
-from .molecule_run import MoleculeRun
 from .output import Destination
 from .plan import Request, plan
 from .run import Run
 from .verify import Verification, verify
-from .verify_molecule import verify_molecule
 
 
 class Kind(NamedTuple):
@@ -30,16 +24,27 @@ class Kind(NamedTuple):
     compare: Callable[[Team, Origin, str | OwnFunctional, bool, Sequence[float] | None], Comparison]
 
 
-ON_A_GRID = Kind(GridRun, plan, verify, compare)
-IN_GAUSSIANS = Kind(
-    MoleculeRun,
-    lambda trace, request: MoleculeRun(trace, request, Destination()).plan(),
-    verify_molecule,
-    compare_molecule,
-)
-CRYSTAL = Kind(
-    CrystalRun, lambda trace, request: CrystalRun(trace, request, Destination()).plan(), verify_crystal, compare_crystal
-)
+def _on_a_grid() -> Kind:
+    from .grid_run import GridRun
+
+    return Kind(GridRun, plan, verify, compare)
+
+
+def _in_gaussians() -> Kind:
+    from .compare_molecule import compare_molecule
+    from .molecule_run import MoleculeRun
+    from .verify_molecule import verify_molecule
+
+    return Kind(
+        MoleculeRun, lambda *given: MoleculeRun(*given, Destination()).plan(), verify_molecule, compare_molecule
+    )
+
+
+def _crystal() -> Kind:
+    from .crystal_checks import compare_crystal, verify_crystal
+    from .crystal_run import CrystalRun
+
+    return Kind(CrystalRun, lambda *given: CrystalRun(*given, Destination()).plan(), verify_crystal, compare_crystal)
 
 
 def kind_of(team: Team, origin: Origin) -> Kind:
@@ -48,4 +53,4 @@ def kind_of(team: Team, origin: Origin) -> Kind:
             return holds_gaussians(data), holds_crystal(data)
 
     molecule, crystal = team.on_root(marks, lambda error: InputError(f"{label(origin)}: {reason(error)}"))
-    return IN_GAUSSIANS if molecule else CRYSTAL if crystal else ON_A_GRID
+    return _in_gaussians() if molecule else _crystal() if crystal else _on_a_grid()

@@ -15,7 +15,7 @@ from ..parallel.team import Team
 from ..pictures.errors import errors
 from ..pictures.fields import profiles, slices, space_time_maps
 from ..pictures.paper import double_well_figure, wavepacket_figure
-from ..pictures.style import new_figure
+from ..pictures.style import KINDS, new_figure
 from ..pictures.view import Look, View
 from ..readers.arguments import FilePath, numeric
 from ..readers.files.model import example_models, read_model
@@ -28,7 +28,6 @@ from .output import Destination
 from .plan import Request
 from .simulate import simulate
 
-KINDS = ("auto", "lines", "slices", "map", "errors", "bands", "spectrum", "animation", "paper")
 PICTURE_SUFFIXES, FILM_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"), (".gif", ".mp4", ".webm")
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+import scipy
 
 from ...errors import SolverError
 from ...orbitals.path import whole
@@ -75,7 +75,8 @@ class LookAhead:
         # The penalty equals the misfit at a force that turns the phase by a radian a step.
         weights = np.maximum(plan.spreads, self._least_misfit) * np.diff(window.times).max()
         turns = _turns(window, window.coefficients(window.padded(onward[START:-TIED])), prior_mean)
-        barriers = BARRIER * self._least_misfit * np.minimum(maximum_filter1d(turns, 2 * FEATURE_SITES + 1), 1)
+        nearby = scipy.ndimage.maximum_filter1d(turns, 2 * FEATURE_SITES + 1)
+        barriers = BARRIER * self._least_misfit * np.minimum(nearby, 1)
         given = state.occupations, whole(state.orbitals), aims, prior_mean, weights, barriers, self.equations
         return BondFit(window, *given), onward[START:-TIED][: window.size]
 
@@ -106,7 +107,8 @@ class LookAhead:
             objective, fitted = self._objective(plan)
             point, window = self._fit(objective, fitted), objective.window
             allowed, squares = np.maximum(plan.spreads, self._least_misfit), (point.misfit**2).sum(0)
-            seen = SHARE * np.sqrt(gaussian_filter1d(squares, FEATURE_SITES) * FEATURE_SITES * np.sqrt(2 * np.pi))
+            smoothed = scipy.ndimage.gaussian_filter1d(squares, FEATURE_SITES)
+            seen = SHARE * np.sqrt(smoothed * FEATURE_SITES * np.sqrt(2 * np.pi))
             haste = _turns(window, point.coefficients, objective.prior_mean) / TURN
             seen = np.minimum(np.maximum(seen, allowed * haste**2 * (haste > 1)), 1)
             plan = Plan(window.spline, point.coefficients, plan.settled, np.maximum(seen, faded))

@@ -99,6 +99,8 @@ class _Step(Generic[Own]):
             for used, row in enumerate(lasts, 1):
                 row[1 : 1 + used] = extrapolation(times[1 : 1 + used], times[0])
             misses = self._layout.flat(combine(lasts, history))
+            # The constant is free, so to miss it is no error.
+            misses -= self._layout.team.sum(misses @ aim.ravel())[:, None] / self._layout.total(aim)
             count = 1 + int(self._layout.team.sum(np.abs(misses, misses) @ aim.ravel()).argmin())
         # After a step has grown, high order would amplify the solver's noise too much.
         candidates = (extrapolation(times[:used], self._time) for used in range(count, 0, -1))

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.pointwise import add_prolonged, relax, restricted
+from ...kernels.multigrid import WholeCycle, add_prolonged, relax, restricted
+from ...kernels.pointwise import compiled
 from ...parallel.backend import Array, logged
 from ...parallel.layout import Layout
 from ...parallel.margins import fill_margins
@@ -51,8 +52,10 @@ class _Grid:
         self._arrays = {"d": (shift, faces, np.pad(1 / diagonal[self._inside], 1))}
         self._arrays["f"] = tuple(each.astype(np.float32) for each in self._arrays["d"])  # type: ignore[assignment]
         self._coarser: _Grid | None = None
+        self._wholes: dict[str, WholeCycle] = {}
         if layout is None and prod(shape) <= COARSEST:
             self._inverse = self._dense_inverse(shape, shift, faces)
+            self._parents = np.arange(shift.size, dtype=np.intc).reshape(shift.shape)[self._inside].ravel()
             return
         # The coarser grid is gathered once it is less work than a block of the finest, or the blocks cannot shrink.
         halves, coarse = [(each + 1) // 2 for each in sizes], [(size + 1) // 2 for size in shape]
@@ -99,7 +102,21 @@ class _Grid:
             x = relax(fill_margins(x, self._periodic, self._layout), right, *self._arrays[x.dtype.char], step)
         return x
 
+    def _whole(self, kind: str) -> WholeCycle:
+        if kind not in self._wholes:
+            grids = [self]
+            while (coarser := grids[-1]._coarser) is not None:
+                grids.append(coarser)
+            arrays, steps = (
+                [(*each._arrays[kind], each._parents) for each in grids],
+                _chebyshev_steps(len(self._inside)),
+            )
+            self._wholes[kind] = WholeCycle(arrays, grids[-1]._inverse, steps, self._periodic)
+        return self._wholes[kind]
+
     def solve(self, right: Array) -> Array:
+        if (self._layout is None or self._layout.team.size == 1) and compiled(right):
+            return self._whole(right.dtype.char)(right)
         if self._coarser is None:
             x = np.zeros_like(right)
             x[self._inside].flat[:] = self._inverse @ right[self._inside].ravel()
