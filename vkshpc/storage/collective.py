@@ -17,7 +17,8 @@ def collective(team: Team) -> bool:
 
 def transfer(dataset: Any, region: tuple[slice, ...], values: Array, write: bool) -> None:
     """Move contiguous `values` to or from a region of the dataset. Every rank must call this."""
-    in_file, in_memory = dataset.id.get_space(), h5py.h5s.create_simple((max(values.size, 1),))
+    # Unless the two spaces have the same shape, HDF5 matches their values with the chunks one by one.
+    in_file, in_memory = dataset.id.get_space(), h5py.h5s.create_simple(tuple(max(size, 1) for size in values.shape))
     if values.size:
         in_file.select_hyperslab(tuple(part.start for part in region), tuple(part.stop - part.start for part in region))
     else:
