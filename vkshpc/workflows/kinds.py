@@ -24,6 +24,10 @@ class Kind(NamedTuple):
     compare: Callable[[Team, Origin, str | OwnFunctional, bool, Sequence[float] | None], Comparison]
 
 
+def _planner(run: Any) -> Callable[[OpenTrace, Request], dict[str, Any]]:
+    return lambda trace, request: run(trace, request, Destination()).plan()
+
+
 def _on_a_grid() -> Kind:
     from .grid_run import GridRun
 
@@ -35,16 +39,14 @@ def _in_gaussians() -> Kind:
     from .molecule_run import MoleculeRun
     from .verify_molecule import verify_molecule
 
-    return Kind(
-        MoleculeRun, lambda *given: MoleculeRun(*given, Destination()).plan(), verify_molecule, compare_molecule
-    )
+    return Kind(MoleculeRun, _planner(MoleculeRun), verify_molecule, compare_molecule)
 
 
 def _crystal() -> Kind:
     from .crystal_checks import compare_crystal, verify_crystal
     from .crystal_run import CrystalRun
 
-    return Kind(CrystalRun, lambda *given: CrystalRun(*given, Destination()).plan(), verify_crystal, compare_crystal)
+    return Kind(CrystalRun, _planner(CrystalRun), verify_crystal, compare_crystal)
 
 
 def kind_of(team: Team, origin: Origin) -> Kind:

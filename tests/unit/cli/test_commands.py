@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import vkshpc
-from support import blind, run
+from support import blind, python, run
 from vkshpc.cli import commands
 from vkshpc.pictures.view import Look, View
 
@@ -114,3 +114,22 @@ def test_a_library_s_warning_does_not_reach_the_user(command, result_file, monke
 @pytest.mark.slow
 def test_a_plot_prints_one_line(result_file, tmp_path):
     assert len(run("plot", result_file, "-o", tmp_path / "a.png").stderr.splitlines()) == 1
+
+
+def test_inverting_a_density_on_a_grid_loads_nothing_for_other_work(tmp_path):
+    times = np.linspace(0, 0.1, 11)
+    vkshpc.Trace(swinging(times), X, times, occupations=[1]).save(tmp_path / "trace.h5")
+    script = (
+        "import sys; from vkshpc.cli.main import main; assert main() == 0; print(*sys.modules, file=open('m', 'w'))"
+    )
+    python("-c", script, "invert", "trace.h5", "-o", "result.h5", cwd=tmp_path)
+    loaded = set((tmp_path / "m").read_text().split())
+    others = (
+        "matplotlib",
+        "pyscf",
+        "scipy.fft",
+        "vkshpc.crystals.fit",
+        "vkshpc.molecules.choice",
+        "vkshpc.readers.programs",
+    )
+    assert "vkshpc.workflows.grid_run" in loaded and not loaded & {*others, "vkshpc.workflows.simulate"}

@@ -180,3 +180,12 @@ def test_verify_catches_a_spoilt_potential(line, tmp_path):
     spoilt = vkshpc.Result(edit(tmp_path / "result.h5", spoil))
     found = vkshpc.verify(trace, spoilt)
     assert not found.passed and found.replay == pytest.approx(dense.replay_error(trace, spoilt), rel=1e-4)
+
+
+def test_a_static_potential_needs_no_solve_after_the_first():
+    """The gauge's constant moves with the density. To extrapolate that would amplify the round-off of all else."""
+    model = shaken(3, stop=0.45, step=0.003, occupations=(1,))
+    model["potential"]["external"] = "r^2 / 2 - 0.5 * exp(-r^2 / 3)"
+    model["electrons"] = {"occupations": [1], "orbitals": ["exp(0.4 * i * y - ((x - 0.4)^2 + y^2 + z^2) / 2)"]}
+    result = vkshpc.invert(blind(source := vkshpc.simulate(model)), error_bars=False)
+    assert result.read("diagnostics/iterations")[10:].sum() < 20 and error_against(source, result) < 1e-6

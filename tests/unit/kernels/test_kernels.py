@@ -108,6 +108,17 @@ def test_the_cycle_is_a_symmetric_near_inverse(team, form):
     assert values[0] > 0.4 and values[-1] < 2
 
 
+@pytest.mark.parametrize("form", ["fd3", "fourier"])
+@pytest.mark.parametrize("shape", [(140,), (401,), (2, 90), (13, 10, 17)])
+@pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-11), (np.float32, 1e-3)])
+def test_the_cycle_in_one_call_is_that_of_its_parts(team, monkeypatch, form, shape, dtype, tolerance):
+    level, field = random.uniform(0.1, 1, shape), random.normal(size=shape)
+    cycle = Cycle(Space(team, Grid([0.3 * np.arange(size) for size in shape], form)), level)
+    whole = cycle(field, dtype)
+    monkeypatch.setattr("vkshpc.inversion.solvers.cycle.compiled", lambda right: False)
+    assert_close(whole, cycle(field, dtype), tolerance)
+
+
 @pytest.mark.parametrize("form, size, sparse", [("sinc", 37, False), ("fourier", 16, False), ("fd7", 70, True)])
 @pytest.mark.parametrize("extra", ["", "absorber", "projector", "wall"])
 def test_exponentials_on_a_line(form, size, sparse, extra):

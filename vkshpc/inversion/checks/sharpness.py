@@ -36,8 +36,9 @@ def high_pass(space: Space, order: int = SHARP_ORDER) -> list[Matrix]:
 def unexplained_ripples(space: Space, rest: Array, density: Array, quality: Quality) -> float:
     """Their size, if they fill the bulk and the data's noise does not explain them; or zero.
 
-    A potential that imitates another basis has them everywhere. True sharp features are local, so they do not move a
-    geometric mean. With three-point differences the sites may be those of a lattice model, whose potential is rough.
+    If the source used another basis, the potential makes up for the difference, with ripples everywhere. True sharp
+    features are local, so they do not move a geometric mean. With three-point differences the sites may be those of a
+    lattice model, whose potential is rough.
     """
     layout, bulk = space.layout, density > BULK * space.layout.peak(density)
     if quality.own_grid or space.grid.kinetic == "fd3" or min(layout.shape) <= 2 * SHARP_ORDER:
