@@ -1,6 +1,7 @@
 """Which fields a result file holds, to how many bits, and how large that makes it."""
 
 import shutil
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from math import floor, log2
 from pathlib import Path
@@ -41,6 +42,15 @@ def _bits(accuracy: float) -> int:
     return -floor(log2(ROUNDING * min(accuracy, 1.0)))
 
 
+def _kept_bits(accuracy: float, tolerance: float) -> dict[str, int]:
+    """For each field, if the least error bar is `accuracy`.
+
+    v_ks is rounded only far below the tolerance, since a replay shows errors that the bars exceed by far.
+    """
+    bits = _bits(max(accuracy, tolerance))
+    return defaultdict(lambda: bits, v_ks=_bits(tolerance), density=max(bits, DENSITY_BITS), v_ks_error=BAR_BITS)
+
+
 def _to_places(values: Array, bits: int) -> Array:
     """To so many bits after the point. Adding zero removes the sign of a zero."""
     return np.asarray(np.rint(values * 2.0**bits) * 2.0**-bits + 0.0)
@@ -53,16 +63,12 @@ def _to_digits(values: Array, bits: int) -> Array:
 
 
 def rounded(layout: Layout, fields: Mapping[str, Array], tolerance: float) -> dict[str, Array]:
-    """One step's fields, with zeros for the bits that lie far below its least error bar.
-
-    v_ks is rounded only far below the tolerance, since a replay shows errors that the bars exceed by far.
-    """
+    """One step's fields, with zeros for the bits that lie far below its least error bar."""
     least = -layout.peak(-fields["v_ks_error"]) if "v_ks_error" in fields else 0.0
-    bits, peak = _bits(max(tolerance, least)), layout.peak(fields["density"])
-    places = {"v_ks": _bits(tolerance), "current": bits - floor(log2(peak))}
-    digits = {"density": max(bits, DENSITY_BITS), "v_ks_error": BAR_BITS}
+    kept = _kept_bits(least, tolerance)
+    kept["current"] -= floor(log2(layout.peak(fields["density"])))
     found = {
-        name: _to_digits(values, digits[name]) if name in digits else _to_places(values, places.get(name, bits))
+        name: (_to_digits if name in ("density", "v_ks_error") else _to_places)(values, kept[name])
         for name, values in fields.items()
         if name != "resolved"
     }
@@ -74,15 +80,9 @@ def rounded(layout: Layout, fields: Mapping[str, Array], tolerance: float) -> di
 
 def packed_bytes(names: Collection[str], dimension: int, accuracy: float, tolerance: float) -> float:
     """About how much the `rounded` fields take for each point and time, if the least error bar is `accuracy`."""
-    bits = _bits(max(accuracy, tolerance))
-    kept = {
-        "v_ks": _bits(tolerance),
-        "density": max(bits, DENSITY_BITS),
-        "v_ks_error": BAR_BITS,
-        "resolved": -SPARE_BITS,
-    }
-    kept["current"] = dimension * bits // 2  # It is small in most of the box.
-    return sum(kept.get(name, bits) + SPARE_BITS for name in names) / 8
+    kept = _kept_bits(accuracy, tolerance)
+    kept["current"] = dimension * kept["current"] // 2  # It is small in most of the box.
+    return sum(kept[name] + SPARE_BITS for name in names if name != "resolved") / 8
 
 
 def size_text(size: float) -> str:
