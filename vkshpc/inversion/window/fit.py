@@ -7,7 +7,7 @@ import numpy as np
 
 from ...parallel.backend import Array, logged
 from ..problem import Problem
-from ..scales import ENOUGH, MOST_CORRECTIONS, ROUGH
+from ..scales import ENOUGH, MOST_CORRECTIONS, ROUGH, SIGMAS, WEAK
 from .direct import Direct
 from .equations import Equations, Spreads
 from .frames import FrameWindow, Linearised
@@ -88,3 +88,10 @@ class FrameFit:
         self._direct = self.equations.direct if serves else None
         hopeless = any(earlier) and too_rough(self._problem, self.spreads)
         return hopeless or (self._gains_little(point, gain) and abs(shift) < log(SETTLED))
+
+
+def misses(found: FrameFit) -> bool:
+    """Whether it is further from the frames than a fit that is going well."""
+    problem = found.window.problem
+    limit = problem.error_limit * (WEAK if problem.space.dimension == 1 else 1)
+    return found.window.error(found.equations.point.densities) > max(limit, SIGMAS * problem.close)

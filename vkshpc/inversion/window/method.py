@@ -21,9 +21,9 @@ from ..scales import BULK, MEMORY
 from ..solvers.roughness import low_pass
 from ..state import Snapshot, State
 from .equations import Spreads
-from .fit import FrameFit, too_rough
+from .fit import FrameFit, misses, too_rough
 from .frames import FrameWindow, longest_step
-from .opening import first_state, first_window, misses
+from .opening import first_state, first_window
 from .posterior import Posterior
 from .span import Span, first_waves, span_from
 from .spline import START, Matern, Spline, restarted

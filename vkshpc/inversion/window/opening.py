@@ -19,10 +19,10 @@ from ...space.polynomials import combine
 from ..extension import Extension
 from ..initial.start import InitialState, Starter
 from ..problem import Problem
-from ..scales import BULK, ROUGH, SIGMAS, VOID, WEAK
+from ..scales import BULK, ROUGH, SIGMAS, VOID
 from ..state import State
 from .equations import KEPT
-from .fit import FrameFit
+from .fit import FrameFit, misses
 from .frames import FrameWindow, Opening
 from .span import Span
 from .spline import START
@@ -98,13 +98,6 @@ def _grown(problem: Problem, state: State, waves: Waves, span: Span, opening: Op
         found = FrameFit(window, unknowns, spreads)
         unknowns, spreads = found.unknowns, found.spreads
     return found
-
-
-def misses(found: FrameFit) -> bool:
-    """Whether it is further from the frames than a fit that is going well."""
-    problem = found.window.problem
-    limit = problem.error_limit * (WEAK if problem.space.dimension == 1 else 1)
-    return found.window.error(found.equations.point.densities) > max(limit, SIGMAS * problem.close)
 
 
 def _strained(found: FrameFit) -> bool:

@@ -1,5 +1,6 @@
 """The prior's correlation time under which a window's frames are most probable."""
 
+from itertools import compress
 from math import log2, sqrt
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ...parallel.backend import Array
 from ..scales import ENOUGH, SIGMAS, TRIES
 from .equations import Equations, Spreads
-from .fit import FrameFit
+from .fit import FrameFit, misses
 from .frames import FrameWindow
 from .span import Span, span_from
 from .waves import Waves
@@ -49,18 +50,22 @@ def _limits(window: FrameWindow) -> tuple[float, float]:
 def retimed(found: FrameFit) -> FrameFit:
     """The time is doubled or halved for as long as the evidence leans that way, and a new fit bears that out.
 
-    Beyond a line each fit is dear, so it is repeated only under a time that is far too long.
+    Too long a time can stall a fit, and the slope there says nothing. So one that misses its frames also tries a
+    shorter time. Beyond a line each fit is dear, so it is repeated only under a time that is far too long.
     """
     (shortest, longest), line = _limits(found.window), found.window.problem.space.dimension == 1
     for _ in range(TRIES):
         (slope, determined), tau = _lean(found), found.window.waves.in_time.tau
-        allowed = line and 2 * tau <= longest if slope > 0 else tau / 2 >= shortest
-        if not allowed or abs(slope) < DECISIVE + (ENOUGH if line else 1) * determined:
+        margin = DECISIVE + (ENOUGH if line else 1) * determined
+        longer = slope >= margin and line and 2 * tau <= longest
+        shorter = (slope <= -margin or misses(found)) and tau / 2 >= shortest
+        for factor in compress((2.0, 0.5), (longer, shorter)):
+            rival = FrameFit(*_timed(found, factor), TRIES // 2)
+            if rival.equations.evidence >= found.equations.evidence + DECISIVE:
+                found = rival
+                break
+        else:
             break
-        rival = FrameFit(*_timed(found, 2.0 if slope > 0 else 0.5), TRIES // 2)
-        if rival.equations.evidence < found.equations.evidence + DECISIVE:
-            break
-        found = rival
     return found
 
 

@@ -142,6 +142,16 @@ def test_far_frames_get_inner_steps_and_no_refusal(frames, replay, potential):
     assert found["potential"] < potential and found["missed"] <= 0.02
 
 
+@pytest.mark.slow
+def test_a_fit_that_stalls_under_too_long_a_correlation_time_takes_a_shorter_one(monkeypatch):
+    def stiff(found):
+        return found.window.waves.timed(4.0), found.spreads
+
+    monkeypatch.setattr("vkshpc.inversion.window.method.next_prior", stiff)
+    trace = blind(vkshpc.simulate(shaken(stop=8, step=0.1)), slice(None, None, 4), derivatives=False)
+    assert dense.replay_error(trace, vkshpc.invert(trace, error_bars=False)) < 2e-5
+
+
 def test_a_small_drift_is_renormalised_and_reported(line):
     density = line.density[:30] * np.linspace(1, 1.0003, 30)[:, None]
     result = vkshpc.invert(blind(line, slice(30), derivatives=False, density=density))
