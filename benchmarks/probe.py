@@ -18,7 +18,7 @@ from vkshpc.inversion.settings import Settings
 from vkshpc.parallel.backend import PETSc
 from vkshpc.parallel.team import Team
 from vkshpc.readers.trace import OpenTrace
-from vkshpc.workflows.invert import Run
+from vkshpc.workflows.kinds import kind_of
 from vkshpc.workflows.output import Destination
 from vkshpc.workflows.plan import Request, memory_per_rank
 
@@ -51,7 +51,8 @@ if __name__ == "__main__":
         PETSc.Log.begin()
         trace = OpenTrace(team, path)
         destination = Destination(path.with_suffix(".result.h5"), overwrite=True)
-        Run(trace, Request(Settings(), stop=stop, error_bars=bars), destination).execute()
+        request = Request(Settings(), stop=stop, error_bars=bars)
+        kind_of(team, path).run(trace, request, destination).execute()
         # The first steps are short ones, and cost differently.
         later = readings[min(4, len(readings) - 2) :]
         mine = {name: (later[-1][name] - later[0][name]) / (len(later) - 1) for name in later[0]}
