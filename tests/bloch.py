@@ -52,7 +52,7 @@ class Model(NamedTuple):
         levels, vectors = np.linalg.eigh(matrix + np.diag(energies[energies <= self.cutoff]))
         waves = np.zeros((8, *self.shape), complex)
         waves[:, energies <= self.cutoff] = vectors.T[:8]
-        return levels[:8], abs(np.fft.ifftn(waves, self.shape, norm="forward")) ** 2 / self.volume
+        return levels[:8], abs(np.fft.ifftn(waves, axes=(1, 2, 3), norm="forward")) ** 2 / self.volume
 
     def density(self, potential, electrons, most=2):
         points = (np.array([*product(*map(range, self.mesh))]) + np.divide(self.shift, 2)) / self.mesh

@@ -1,4 +1,5 @@
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -56,8 +57,9 @@ def trace_file(line, tmp_path):
 
 
 @pytest.fixture
-def command(capsys):
+def command(capsys, monkeypatch):
     """Run the command line in this process, check its exit status, and return what it printed."""
+    monkeypatch.setattr(sys, "warnoptions", ["default"])  # So that pytest's filters see the warnings of libraries.
 
     def call(*words, status=0):
         returned = main(list(map(str, words)))

@@ -33,8 +33,7 @@ def _unlike_the_gas(electrons: Electrons) -> str | None:
     return (
         f"the LDA in {dimension}D is made for the interaction '{form}'{' with a softening of 1' * (dimension == 1)}, "
         f"and this one is '{interaction.form}'{f' with a softening of {interaction.softening:g}' * softened}"
-        + f", times {interaction.strength:g}"
-        * (interaction.strength != 1)
+        + (f", times {interaction.strength:g}" if interaction.strength != 1 else "")
     )
 
 

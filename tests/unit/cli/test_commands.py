@@ -107,6 +107,7 @@ def test_objects_offer_what_their_files_hold(line, result_file):
 def test_a_library_s_warning_does_not_reach_the_user(command, result_file, monkeypatch, recwarn):
     facts = commands.file_facts
     monkeypatch.setattr(commands, "file_facts", lambda path: warnings.warn("noise", stacklevel=1) or facts(path))
+    monkeypatch.setattr("sys.warnoptions", [])
     command("info", result_file)
     assert not recwarn.list
 

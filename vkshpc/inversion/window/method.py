@@ -110,7 +110,7 @@ class WindowFit(Method):
         waves, spreads = next_prior(found)
         plan = Plan(found.window.spline, found.window.coefficients(found.unknowns), span.settled, spreads)
         rough = too_rough(found.window.problem, found.spreads)
-        trouble = "the potential was too rough for the window fit" * rough
+        trouble = "the potential was too rough for the window fit" if rough else ""
         changes["excesses"] = np.array([found.window.times[found.window.frames], found.equations.excess])
         return Outcome(replace(self, plan=plan, waves=waves, **changes), found.equations, trouble, rough)
 

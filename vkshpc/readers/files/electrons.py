@@ -53,7 +53,7 @@ def count_electrons(
         wanted = "either reading fits" if fitting else f"expected {f'{stated:g}' if stated else 'a whole number'}"
         # Scaling mends a density that is a little off. It would hide the misreading of one that is far off.
         near = not fitting and min(_miss(count, stated or 0) for count in counts.values()) <= LOOSE
-        scaling = ", or give --occupations and --renormalise" * (near and not renormalise)
+        scaling = ", or give --occupations and --renormalise" if near and not renormalise else ""
         raise InputError(f"{where}: the number of electrons is {readings}; {wanted}. {ADVICE}{scaling}")
     integral = counts[meaning := fitting[0]]
     if stated:
