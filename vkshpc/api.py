@@ -254,7 +254,7 @@ def plot(
     look = Look(
         [fields] if isinstance(fields, str) else fields,
         along,
-        change,
+        bool(change),
         {str(name): numeric(f"own: {name}", values) for name, values in (own or {}).items()},
         None if limits is None else pairs("limits", limits),
         None if value_range is None else pairs("value_range", numeric("value_range", value_range, (2,)))[0],

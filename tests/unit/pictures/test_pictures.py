@@ -37,7 +37,7 @@ def test_unresolved_sites_are_masked_and_do_not_set_the_scale(results):
 @pytest.mark.slow
 def test_the_change_since_the_first_frame(command, results, tmp_path):
     result = vkshpc.Result(results[1])
-    (curve,) = vkshpc.plot(result, fields="density", times=0.04, change=True).axes[0].lines
+    (curve,) = vkshpc.plot(result, fields="density", times=0.04, change=np.True_).axes[0].lines
     np.testing.assert_allclose(curve.get_ydata(), result.density[-1] - result.density[0])
     for name in ("a.png", "a.gif"):
         command("plot", results[2], "--change", "-o", tmp_path / name)
