@@ -70,14 +70,19 @@ def stretched(options: Namespace) -> None:
     table(["feature", "basis", "found", "bar"], rows)
 
 
+def largest_change(result: vkshpc.Result, field: str, nuclei: tuple[float, ...]) -> float:
+    """The typical change of a potential since the first frame, at its largest. `nuclei` are positions along z."""
+    points, weights = atoms.around(nuclei)
+    n, v = (result.at(name, points, result.time[::8]) for name in ("density", field))
+    return max(atoms.typical(each - v[0], weights * own) for each, own in zip(v, n, strict=True))
+
+
 def driven(options: Namespace) -> None:
     """H2 in a laser beside its control, and LiH, whose two orbitals need the window fit."""
-    (points, weights), rows = atoms.around((-0.7, 0.7)), []
+    rows = []
     for name in ("h2_laser", "h2_laser_hf"):
         result = vkshpc.invert(vkshpc.simulate(name))
-        n, v_c = (result.at(field, points, result.time[::8]) for field in ("density", "v_c"))
-        change = max(atoms.typical(each - v_c[0], weights * own) for each, own in zip(v_c, n, strict=True))
-        rows.append([name, change, result.read("diagnostics/typical_error").max()])
+        rows.append([name, largest_change(result, "v_c", (-0.7, 0.7)), result.read("diagnostics/typical_error").max()])
     table(["model", "largest typical change of v_c", "typical bar"], rows)
     (model := options.folder / "lih.toml").write_text(LITHIUM_HYDRIDE)
     python("-m", "vkshpc", "simulate", model, "-o", path := model.with_suffix(".h5"), "--resume")
@@ -86,8 +91,8 @@ def driven(options: Namespace) -> None:
     off = abs(result.dipole[:, 2] - true).max() / np.ptp(true)
     figures = [result.read(f"diagnostics/{name}").max() for name in ("correction", "typical_error")]
     table(
-        ["LiH: the dipole's error, over its swing", "correction", "typical bar", "s"],
-        [[f"{off:.1%}", *figures, seconds]],
+        ["LiH: the dipole's error, over its swing", "change of v_xc", "correction", "typical bar", "s"],
+        [[f"{off:.1%}", largest_change(result, "v_xc", (0, 3)), *figures, seconds]],
     )
 
 
